@@ -1,0 +1,1 @@
+"""Plain array functions: arrays in, arrays out, no estimators and no economics."""

@@ -1,0 +1,111 @@
+"""Krylov-type tools for a fixed point v = G(v): Anderson's mixing, and a look at G's derivative."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from .arrays import Array
+
+
+def _orthogonalize(basis: Array, vector: Array) -> tuple[Array, Array]:
+    """A vector's coordinates in orthonormal rows, and what is left; twice, to undo rounding."""
+    coordinates = basis @ vector
+    rest = vector - coordinates @ basis
+    again = basis @ rest
+    return coordinates + again, rest - again @ basis
+
+
+class AndersonHistory:
+    """The last few differences of iterates and of residuals.
+
+    The residual differences are held as coordinates in a growing orthonormal basis. The least
+    squares problem is then tiny, and a step costs a few passes over the history.
+    """
+
+    def __init__(self, size: int, memory: int) -> None:
+        self.memory = memory
+        self._basis = np.empty((min(memory + 10, size + 1), size))
+        self._moves = np.empty((memory, size))
+        self._coordinates = np.zeros((len(self._basis), memory))
+        self._rank = self._count = 0
+
+    def __len__(self) -> int:
+        return min(self._count, self.memory)
+
+    def add(self, move: Array, change: Array) -> None:
+        """Record that moving the iterate by ``move`` changed the residual by ``change``."""
+        length = np.linalg.norm(change)
+        if not length > 1e-11 * np.linalg.norm(move):
+            return
+        if self._rank == len(self._basis):
+            rotation, kept = np.linalg.qr(self._coordinates)
+            self._rank = len(kept)
+            self._basis[: self._rank] = rotation.T @ self._basis
+            self._coordinates[:] = 0
+            self._coordinates[: self._rank] = kept
+        inside, rest = _orthogonalize(self._basis[: self._rank], change / length)
+        slot, novelty = self._count % self.memory, np.linalg.norm(rest)
+        self._coordinates[:, slot] = 0
+        self._coordinates[: self._rank, slot] = inside
+        if novelty > 1e-12:
+            self._basis[self._rank] = rest / novelty
+            self._coordinates[self._rank, slot] = novelty
+            self._rank += 1
+        self._moves[slot] = move / length
+        self._count += 1
+
+    def step(self, residual: Array, mixing: float) -> Array:
+        """The step that the history predicts to cancel most of ``residual``."""
+        basis, k = self._basis[: self._rank], len(self)
+        coordinates = self._coordinates[: self._rank, :k]
+        # Where the history is redundant, prefer its newer part: the older has a stale slope.
+        trust = 0.5 ** ((self._count - 1 - np.arange(k)) % self.memory * (self._rank < k))
+        weights = (
+            trust
+            * linalg.lstsq(
+                coordinates * trust,
+                basis @ residual,
+                1e-10,
+                check_finite=False,
+                lapack_driver="gelsy",
+            )[0]
+        )
+        return mixing * (residual - (coordinates @ weights) @ basis) - weights @ self._moves[:k]
+
+
+class Spectrum(NamedTuple):
+    rate: float  # The spectral radius of J.
+    gain: float  # The norm of (I − J)⁻¹: by how much a residual understates the error.
+    repelling: bool  # Whether an eigenvalue's real part exceeds 1, which no damping cures.
+
+
+def examine(apply: Callable[[Array], Array], start: Array, max_steps: int = 60) -> Spectrum:
+    """Arnoldi's method on J, run until the gain settles or the map clearly repels."""
+    max_steps = min(max_steps, len(start))
+    basis, H = np.empty((max_steps + 1, len(start))), np.zeros((max_steps + 1, max_steps))
+    basis[0] = start / np.linalg.norm(start)
+    found, last_gain, last_top = Spectrum(np.nan, 1.0, False), 0.0, 0.0
+    for k in range(1, max_steps + 1):
+        image = apply(basis[k - 1])
+        if not np.isfinite(image).all():
+            break
+        H[:k, k - 1], rest = _orthogonalize(basis[:k], image)
+        H[k, k - 1] = leak = np.linalg.norm(rest)
+        closed = leak < 1e-6 or k == max_steps
+        if closed or k % 4 == 0:
+            values, vectors = np.linalg.eig(H[:k, :k])
+            top = int(values.real.argmax())
+            excess, doubt = values[top].real - 1, leak * abs(vectors[-1, top])
+            smallest = np.linalg.svd(np.eye(k + 1, k) - H[: k + 1, :k], compute_uv=False)[-1]
+            gain = 1 / max(min(smallest, abs(1 - values).min()), 1e-300)
+            found = Spectrum(float(abs(values).max()), gain, excess > doubt + 1e-6)
+            steady = abs(excess - last_top) < 0.15 * abs(excess)
+            if closed or (
+                steady and (gain < 1.2 * last_gain if excess < 0 else doubt < 1e-3 * excess)
+            ):
+                break
+            last_gain, last_top = gain, excess
+        basis[k] = rest / leak
+    return found

@@ -1,0 +1,140 @@
+"""The Lasso on standardised terms, along scikit-learn's exact (LARS) path.
+
+Coordinate descent stops too early for a function that is known without noise. Penalties are
+relative to the target's standard deviation, so the fit does not depend on its units.
+"""
+
+import warnings
+from collections.abc import Iterable
+
+import numpy as np
+from scipy import linalg, special
+from sklearn.exceptions import ConvergenceWarning
+
+from .arrays import Array
+from .lstsq import LeastSquares
+
+#: The penalties that are compared. Below the last, the path would fit a solver's own rounding.
+PENALTIES = 10.0 ** np.linspace(0, -8, 81)
+
+#: LARS stops at an absolute penalty of 1e-7, so targets are scaled up by this.
+_BOOST = 1e6
+
+
+class Lasso:
+    """A weighted, standardised design, ready for many targets."""
+
+    def __init__(self, terms: Array, weights: Array) -> None:
+        self.terms, self.raw_weights = terms, weights
+        self.weights = weights / weights.sum()
+        self.means = self.weights @ terms
+        self._root = np.sqrt(self.weights)
+        centred = (terms - self.means) * self._root[:, None]
+        spread = np.sqrt((centred**2).sum(0))
+        self.stds = np.where(spread > 1e-13 * abs(self.means), spread, np.inf)
+        self.design = np.asfortranarray(centred / self.stds)
+        self._supports: dict[int, tuple[Array, Array]] = {}
+        self._least_squares: LeastSquares | None = None
+
+    def standardize(self, y: Array) -> tuple[Array, float, float]:
+        """The target with mean 0 and norm 1 (or all zero), its mean and its standard deviation."""
+        mean = float(self.weights @ y)
+        centred = (y - mean) * self._root
+        std = float(np.linalg.norm(centred))
+        return (centred / std, mean, std) if std > 1e-14 * abs(mean) else (0 * y, mean, 0.0)
+
+    def path(self, target: Array, penalties: Array) -> Array:
+        """Standardised coefficients, one column per penalty; the penalties fall."""
+        from sklearn.linear_model import lars_path
+
+        n, p = self.design.shape
+        if not p or abs(self.design.T @ target).max() <= penalties[-1]:
+            return np.zeros((p, len(penalties)))
+        with warnings.catch_warnings():
+            warnings.simplefilter(
+                "ignore", ConvergenceWarning
+            )  # About collinear terms, which it drops.
+            knots, _, coefs = lars_path(
+                self.design,
+                target * (n * _BOOST),
+                method="lasso",
+                alpha_min=penalties[-1] * _BOOST,
+                max_iter=8 * min(n, p) + 50,
+            )
+        position = np.interp(
+            -penalties * _BOOST, -np.minimum.accumulate(knots), np.arange(len(knots))
+        )
+        before = position.astype(int)
+        share, after = position - before, np.minimum(before + 1, len(knots) - 1)
+        coefs = np.where(abs(coefs) > 1e-14 * n * _BOOST, coefs, 0.0)
+        return (coefs[:, before] * (1 - share) + coefs[:, after] * share) / (n * _BOOST)
+
+    def solve(self, output: int, target: Array, penalty: float) -> Array:
+        """The solution at one penalty. The last support is tried first, and wins a tie."""
+        if penalty == 0 and self.design.size:
+            self._least_squares = self._least_squares or LeastSquares(self.design)
+            return self._least_squares.solve(target[:, None])[:, 0]
+        candidates = []
+        if output in self._supports:
+            coef = self._on_support(target, penalty, *self._supports[output])
+            slack = abs(self.design.T @ (target - self.design @ coef)).max(initial=0)
+            if (
+                slack <= penalty * (1 + 1e-4)
+                and (np.sign(coef[self._supports[output][0]]) == self._supports[output][1]).all()
+            ):
+                return coef
+            candidates.append(coef)
+        rough = self.path(target, np.array([penalty]))[:, 0]
+        support = np.flatnonzero(rough)
+        candidates += [self._on_support(target, penalty, support, np.sign(rough[support])), rough]
+        losses = [
+            0.5 * ((target - self.design @ c) ** 2).sum() + penalty * abs(c).sum()
+            for c in candidates
+        ]
+        coef = next(c for c, loss in zip(candidates, losses) if loss <= min(losses) * (1 + 1e-7))
+        self._supports[output] = (np.flatnonzero(coef), np.sign(coef[coef != 0]))
+        return coef
+
+    def _on_support(self, target: Array, penalty: float, support: Array, signs: Array) -> Array:
+        """The optimality conditions on a known support, solved more precisely than LARS does."""
+        coef = np.zeros(self.design.shape[1])
+        if len(support):
+            U, s, Vt = linalg.svd(self.design[:, support], full_matrices=False, check_finite=False)
+            s = np.where(s > 1e-13 * s[0], s, np.inf)
+            coef[support] = Vt.T @ ((U.T @ target - penalty * (Vt @ signs) / s) / s)
+        return coef
+
+    def refit(self, target: Array, coef: Array) -> Array:
+        support = np.flatnonzero(coef)
+        return self._on_support(target, 0.0, support, np.zeros(len(support)))
+
+    def cross_validate(self, Y: Array, folds: Iterable[tuple[Array, Array]]) -> Array:
+        """For each output, the penalty with the least error on held-out points."""
+        errors = np.zeros((Y.shape[1], len(PENALTIES)))
+        for train, test in folds:
+            if not self.weights[train].any():
+                continue
+            fold = Lasso(self.terms[train], self.weights[train])
+            held_out = (self.terms[test] - fold.means) / fold.stds
+            for error, y in zip(errors, Y.T):
+                target, mean, std = fold.standardize(y[train])
+                predictions = mean + std * held_out @ fold.path(target, PENALTIES)
+                error += self.weights[test] @ (predictions - y[test, None]) ** 2
+        return PENALTIES[(errors <= errors.min(1, keepdims=True) * (1 + 1e-9)).argmax(1)]
+
+    def by_information(self, y: Array, extended: bool, refit: bool) -> float:
+        """The penalty with the least BIC, or the extended BIC of Chen and Chen (2008)."""
+        target = self.standardize(y)[0]
+        coefs = self.path(target, PENALTIES)
+        if refit:
+            coefs = np.array([self.refit(target, coef) for coef in coefs.T]).T
+        p, sizes = len(coefs), (coefs != 0).sum(0)
+        n = max(self.raw_weights.sum(), np.count_nonzero(self.weights))
+        squares = ((target[:, None] - self.design @ coefs) ** 2).sum(0)
+        score = n * np.log(np.maximum(squares, 1e-20)) + sizes * np.log(n)
+        if extended:
+            score += 2 * (
+                special.gammaln(p + 1) - special.gammaln(sizes + 1) - special.gammaln(p - sizes + 1)
+            )
+        # Near interpolation the residual says nothing about the noise, and the score falls forever.
+        return float(PENALTIES[np.where(sizes <= max(n / 2, 1), score, np.inf).argmin()])

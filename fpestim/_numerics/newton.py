@@ -1,0 +1,222 @@
+"""Many small nonlinear systems with bounds, solved together by one Newton iteration.
+
+Each row solves F(y) = 0, with F ≥ 0 allowed where y is at its lower bound and F ≤ 0 at its upper.
+Every decision (bounds that bind, step length, a new Jacobian, stopping) is taken row by row, so a
+row's answer does not depend on the others.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .arrays import ALL, Array, Rows, row_blocks, tile_rows
+
+#: ``F(y, rows)``: residuals ``(k, m)`` at trial values ``(k, m)`` for those rows, which may repeat.
+System = Callable[[Array, Rows], Array]
+Bounds = tuple[Array, Array] | None
+
+_MAX_ROUNDS = 120
+
+
+def finite_differences(func: System, y: Array, rows: Array, step: Array, base: Array) -> Array:
+    """The Jacobians ``(n, outputs, m)`` of a row-wise function whose value at ``y`` is ``base``."""
+    n, m = y.shape
+    jacobian = np.empty((m, base.shape[1], n))
+    for columns in row_blocks(m, n * m):
+        moved = range(m)[columns]
+        trial = tile_rows(y, len(moved))
+        for copy, j in enumerate(moved):
+            trial[copy * n : (copy + 1) * n, j] += step[:, j]
+        values = func(trial, np.concatenate([rows] * len(moved)))
+        change = values.T.reshape(-1, len(moved), n) - base.T[:, None]
+        jacobian[columns] = (change / step.T[columns]).transpose(1, 0, 2)
+    return jacobian.T
+
+
+def difference_steps(y: Array, scale: Array, bounds: Bounds = None) -> Array:
+    """Steps for forward differences, turned round where they would cross an upper bound."""
+    step = 1e-7 * (abs(y) + 0.1 * scale)
+    return step if bounds is None else np.where(y + step > bounds[1], -step, step)
+
+
+def invert(matrices: Array) -> Array:
+    """Inverses of a stack ``(n, m, m)``; NaN for those that are singular."""
+    m = matrices.shape[1]
+    if m == 1:
+        return 1 / np.where(matrices == 0, np.nan, matrices)
+    if m == 2:  # LAPACK's overhead per matrix is ten times this, and thrice the next.
+        (a, b), (c, d) = matrices.transpose(1, 2, 0)
+        det = a * d - b * c
+        return (np.array([[d, -b], [-c, a]]) / np.where(det == 0, np.nan, det)).transpose(2, 0, 1)
+    if m == 3:
+        M, after = matrices.transpose(1, 2, 0), ([1, 2, 0], [2, 0, 1])
+        u, v = M[after[0]], M[after[1]]
+        cofactors = u[:, after[0]] * v[:, after[1]] - u[:, after[1]] * v[:, after[0]]
+        det = (M[0] * cofactors[0]).sum(0)
+        return (cofactors / np.where(det == 0, np.nan, det)).T
+    try:
+        return np.linalg.inv(matrices)
+    except np.linalg.LinAlgError:
+        singular = np.linalg.slogdet(matrices)[0] == 0
+        return np.linalg.inv(np.where(singular[:, None, None], np.nan, matrices))
+
+
+def clip(y: Array, bounds: Bounds, rows: Rows = ALL) -> Array:
+    return y if bounds is None else np.minimum(np.maximum(y, bounds[0][rows]), bounds[1][rows])
+
+
+def natural_residual(F: Array, y: Array, bounds: Bounds, unit: Array) -> Array:
+    """F, capped by the distance (in ``unit``) to the bound that would excuse it."""
+    if bounds is None:
+        return F
+    return np.maximum(np.minimum(F, (y - bounds[0]) / unit), (y - bounds[1]) / unit)
+
+
+@dataclass
+class Jacobians:
+    """What one solve hands to the next solve of nearly the same systems."""
+
+    at: Array  # Where each was taken; NaN where none has been.
+    matrix: Array
+    reach: Array  # How much each residual moves when a variable moves by its scale.
+    binding: Array  # The bounds that were taken to bind in ``inverse``.
+    inverse: Array
+
+    @classmethod
+    def empty(cls, n: int, m: int) -> "Jacobians":
+        at = np.full((n, m), np.nan)
+        return cls(at, np.empty((n, m, m)), at.copy(), np.zeros((n, m), bool), np.empty((n, m, m)))
+
+    def reinvert(self, rows: Rows, binding: Array) -> None:
+        """Invert with each binding equation replaced by "the variable is at its bound"."""
+        matrix = self.matrix[rows]
+        if binding.any():
+            matrix = np.where(binding[:, :, None], np.eye(matrix.shape[1]), matrix)
+        self.binding[rows], self.inverse[rows] = binding, invert(matrix)
+
+
+class PointwiseNewton:
+    """Newton's method on every row at once, keeping its Jacobians from one solve to the next.
+
+    ``scale`` is each variable's typical size. ``rough`` is a cheaper system with nearly the same
+    Jacobian; a row on which it does not pay goes back to the true one.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        bounds: Bounds,
+        scale: Array,
+        memory: Jacobians,
+        rough: System | None = None,
+    ) -> None:
+        self.system, self.rough, self.bounds = system, rough, bounds
+        self.scale, self.memory = scale, memory
+
+    def solve(
+        self,
+        guess: Array,
+        spares: Callable[[], Iterable[Array]],
+        slack: float = 0.0,
+        reuse: float = 0.01,
+    ) -> Array:
+        """The roots, with NaN in each row that has none.
+
+        With ``slack``, a row stops once its step has shrunk to that share of its first step, or
+        at once if the first is small. Jacobians taken within ``reuse`` (relative) are kept.
+        ``spares`` gives other starts for the rows that fail from ``guess``.
+        """
+        y = self._iterate(clip(guess, self.bounds), np.arange(len(guess)), slack, reuse)
+        if not np.isfinite(y).all():
+            for spare in spares():
+                rows = np.flatnonzero(~np.isfinite(y).all(1))
+                if not len(rows):
+                    break
+                y[rows] = self._iterate(clip(spare[rows], self.bounds, rows), rows, 0.0, 0.0)
+        return y
+
+    def sensitivity(self, y: Array) -> Array:
+        """How the roots ``y`` move, ``(n, m, m)``, when a constant is added to each residual."""
+        rows = np.flatnonzero(~(self._size(y - self.memory.at, y) < 1e-4))
+        if len(rows):
+            self._renew(y[rows], rows, self.system(y[rows], rows), False)
+        return -self.memory.inverse * ~self.memory.binding[:, None]
+
+    def _iterate(self, y: Array, rows: Array, slack: float, reuse: float) -> Array:
+        out, place = np.full(y.shape, np.nan, order="F"), np.arange(len(y))
+        index: Rows = ALL if len(rows) == len(self.memory.at) else rows
+        F = self.system(y, index)
+        renew = ~(self._size(y - self.memory.at[index], y) < reuse)
+        fresh, length, goal = renew & (self.rough is None), np.ones(len(y)), np.zeros(0)
+        for round_ in range(_MAX_ROUNDS):
+            if renew.any():
+                self._renew(y[renew], rows[renew], F[renew], round_ < 2 and bool(reuse))
+            step, merit = self._step(y, F, index)
+            size = self._size(step, y)
+            if round_ == 0:
+                goal = np.maximum(slack * np.nan_to_num(size), 1e-12)
+                if slack:
+                    goal[size < 1e-3] = 1e-3
+            # A step that is short because the slope is huge, as beside a pole, solves nothing.
+            done = (size <= goal) & (
+                (size < 1e-14) | (abs(F * ~self.memory.binding[index]).max(1) < 1)
+            )
+            trial = clip(y + length[:, None] * step, self.bounds, index)
+            # Where halving is no help this close to a root, the residual is down to its rounding.
+            done |= fresh & (length < 0.1) & (size < 1e-7)
+            going = ~done & np.isfinite(merit) & (length > 1e-7) & (np.isfinite(size) | ~fresh)
+            out[place[done]] = trial[done]
+            if not going.all():
+                if not going.any():
+                    break
+                y, F, trial, merit, size = (a[going] for a in (y, F, trial, merit, size))
+                rows, place, fresh, length, goal = (
+                    a[going] for a in (rows, place, fresh, length, goal)
+                )
+                index = rows
+            F_trial = self.system(trial, index)
+            ratio = self._merit(trial, F_trial, index)[1] / merit
+            better = ratio < 1 - 1e-4 * length
+            y, F = np.where(better[:, None], trial, y), np.where(better[:, None], F_trial, F)
+            length = np.where(better, np.minimum(3 * length, 1), length * np.where(fresh, 0.3, 1))
+            renew = np.where(better, ratio > max(0.03, slack), ~fresh)
+            fresh = np.where(renew, self.rough is None or round_ > 0 or not reuse, fresh & ~better)
+        return out
+
+    def _size(self, step: Array, y: Array) -> Array:
+        return (abs(step) / (abs(y) + 0.01 * self.scale)).max(1)
+
+    def _renew(self, y: Array, rows: Array, F: Array, roughly: bool) -> None:
+        system, memory = self.system, self.memory
+        if roughly and self.rough is not None:
+            system, F = self.rough, self.rough(y, rows)
+        bounds = None if self.bounds is None else (self.bounds[0][rows], self.bounds[1][rows])
+        step = difference_steps(y, self.scale, bounds)
+        matrix = finite_differences(system, y, rows, step, F)
+        if not np.isfinite(matrix).all():  # At the edge of the feasible set, look the other way.
+            edge = ~np.isfinite(matrix).all((1, 2))
+            matrix[edge] = finite_differences(system, y[edge], rows[edge], -step[edge], F[edge])
+        reach = (abs(matrix) * self.scale).max(2)
+        memory.at[rows], memory.matrix[rows] = y, matrix
+        memory.reach[rows] = np.where(reach > 0, reach, 1.0)
+        memory.reinvert(rows, memory.binding[rows])
+
+    def _merit(self, y: Array, F: Array, rows: Rows) -> tuple[Array, Array]:
+        """Each residual in units of its variable's scale, capped by its bounds; and their norm."""
+        gap = F / self.memory.reach[rows]
+        if self.bounds is not None:
+            bounds = (self.bounds[0][rows], self.bounds[1][rows])
+            gap = natural_residual(gap, y, bounds, self.scale)
+        return gap, np.sqrt((gap * gap).sum(1))
+
+    def _step(self, y: Array, F: Array, rows: Rows) -> tuple[Array, Array]:
+        memory = self.memory
+        gap, merit = self._merit(y, F, rows)
+        if self.bounds is not None:
+            binding = (gap != F / memory.reach[rows]) & np.isfinite(gap)
+            changed = (binding != memory.binding[rows]).any(1)
+            if changed.any():
+                memory.reinvert(np.arange(len(memory.at))[rows][changed], binding[changed])
+            F = np.where(binding, gap * self.scale, F)
+        return -np.einsum("nij,nj->ni", memory.inverse[rows], F), merit

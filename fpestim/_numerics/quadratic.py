@@ -1,0 +1,54 @@
+"""A quadratic at every sum of a base point and a shift, with no table of terms.
+
+With additive shocks next period's states are such sums, and
+f(b + s) = f(b) + ∇f(b)·s + ½ sᵀHs costs a few matrix products whatever the number of shifts.
+"""
+
+import numpy as np
+
+from .arrays import EPS, Array
+
+
+class Quadratic:
+    """``m`` quadratics, from Chebyshev coefficients ``(m, p)`` of total degree 2 at most."""
+
+    def __init__(self, exponents: Array, coef: Array) -> None:
+        d = exponents.shape[1]
+        used = exponents > 0
+        first, last = used.argmax(1), d - 1 - used[:, ::-1].argmax(1)
+        linear, second = exponents.sum(1) == 1, exponents.sum(1) == 2
+        square = second & (first == last)
+        self.constant = coef[:, 0] - coef[:, square].sum(1)  # T_2 = 2z² − 1
+        self.slope = np.zeros((len(coef), d, 1))
+        self.slope[:, first[linear], 0] = coef[:, linear]
+        self.hessian = np.zeros((len(coef), d, d))
+        values = coef[:, second] * np.where(square[second], 4.0, 1.0)
+        self.hessian[:, first[second], last[second]] = values
+        self.hessian[:, last[second], first[second]] = values
+
+    def at_sums(self, base: Array, shifts: Array) -> Array:
+        """Values ``(m, q, n)`` from base points ``(d, n)`` and shifts ``(d, q)``."""
+        m, d, _ = self.hessian.shape
+        gradient = (self.hessian.reshape(m * d, d) @ base).reshape(m, d, -1)
+        at_base = 0.5 * np.einsum("mdn,dn->mn", gradient, base) + self.slope[:, :, 0] @ base
+        moving = np.flatnonzero(shifts.any(1))
+        span = slice(moving[0], moving[-1] + 1) if len(moving) else slice(0, 1)
+        S = shifts[span].T
+        at_shift = 0.5 * ((S @ self.hessian[:, span, span]) * S).sum(2, keepdims=True)
+        out = S @ gradient[:, span]
+        out += at_shift + S @ self.slope[:, span]
+        out += (at_base + self.constant[:, None])[:, None]
+        return out
+
+
+def split_sums(points: Array) -> tuple[Array, Array] | None:
+    """Write points ``(d, q, n)`` as base ``(d, n)`` plus shifts ``(d, q)``, if they are such."""
+    base = points[:, 0]
+    shifts = points[:, :, 0] - base[:, :1]
+    slack = 8 * EPS * (abs(base).max(1) + abs(shifts).max(1))
+    for column, shift, start, allowed in zip(points, shifts, base, slack):
+        error = column - start
+        error -= shift[:, None]
+        if not max(error.max(), -error.min()) <= allowed:
+            return None
+    return base, shifts

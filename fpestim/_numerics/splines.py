@@ -1,0 +1,196 @@
+"""B-splines in one variable, in the local form that tensor products and sparse fits need."""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from scipy import optimize, sparse
+from scipy.interpolate import BSpline
+from scipy.sparse.linalg import splu
+
+from .arrays import Array, nonzero
+
+#: The first basis function that is alive at each point, and the values ``(width, n)`` from it on.
+Local = tuple[Array, Array]
+
+
+class SplineAxis:
+    """The B-splines of one degree on sorted knots, whose ends are given once.
+
+    SciPy supplies each piece's polynomials. Points are then located here, because SciPy finds a
+    point's piece by a linear search, which dominates the cost with thousands of knots.
+    """
+
+    def __init__(self, knots: Array, degree: int) -> None:
+        self.degree, self.size = degree, len(knots) + degree - 1
+        self.t = np.concatenate([[knots[0]] * degree, knots, [knots[-1]] * degree])
+        self.first = np.flatnonzero(np.diff(knots) > 0)
+        self.left, self.lower, self.upper = knots[self.first], knots[0], knots[-1]
+        # Splines that are degree + 1 apart never overlap, so that many sums of them tell all.
+        colours = np.arange(self.size)[:, None] % (degree + 1) == np.arange(degree + 1)
+        sums = BSpline(self.t, colours.astype(float), degree)
+        alive = (self.first[:, None] + np.arange(degree + 1)) % (degree + 1)
+        factorials = np.cumprod([1, *range(1, degree + 1)])
+        self._pieces = np.array(
+            [
+                np.take_along_axis(sums(self.left, k), alive, 1).T / f
+                for k, f in enumerate(factorials)
+            ]
+        )
+        gaps = np.diff(knots)
+        self._even = degree > 0 and np.ptp(gaps) < 1e-12 * gaps[0]
+
+    def _locate(self, x: Array) -> Array:
+        if not self._even:
+            return np.searchsorted(self.left[1:], x, "right")
+        position = (x - self.lower) * (len(self.left) / (self.upper - self.lower))
+        return np.fmin(np.fmax(position, 0), len(self.left) - 1).astype(np.intp)
+
+    def local(self, x: Array, extrapolate: str, order: int = 0) -> Local:
+        """The splines that are alive at ``x``, or their derivatives."""
+        inside = (
+            x if extrapolate == "polynomial" else np.minimum(np.maximum(x, self.lower), self.upper)
+        )
+        piece = self._locate(inside)
+        offset = inside - self.left[piece]
+        values = self._horner(piece, offset, order)
+        outside = np.flatnonzero(inside != x)
+        if len(outside) and order > (extrapolate == "linear"):
+            values[:, outside] = 0.0
+        elif len(outside) and order == 0 and extrapolate == "linear":
+            values[:, outside] += (
+                self._horner(piece[outside], offset[outside], 1) * (x - inside)[outside]
+            )
+        return self.first[piece], values
+
+    def _horner(self, piece: Array, offset: Array, order: int) -> Array:
+        if order > self.degree:
+            return np.zeros((self.degree + 1, len(piece)))
+        pieces = np.polynomial.polynomial.polyder(self._pieces, order) if order else self._pieces
+        values = pieces[-1].take(piece, axis=1)
+        for coefficients in pieces[-2::-1]:
+            values *= offset
+            values += coefficients.take(piece, axis=1)
+        return values
+
+    def nodes(self) -> Array:
+        """Greville's points, one per spline, on which interpolation is stable."""
+        if self.degree == 0:
+            return (self.t[1:] + self.t[:-1]) / 2
+        windows = np.lib.stride_tricks.sliding_window_view(self.t[1:-1], self.degree)
+        points = np.where(windows[:, 0] == windows[:, -1], windows[:, 0], windows.mean(1))
+        jumps = np.flatnonzero(np.diff(points) == 0)  # The left one of a pair must be on the left.
+        points[jumps] -= 1e-9 * (points[jumps] - points[jumps - 1])
+        return points
+
+    def roughness(self, order: int) -> Any:
+        """Rows of unit size that vanish on polynomials of degree below ``order``."""
+        rows, t = sparse.eye_array(self.size, format="csr"), self.t
+        for step in range(min(order, self.degree + 1, self.size - 1)):
+            k = self.degree - step
+            span = t[k + 1 : -1] - t[1 : len(t) - k - 1] if k else np.ones(len(t) - 2)
+            rows, t = (
+                sparse.diags_array(np.where(span > 0, 1 / nonzero(span), 0.0))
+                @ (rows[1:] - rows[:-1]),
+                t[1:-1],
+            )
+        if self.size == 1:
+            return 0 * rows
+        return sparse.diags_array(1 / nonzero(abs(rows).sum(1))) @ rows
+
+
+def tensor_local(parts: list[Local], sizes: list[int]) -> tuple[Array, Array]:
+    """Columns and values, each ``(width, n)``, of the tensor product's nonzero entries."""
+    columns, values = np.zeros((1, 1), np.intp), np.ones((1, 1))
+    for (first, weights), size in zip(parts, sizes):
+        own = first + np.arange(len(weights))[:, None]
+        columns = (columns[:, None] * size + own).reshape(-1, len(first))
+        values = (values[:, None] * weights).reshape(-1, len(first))
+    return columns, values
+
+
+def additive_local(parts: list[Local], sizes: list[int]) -> tuple[Array, Array]:
+    starts = np.cumsum([0, *sizes])
+    columns = [
+        start + first + np.arange(len(w))[:, None] for start, (first, w) in zip(starts, parts)
+    ]
+    return np.vstack(columns), np.vstack([weights for _, weights in parts])
+
+
+def to_sparse(columns: Array, values: Array, size: int) -> Any:
+    width, n = values.shape
+    return sparse.csr_array(
+        (values.T.ravel(), columns.T.ravel(), np.arange(n + 1) * width), (n, size)
+    )
+
+
+def smoothness_penalty(axes: list[SplineAxis], additive: bool) -> Any:
+    """What decides the coefficients that the data leave open: the smoothest choice wins."""
+
+    def total(order: Callable[[SplineAxis], int]) -> Any:
+        blocks = [axis.roughness(order(axis)) for axis in axes]
+        blocks = [rows.T @ rows for rows in blocks]
+        if additive:
+            return sparse.block_diag(blocks)
+        return reduce(lambda a, b: sparse.kronsum(b, a), blocks)
+
+    # One variable's gaps are short, and best bridged by continuing the neighbouring piece.
+    main = total(lambda axis: axis.degree + 1 if len(axes) == 1 else 2)
+    return main + 1e-4 * total(lambda axis: 1) + 1e-4 * additive * sparse.eye_array(main.shape[0])
+
+
+class SparseLeastSquares:
+    """Least squares on a sparse design, factorised once; ``penalty`` is used only if it must be."""
+
+    def __init__(self, design: Any, weights: Array | None, penalty: Callable[[], Any]) -> None:
+        self._transposed = (design.T if weights is None else design.T * weights).tocsr()
+        self.gram = sparse.csc_array(self._transposed @ design)
+        size = self.gram.diagonal().mean()
+        try:
+            self._factor = self._factorize()
+            determined = abs(self._factor.U.diagonal()).min() > 1e-9 * size
+        except RuntimeError:
+            determined = False
+        self._penalty = None
+        if not determined:
+            self._penalty = 1e-7 * size * penalty()
+            self.gram = sparse.csc_array(self.gram + self._penalty)
+            self._factor = self._factorize()
+        self._design = design
+
+    def _factorize(self) -> Any:
+        return splu(
+            self.gram, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}
+        )
+
+    def solve(self, Y: Array) -> Array:
+        coef = self._factor.solve(self._transposed @ Y)
+        if self._penalty is not None:  # Refine: the penalty is not far above rounding.
+            coef += self._factor.solve(
+                self._transposed @ (Y - self._design @ coef) - self._penalty @ coef
+            )
+        return coef
+
+    def solve_monotone(self, Y: Array, increasing: bool | None) -> Array:
+        """The best coefficients that are ordered, by accelerated projected gradient steps."""
+        coef, right = self.solve(Y), self._transposed @ Y
+        bound = abs(self.gram).sum(1)
+        for j, free in enumerate(coef.T):
+            up = (
+                np.cov(free, np.arange(len(free)), aweights=bound)[0, 1] >= 0
+                if increasing is None
+                else increasing
+            )
+            best = ahead = free.copy()
+            momentum = 0
+            for _ in range(5000):
+                trial = ahead - (self.gram @ ahead - right[:, j]) / bound
+                trial = optimize.isotonic_regression(trial, weights=bound, increasing=bool(up)).x
+                move = trial - best
+                momentum = 0 if (bound * (ahead - trial)) @ move > 0 else momentum + 1
+                best, ahead = trial, trial + momentum / (momentum + 3) * move
+                if abs(move).max() <= 1e-15 * abs(best).max():
+                    break
+            free[:] = best
+        return coef

@@ -1,0 +1,245 @@
+"""Chebyshev series on a box: interpolation on their own nodes, least squares on any others."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+
+from .._numerics.arrays import Array, map_blocks, nonzero
+from .._numerics.lstsq import LeastSquares, solve_kronecker
+from .._numerics.polynomials import (
+    chebyshev_table,
+    continued_table,
+    differentiate_table,
+    interpolation_matrix,
+    tame_reach,
+)
+from .._numerics.quadratic import Quadratic, split_sums
+from .._numerics.terms import choose_terms, make_terms, selected_table, tensor_table, tensor_values
+from .._validation import check_option
+from ..bases._polynomial import EXTRAPOLATIONS, refuse_outside
+from ..spaces._box import Box, box_for, check_box
+from ._base import Refit, SeriesApproximator, Tuning, count_distinct
+from ._nodes import count_nodes, polynomial_nodes
+
+#: How far past a face, in half-widths of the box, ``extrapolate="auto"`` may stay polynomial.
+_MARGINS = np.array([0.0, 0.0625, 0.125, 0.25, 0.5])
+
+
+class ChebyshevCollocation(SeriesApproximator):
+    """A Chebyshev series: the most accuracy per term for a smooth function on a box.
+
+    Parameters
+    ----------
+    degree : int or sequence of int, optional
+        The highest degree in one variable, or one per variable. For Smolyak terms it is a power
+        of two: 4 is level 2. The default falls from 20 in one dimension to 2 beyond twelve, and
+        further if there are few points.
+    terms : {"auto", "tensor", "complete", "smolyak"}, default="auto"
+        All products; those of total degree at most ``max(degree)``; or Smolyak's sparse set.
+        ``"auto"`` is tensor in one or two dimensions, and in three or four up to 1,000 terms;
+        otherwise it is complete.
+    domain : Box, optional
+        By default the solver's, or the box around the points given to ``fit``.
+    extrapolate : {"auto", "linear", "polynomial", "clip", "raise"}, default="auto"
+        What happens outside the box, in each variable. ``"auto"`` follows the polynomial as far
+        as the decay of its coefficients justifies, and a straight line from there on.
+    max_terms : int, default=20_000
+        A larger basis is refused.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (p,) or (m, p)
+    exponents_ : ndarray of shape (p, d)
+        The degree of each term in each variable.
+    degree_ : tuple of int
+    terms_ : str
+    domain_ : Box
+    truncation_error_ : float or ndarray of shape (m,)
+        An estimate of the largest error, from the size of the last coefficients.
+
+    Examples
+    --------
+    >>> series = ChebyshevCollocation(degree=14)
+    >>> X = series.nodes(Box(0, 1))
+    >>> series.fit(X, np.exp(X)).derivative([[0.5]]).round(9)
+    array([1.64872127])
+    """
+
+    def __init__(
+        self,
+        degree: int | Sequence[int] | None = None,
+        *,
+        terms: str = "auto",
+        domain: Box | None = None,
+        extrapolate: str = "auto",
+        max_terms: int = 20_000,
+    ) -> None:
+        self.degree = degree
+        self.terms = terms
+        self.domain = domain
+        self.extrapolate = extrapolate
+        self.max_terms = max_terms
+
+    def nodes(self, domain: Box | None = None) -> Array:
+        """The points on which the series is best fitted, in its own domain or else in ``domain``.
+
+        Tensor and Smolyak terms have one point per term. Complete terms have two to four.
+        """
+        box = check_box(domain if self.domain is None else self.domain)
+        return box._from_cube(polynomial_nodes(*self._choose(box.n_dims)))
+
+    def exponents(self, n_dims: int) -> Array:
+        """The degrees ``(p, d)`` of the terms that the series has on its own nodes."""
+        return make_terms(*self._choose(n_dims)).exponents.copy()
+
+    def _choose(self, n_dims: int, at_most: float = np.inf) -> tuple[str, tuple[int, ...]]:
+        check_option(self.extrapolate, "extrapolate", EXTRAPOLATIONS)
+        return choose_terms(self.degree, self.terms, n_dims, self.max_terms, at_most)
+
+    def _prepare(self, X: Array, weights: Array | None, tuning: Tuning | None) -> Refit:
+        n, d = X.shape
+        self.domain_ = box_for(self.domain, X)
+        chosen = self._choose(d)
+        own = n == count_nodes(*chosen) and (
+            abs(self.domain_._to_cube(X).T - polynomial_nodes(*chosen)).max() < 1e-14 * self._blur()
+        )
+        if self.degree is None and not own:
+            chosen = self._choose(d, count_distinct(X) / 3)
+        self.terms_, self.degree_ = chosen
+        self._terms = make_terms(*chosen)
+        self._reach = (np.inf if self.extrapolate == "polynomial" else 1.0,) * d
+        solve: Callable[[Array], Array]
+        if own and self.terms_ == "tensor":
+            sizes = [k + 1 for k in self.degree_]
+            solve = partial(solve_kronecker, [interpolation_matrix(k).dot for k in sizes], sizes)
+        else:
+            solve = LeastSquares(self.basis_matrix(X), weights).solve
+        # Points outside the box are fitted by the continued terms, which must then stay as they are.
+        adapts = self.extrapolate == "auto" and abs(self.domain_._to_cube(X)).max() <= 1 + 1e-9
+        self.tuning_ = dict(tuning or {})
+
+        def refit(Y: Array, tune: bool = False) -> None:
+            self.set_coefficients(solve(Y))
+            if adapts:
+                if tune or not self.tuning_:
+                    self.tuning_ = {"margin": self._safe_margins()}
+                self._reach = tuple((1 + self.tuning_["margin"]).tolist())
+
+        return refit
+
+    def _blur(self) -> float:
+        """How much mapping to the cube magnifies the rounding of a point."""
+        return 1 + float((abs(self.domain_.center) / self.domain_._half_width).max())
+
+    def _safe_margins(self) -> Array:
+        """In each variable, the widest margin at which the polynomial clearly beats its tangent.
+
+        The tangent errs by about the curvature times the margin squared; the polynomial errs by
+        about its last coefficients times the growth of its last term.
+        """
+        size = abs(self._coef) / nonzero(abs(self._coef).max(1, keepdims=True))
+        size = size.max(0)
+        margins = np.zeros(len(self.degree_))
+        for j, degree in enumerate(self.degree_):
+            powers = self._terms.exponents[:, j]
+            if degree <= 3:
+                margins[j] = 1.0 if degree <= 2 else 0.5
+                continue
+            tail, curvature = size[powers >= degree - 1].sum(), size[powers == 2].sum()
+            growth = np.cosh(np.minimum(degree * np.arccosh(1 + _MARGINS), 50))
+            safe = ((tail + 1e-13) * growth <= curvature * _MARGINS**2) & (growth < 1e4)
+            margins[j] = _MARGINS[safe].max(initial=0.0)
+        if self.domain is None:  # The data's own box is too tight for the next point like them.
+            margins = np.maximum(margins, np.minimum(tame_reach(np.array(self.degree_)) - 1, 0.5))
+        return margins
+
+    def set_coefficients(self, coef: Array) -> None:
+        """Make the fitted function ``basis_matrix(X) @ coef``, for ``coef`` of shape ``(p, m)``."""
+        super().set_coefficients(coef)
+        wide = self.terms_ == "complete" and self._terms.degree == 2 and len(self.degree_) > 5
+        fast = wide and self.extrapolate != "raise"
+        self._quadratic = Quadratic(self._terms.exponents, self._coef) if fast else None
+
+    def _univariate(self, X: Array) -> Array:
+        if self.extrapolate == "raise":
+            refuse_outside(X, self.domain_)
+        Z = self.domain_._to_cube(X)
+        return continued_table(Z, self._terms.degree, self._reach, self.extrapolate != "clip")
+
+    def evaluate(self, X: Array) -> Array:
+        """Values ``(n, m)`` at a float64 array ``(n, d)``, without validation."""
+        m, p = self._coef.shape
+        width = (self._terms.degree + 1) * X.shape[1]
+        if self.terms_ == "tensor":
+            return map_blocks(
+                lambda rows: tensor_values(self._univariate(X[rows]), self.degree_, self._coef).T,
+                len(X),
+                width + (m + 2) * int(p**0.6),
+                64,
+            )
+        return map_blocks(
+            lambda rows: (self._coef @ self._terms.table(self._univariate(X[rows]))).T,
+            len(X),
+            (width + p) // 2,
+            512,
+        )
+
+    def evaluate_nodes(self, X: Array, n_nodes: int) -> Array:
+        """``evaluate`` on ``n_nodes`` stacked copies of some points, each moved by its own shock."""
+        sums = None
+        if self._quadratic is not None and n_nodes > 3:
+            sums = split_sums(X.T.reshape(X.shape[1], n_nodes, -1))
+        if sums is None or self._quadratic is None:
+            return self.evaluate(X)
+        base, shifts = self.domain_._to_cube(sums[0].T), sums[1] / self.domain_._half_width[:, None]
+        out = self._quadratic.at_sums(base, shifts).reshape(-1, len(X)).T
+        farthest = np.maximum(base + shifts.max(1)[:, None], -base - shifts.min(1)[:, None])
+        beyond = (farthest > np.array(self._reach)[:, None]).any(0)
+        if beyond.any():
+            rows = np.tile(beyond, n_nodes)
+            out[rows] = self.evaluate(X[rows])
+        return out
+
+    def basis_matrix(self, X: Array, order: tuple[int, ...] | None = None) -> Array:
+        """Every term, or its derivative of the given orders, at every point: ``(n, p)``."""
+        return map_blocks(lambda rows: self._table(X[rows], order).T, len(X), len(self._terms), 512)
+
+    _basis_matrix = basis_matrix
+
+    def _table(self, X: Array, order: tuple[int, ...] | None) -> Array:
+        table = self._univariate(X)
+        if order is None or not any(order):
+            if self.terms_ == "tensor":
+                return tensor_table(table, self.degree_)
+            return self._terms.table(table)
+        Z = self.domain_._to_cube(X)
+        for j in np.flatnonzero(order):
+            inside = np.clip(Z[j], -self._reach[j], self._reach[j])
+            slopes = differentiate_table(chebyshev_table(inside, len(table) - 1), inside, order[j])
+            if order[j] > 1 or self.extrapolate == "clip":
+                slopes *= abs(Z[j] - inside) < 1e-12
+            table[:, j] = slopes / self.domain_._half_width[j] ** order[j]
+        return selected_table(table, self._terms.exponents)
+
+    @property
+    def exponents_(self) -> Array:
+        """The degree of each term in each variable, ``(p, d)``."""
+        return self._terms.exponents.copy()
+
+    @property
+    def truncation_error_(self) -> float | Array:
+        """The summed size of the last coefficients: an estimate of the largest error.
+
+        Two degrees count as last, because every other coefficient of an even function is zero.
+        """
+        exponents, degrees = self._terms.exponents, np.array(self.degree_)
+        last = (exponents >= np.maximum(degrees - 1, np.minimum(degrees, 2))) & (exponents > 0)
+        last = last.any(1)
+        if self.terms_ == "complete":
+            last |= exponents.sum(1) >= max(degrees.max() - 1, 2)
+        elif self.terms_ == "smolyak":
+            levels = np.ceil(np.log2(np.maximum(exponents, 2))) * (exponents > 0)
+            last |= (levels.sum(1) == levels.max()) & ((exponents > 0).sum(1) > 1)
+        error = abs(self._coef[:, last]).sum(1)
+        return float(error[0]) if len(error) == 1 else error

@@ -1,0 +1,274 @@
+"""Kernel ridge regression with correlated outputs: Algorithm 3 of Orestes (2019)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import clone
+
+from .._numerics.arrays import Array, map_blocks, row_blocks, squeeze_outputs
+from .._validation import check_integer, check_number, check_size
+from ._base import Approximator, Refit, Tuning
+
+#: Hyperparameters are chosen on at most this many points.
+_MAX_TUNING_ROWS = 1000
+
+
+@dataclass
+class _Spectrum:
+    """The kernel on the training points in its eigenvectors, exactly or by Nyström's method."""
+
+    values: Array
+    lift: Array  # From coordinates to the centres' coefficients.
+    explains: Array  # How much of a new point's variance each coordinate can explain.
+
+
+class CoregionalizedKernelRidge(Approximator):
+    """Kernel ridge regression with the kernel K ⊗ B, where B = LL′ couples the outputs.
+
+    The kernel's parameters, B and the ridge maximise the marginal likelihood. B helps when the
+    outputs are noisy and correlated. Without noise every output is interpolated whatever B is.
+
+    Parameters
+    ----------
+    kernel : scikit-learn kernel, optional
+        It acts on standardised inputs. By default an RBF with one length scale per variable.
+        ``ArcSine``, ``RBF`` and ``Matern`` (ν = 1.5 or 2.5) have a fast path.
+    alpha : float, optional
+        A fixed ridge: the noise variance of the standardised outputs. By default it is chosen.
+    coregionalization : array-like of shape (m, m), optional
+        A fixed B, for the standardised outputs. By default it is chosen.
+    rank : int, optional
+        The rank of B. By default it is full.
+    optimize : bool, default=True
+        Whether to choose the kernel's parameters.
+    normalize : bool, default=True
+        Whether to standardise inputs and outputs.
+    n_components : int, optional
+        Use Nyström's method with this many centres. Memory is then linear in the points.
+    max_samples : int, default=10_000
+        More centres are refused.
+
+    Attributes
+    ----------
+    kernel_ : kernel
+    coregionalization_ : ndarray of shape (m, m)
+        B, in the outputs' own units.
+    alpha_ : float
+    log_marginal_likelihood_ : float
+        Of the standardised outputs, on the points that were used for tuning (1,000 at most).
+
+    Examples
+    --------
+    >>> X = np.linspace(0, 3, 30)[:, None]
+    >>> fitted = CoregionalizedKernelRidge().fit(X, np.hstack([np.sin(X), np.cos(X)]))
+    >>> fitted.predict([[1.0]]).round(4)
+    array([[0.8415, 0.5403]])
+    """
+
+    def __init__(
+        self,
+        kernel: Any = None,
+        *,
+        alpha: float | None = None,
+        coregionalization: ArrayLike | None = None,
+        rank: int | None = None,
+        optimize: bool = True,
+        normalize: bool = True,
+        n_components: int | None = None,
+        max_samples: int = 10_000,
+    ) -> None:
+        self.kernel = kernel
+        self.alpha = alpha
+        self.coregionalization = coregionalization
+        self.rank = rank
+        self.optimize = optimize
+        self.normalize = normalize
+        self.n_components = n_components
+        self.max_samples = max_samples
+
+    def _initial_kernel(self, d: int) -> Any:
+        from sklearn.gaussian_process.kernels import RBF, Kernel
+
+        if self.kernel is None:
+            return RBF(np.full(d, np.sqrt(d)) if d > 1 else 1.0, (1e-2, 1e3))
+        if not isinstance(self.kernel, Kernel):
+            raise TypeError(
+                f"kernel must be a scikit-learn kernel object, such as RBF(); got {self.kernel!r}."
+            )
+        return clone(self.kernel)
+
+    def _prepare(self, X: Array, weights: Array | None, tuning: Tuning | None) -> Refit:
+        n_centers = (
+            len(X)
+            if self.n_components is None
+            else check_integer(self.n_components, "n_components")
+        )
+        advice = (
+            "Set n_components for Nyström's method"
+            if self.n_components is None
+            else "Lower n_components"
+        )
+        check_size(
+            min(n_centers, len(X)), self.max_samples, "kernel centres", "max_samples", advice
+        )
+        if self.alpha is not None:
+            check_number(self.alpha, "alpha", 0, ends="()")
+        # Repeated points are merged, which is what weighting them means.
+        points, group = np.unique(X, axis=0, return_inverse=True)
+        each = np.ones(len(X)) if weights is None else weights
+        total = np.bincount(group, each)
+        spread = points.std(0)
+        self._shift = points.mean(0) * self.normalize
+        self._scale = np.where((spread > 1e-14 * abs(self._shift)) & self.normalize, spread, 1.0)
+        points = (points - self._shift) / self._scale
+        picks = np.random.default_rng(0).permutation(len(points))[:n_centers]
+        self._centers = points if n_centers >= len(points) else points[picks]
+        initial = self._initial_kernel(X.shape[1])
+        self.tuning_ = dict(tuning or {})
+        solver: dict[str, Any] = {}
+
+        def refit(Y: Array, tune: bool = False) -> None:
+            merged = np.array([np.bincount(group, each * y) / total for y in Y.T]).T
+            self._mean = total @ merged / total.sum() * self.normalize
+            centred = merged - self._mean
+            if self._tune(initial, points, centred, total, Y[:64] - self._mean, tune) or not solver:
+                self.kernel_ = initial.clone_with_theta(self.tuning_["theta"])
+                solver["spectrum"], solver["project"] = self._decompose(points, total)
+                # The exact spectrum is large, and can be found again from the centres.
+                exact = self._centers is points
+                self._kept, self._weights = (
+                    None if exact else solver["spectrum"],
+                    total if exact else None,
+                )
+            scale, (d, V) = self.tuning_["output_scale"], self._output_spectrum()
+            shrink = d / (np.outer(solver["spectrum"].values, d) + self.alpha_)
+            coordinates = solver["project"](centred / scale) @ V * shrink
+            self._dual = solver["spectrum"].lift @ coordinates @ V.T * scale
+
+        return refit
+
+    def _tune(
+        self, kernel: Any, X: Array, Y: Array, weights: Array, sample: Array, asked: bool
+    ) -> bool:
+        """Choose the hyperparameters if they are missing or out of date; say if they changed."""
+        from ._likelihood import Likelihood
+
+        old, m = self.tuning_, Y.shape[1]
+        std = np.sqrt(weights @ Y**2 / weights.sum())
+        varies = std > 1e-13 * abs(self._mean)
+        if old and not (varies & ~old["varies"]).any():
+            same = (
+                old["targets"].shape == sample.shape
+                and (abs(sample - old["targets"]) <= 2e-3 * std + 1e-13 * abs(self._mean)).all()
+            )
+            if same or not asked:
+                return False
+        scale = np.where(varies & self.normalize, std, 1.0)
+        B = (
+            None
+            if self.coregionalization is None
+            else _check_coregionalization(self.coregionalization, m)
+        )
+        rank = m if self.rank is None else min(check_integer(self.rank, "rank"), m)
+        found = kernel.theta, np.eye(m) if B is None else B, self.alpha or 1e-8, np.nan
+        if varies.any():
+            starts = (
+                [kernel.theta, old["theta"] if old else kernel.theta - 1.5]
+                if self.optimize and len(kernel.theta)
+                else []
+            )
+            problem = Likelihood(X, Y * varies / scale, weights, rank, B, self.alpha)
+            found = problem.subset(_MAX_TUNING_ROWS).maximize(kernel, starts)
+        self.tuning_ = dict(zip(("theta", "B", "ridge", "log_likelihood"), map(np.asarray, found)))
+        self.tuning_ |= {"output_scale": scale, "varies": varies, "targets": sample}
+        return True
+
+    def _decompose(self, X: Array, weights: Array) -> tuple[_Spectrum, Callable[[Array], Array]]:
+        """The spectrum, and the map from targets to their coordinates."""
+        from ._likelihood import decompose
+
+        centers, root = self._centers, np.sqrt(weights)
+        if X is centers:
+            values, U = decompose(self.kernel_(X), root)
+            U *= root[:, None]
+            return _Spectrum(values, U, np.ones(len(U))), U.T.dot
+        own, U = decompose(self.kernel_(centers, centers), np.ones(len(centers)))
+        keep = own > 1e-13 * own[-1]
+        whiten, blocks = U[:, keep] / np.sqrt(own[keep]), row_blocks(len(X), len(centers) // 8)
+        gram = np.zeros((keep.sum(),) * 2)
+        for rows in blocks:
+            features = root[rows, None] * (self.kernel_(X[rows], centers) @ whiten)
+            gram += features.T @ features
+        values, V = decompose(gram, np.ones(len(gram)))
+        lift = whiten @ V
+
+        def project(Y: Array) -> Array:
+            return lift.T @ sum(
+                self.kernel_(centers, X[rows]) @ (weights[rows, None] * Y[rows]) for rows in blocks
+            )
+
+        return _Spectrum(values, lift, values), project
+
+    def _output_spectrum(self) -> tuple[Array, Array]:
+        d, V = np.linalg.eigh(self.tuning_["B"])
+        return np.maximum(d, 0), V
+
+    def evaluate(self, X: Array) -> Array:
+        """Values ``(n, m)`` at a float64 array ``(n, d)``, without validation."""
+        from ..kernels._fast import kernel_product
+
+        def block(rows: slice) -> Array:
+            Z = (X[rows] - self._shift) / self._scale
+            return kernel_product(self.kernel_, Z, self._centers, self._dual) + self._mean
+
+        return map_blocks(block, len(X), X.shape[1])
+
+    def predict(self, X: ArrayLike, return_std: bool = False) -> Any:
+        """Values at ``X``; with ``return_std``, also their posterior standard deviations.
+
+        The deviations are the function's own, without the noise.
+        """
+        points = self._check_points(X)
+        mean = squeeze_outputs(self.evaluate(points))
+        if not return_std:
+            return mean
+        spectrum = self._kept or self._decompose(self._centers, np.asarray(self._weights))[0]
+        (d, V), Z = self._output_spectrum(), (points - self._shift) / self._scale
+        explained = spectrum.explains[:, None] * d**2 / (np.outer(spectrum.values, d) + self.alpha_)
+
+        def variance(rows: slice) -> Array:
+            coordinates = self.kernel_(Z[rows], self._centers) @ spectrum.lift
+            return (np.outer(self.kernel_.diag(Z[rows]), d) - coordinates**2 @ explained) @ V.T**2
+
+        std = np.sqrt(np.maximum(map_blocks(variance, len(Z), len(self._centers) // 8), 0))
+        return mean, squeeze_outputs(std * self.tuning_["output_scale"])
+
+    @property
+    def coregionalization_(self) -> Array:
+        """The fitted covariance of the outputs."""
+        scale = self.tuning_["output_scale"]
+        return self.tuning_["B"] * np.outer(scale, scale)
+
+    @property
+    def alpha_(self) -> float:
+        """The ridge in use."""
+        return float(self.tuning_["ridge"])
+
+    @property
+    def log_marginal_likelihood_(self) -> float:
+        """The likelihood that tuning reached."""
+        return float(self.tuning_["log_likelihood"])
+
+
+def _check_coregionalization(given: ArrayLike, m: int) -> Array:
+    B = np.atleast_2d(np.asarray(given, dtype=float))
+    if (
+        B.shape != (m, m)
+        or not np.allclose(B, B.T)
+        or np.linalg.eigvalsh(B)[0] < -1e-10 * abs(B).max()
+    ):
+        raise ValueError(f"coregionalization must be a positive semi-definite ({m}, {m}) matrix.")
+    return B

@@ -1,0 +1,308 @@
+"""The regression of the parameterized expectations approach (Marcet and Marshall, 1994)."""
+
+from collections.abc import Sequence
+from itertools import combinations_with_replacement
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted
+
+from .._numerics.arrays import Array, map_blocks, nonzero
+from .._numerics.exponential import LinkRegression
+from .._numerics.lstsq import LeastSquares
+from .._numerics.polynomials import continued_table
+from .._numerics.quadratic import Quadratic, split_sums
+from .._numerics.random import sobol_points
+from .._numerics.terms import choose_terms, make_terms
+from .._validation import check_integer, check_number, check_option
+from ..spaces._box import Box, check_box
+from ._base import Approximator, Refit, Tuning, count_distinct
+from ._nodes import polynomial_nodes
+
+
+class PEARegression(Approximator):
+    """exp(polynomial), or a plain polynomial, fitted by nonlinear least squares.
+
+    Inputs are whitened first, because simulated states are nearly collinear. From degree 3 up,
+    the polynomial continues as a line once it is twice as far out as the farthest data.
+
+    Parameters
+    ----------
+    degree : int, optional
+        The total degree. By default 3, or less in many dimensions or with few points.
+    link : {"log", "identity"}, default="log"
+        The log link keeps predictions positive. Single targets may be negative; their conditional
+        mean may not.
+    log_inputs : sequence of int, default=()
+        Columns that enter through their logarithm.
+    alpha : float, default=0.0
+        A ridge penalty on the whitened terms, against the mean squared error (which under the log
+        link is relative to the mean target).
+    rcond : float, default=1e-10
+        Directions whose singular value is below this share of the largest are dropped.
+    max_steps : int, optional
+        The most Gauss-Newton steps in one fit. In a solver each fit starts from the last, so 1
+        gives the paper's one step per iteration. By default each fit converges.
+    terms : array-like of shape (k, d), optional
+        Use only these terms and the constant, given as exponents of the whitened inputs.
+        :func:`~fpestim.solvers.raise_degree` chooses them.
+    max_terms : int, default=20_000
+        A larger basis is refused.
+
+    Attributes
+    ----------
+    intercept_ : float or ndarray of shape (m,)
+    coef_ : ndarray of shape (p,) or (m, p)
+        The polynomial in the inputs as given (after ``log_inputs``), one entry per row of
+        ``powers_``. These are for reading: at high degrees they are ill-conditioned.
+    powers_ : ndarray of shape (p, d)
+        In the order of scikit-learn's ``PolynomialFeatures``.
+    terms_ : ndarray of shape (k, d)
+        The whitened terms in use, the constant first.
+    degree_ : int
+
+    Examples
+    --------
+    >>> X = np.linspace(1, 2, 20)[:, None]
+    >>> fitted = PEARegression(1, log_inputs=[0]).fit(X, 3 / X[:, 0] ** 0.36)
+    >>> fitted.coef_.round(9), float(np.exp(fitted.intercept_).round(9))
+    (array([-0.36]), 3.0)
+    """
+
+    def __init__(
+        self,
+        degree: int | None = None,
+        *,
+        link: str = "log",
+        log_inputs: Sequence[int] = (),
+        alpha: float = 0.0,
+        rcond: float = 1e-10,
+        max_steps: int | None = None,
+        terms: ArrayLike | None = None,
+        max_terms: int = 20_000,
+    ) -> None:
+        self.degree = degree
+        self.link = link
+        self.log_inputs = log_inputs
+        self.alpha = alpha
+        self.rcond = rcond
+        self.max_steps = max_steps
+        self.terms = terms
+        self.max_terms = max_terms
+
+    def nodes(self, domain: Box) -> Array:
+        """Points of ``domain`` on which the polynomial is fitted stably."""
+        degree = self._degree(check_box(domain).n_dims)
+        if domain.n_dims <= 2:
+            return domain._from_cube(polynomial_nodes("tensor", (2 * degree + 3,) * domain.n_dims))
+        n_terms = len(make_terms("complete", (degree,) * domain.n_dims))
+        return domain._from_uniform(sobol_points(max(3 * n_terms, 256), domain.n_dims, 0))
+
+    def _degree(self, d: int, at_most: float = np.inf) -> int:
+        degree = self.degree
+        if degree is None:
+            degree = min(choose_terms(None, "complete", d, self.max_terms, at_most)[1][0], 3)
+        return choose_terms(check_integer(degree, "degree", 0), "complete", d, self.max_terms)[1][0]
+
+    def _inputs(self, X: Array) -> Array:
+        if not len(self.log_inputs):
+            return X
+        X = X.copy(order="F")
+        X[:, self.log_inputs] = np.log(X[:, self.log_inputs])
+        return X
+
+    def _choose_basis(self, X: Array, weights: Array | None) -> None:
+        d = X.shape[1]
+        check_option(self.link, "link", ("log", "identity"))
+        if (
+            not all(j in range(d) for j in self.log_inputs)
+            or (X[:, list(self.log_inputs)] <= 0).any()
+        ):
+            raise ValueError(
+                f"log_inputs must list columns of X that are positive; got {self.log_inputs!r}."
+            )
+        self.degree_ = self._degree(d, count_distinct(X) / 3 if self.degree is None else np.inf)
+        self._terms = make_terms("complete", (self.degree_,) * d)
+        self._used = np.arange(len(self._terms))
+        if self.terms is not None:
+            wanted = {tuple(row) for row in np.reshape(self.terms, (-1, d)).tolist()} | {(0,) * d}
+            self._used = np.flatnonzero(
+                [tuple(row) in wanted for row in self._terms.exponents.tolist()]
+            )
+            if len(self._used) < len(wanted):
+                raise ValueError(f"terms must be exponents of total degree {self.degree_} at most.")
+        self.terms_ = self._terms.exponents[self._used]
+        X = self._inputs(X)
+        self._mean = np.average(X, axis=0, weights=weights)
+        covariance = np.atleast_2d(np.cov(X.T, aweights=weights, ddof=0))
+        std = np.sqrt(covariance.diagonal())
+        varies = std > 1e-13 * abs(self._mean)
+        std = np.where(varies, std, nonzero(abs(self._mean)))
+        # Cholesky's whitening leaves each new variable tied to an old one, so terms keep a meaning.
+        correlation = covariance / np.outer(std, std) + np.diag(np.where(varies, 1e-10, 1.0))
+        whiten = np.linalg.inv(np.linalg.cholesky(correlation)) / std
+        self._whiten = whiten / np.maximum(
+            abs(whiten @ (X - self._mean).T).max(1, keepdims=True), 1.0
+        )
+        self._reach = (2.0 if self.degree_ > 2 else np.inf,) * d
+
+    def _table(self, X: Array) -> Array:
+        return self._table_of_inputs(self._inputs(X))
+
+    def _table_of_inputs(self, inputs: Array) -> Array:
+        Z = self._whiten @ (inputs - self._mean).T
+        return self._terms.table(continued_table(Z, self.degree_, self._reach))
+
+    def _design(self, X: Array) -> Array:
+        return map_blocks(
+            lambda rows: self._table(X[rows])[self._used].T, len(X), len(self._terms), 512
+        )
+
+    def _prepare(self, X: Array, weights: Array | None, tuning: Tuning | None) -> Refit:
+        self._choose_basis(X, weights)
+        steps = None if self.max_steps is None else check_integer(self.max_steps, "max_steps")
+        alpha, rcond = check_number(self.alpha, "alpha", 0), check_number(self.rcond, "rcond", 0, 1)
+        regression = LinkRegression(self._design(X), weights, alpha, rcond)
+        self._seen = (X, np.ones(len(X)) if weights is None else weights)
+        self._information: Array | None = None
+
+        def refit(Y: Array, tune: bool = False) -> None:
+            if self.link == "identity":
+                return self._set_coefficients(regression.linear(Y).T)
+            for j, y in enumerate(Y.T):
+                if not regression.weights @ y > 0 or (
+                    y.min() < 0 and regression.negative_share(y) > 0.1
+                ):
+                    raise ValueError(
+                        f"The log link predicts only positive values, but the target (output {j}) "
+                        'is negative or zero on average, over some or all of X. Use link="identity", '
+                        "or change the target's sign."
+                    )
+            self._set_coefficients(regression.exponential(Y, steps).T)
+
+        return refit
+
+    def _set_coefficients(self, coef: Array) -> None:
+        self._coef = np.zeros((len(coef), len(self._terms)))
+        self._coef[:, self._used] = coef
+        fast = self.degree_ == 2 and len(self._mean) > 5 and not len(self.log_inputs)
+        self._quadratic = Quadratic(self._terms.exponents, self._coef) if fast else None
+
+    def _linked(self, values: Array) -> Array:
+        return np.exp(values) if self.link == "log" else values
+
+    def evaluate(self, X: Array) -> Array:
+        """Values ``(n, m)`` at a float64 array ``(n, d)``, without validation."""
+        return map_blocks(
+            lambda rows: self._linked(self._coef @ self._table(X[rows])).T,
+            len(X),
+            len(self._terms),
+            512,
+        )
+
+    def evaluate_nodes(self, X: Array, n_nodes: int) -> Array:
+        """``evaluate`` on ``n_nodes`` stacked copies of some points, each moved by its own shock."""
+        if (
+            self._quadratic is None
+            or (sums := split_sums(X.T.reshape(X.shape[1], n_nodes, -1))) is None
+        ):
+            return self.evaluate(X)
+        values = self._quadratic.at_sums(
+            self._whiten @ (sums[0] - self._mean[:, None]), self._whiten @ sums[1]
+        )
+        return self._linked(values).reshape(-1, len(X)).T
+
+    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Fit to points ``(n, d)`` and targets ``(n,)`` or ``(n, m)``."""
+        super().fit(X, y, sample_weight)
+        self._seen = (self._seen[0].copy(), self._seen[1])
+        return self
+
+    def partial_fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        gain: float | None = None,
+    ) -> Self:
+        """One step of recursive nonlinear least squares: (75) in Marcet and Marshall (1994).
+
+        The first call is a ``fit``, which fixes the degree and the whitening. ``gain`` is the
+        weight of the new points against all earlier ones; by default it is their share of the
+        data, which under the identity link reproduces ``fit``.
+        """
+        if not hasattr(self, "_coef"):
+            self.fit(X, y, sample_weight)
+            if count_distinct(self._seen[0]) < 10 * len(self._used):  # Too few to tell the range.
+                self._reach = (np.inf,) * len(self._mean)
+            return self
+        points, Y, weights = self._check_data(X, y, sample_weight, reset=False)
+        if Y.shape[1] != len(self._coef):
+            raise ValueError(f"y has {Y.shape[1]} outputs; earlier calls had {len(self._coef)}.")
+        gain = None if gain is None else check_number(gain, "gain", 0, 1, "(]")
+        self._update(points, Y, np.ones(len(Y)) if weights is None else weights, gain)
+        return self
+
+    def _gradients(self, X: Array, weights: Array) -> tuple[Array, Array, Array]:
+        """The fit ``(m, n)``, its weighted gradients ``(m, p, n)``, and their mean outer products."""
+        table = self._table(X)[self._used]
+        fit = self._linked(self._coef[:, self._used] @ table)
+        gradients = table * (fit if self.link == "log" else np.ones_like(fit))[:, None]
+        weighted = gradients * (weights / weights.sum())
+        return fit, weighted, weighted @ gradients.transpose(0, 2, 1)
+
+    def _update(self, X: Array, Y: Array, weights: Array, gain: float | None) -> None:
+        if self._information is None:
+            self._information, self._mass = self._gradients(*self._seen)[2], self._seen[1].sum()
+        self._mass += weights.sum()
+        gain = weights.sum() / self._mass if gain is None else gain
+        fit, weighted, information = self._gradients(X, weights)
+        self._information = self._information + gain * (information - self._information)
+        inverse = np.linalg.pinv(self._information, rcond=1e-13, hermitian=True)
+        step = gain * (inverse @ (weighted @ (Y.T - fit)[:, :, None]))[:, :, 0]
+        if self.link == "log":  # While few points are known, a full step can overflow.
+            step /= np.maximum(abs(step @ self._table(X)[self._used]).max(1, keepdims=True), 1.0)
+        self._set_coefficients(self._coef[:, self._used] + step)
+
+    @property
+    def powers_(self) -> Array:
+        """The exponents that go with ``coef_``."""
+        check_is_fitted(self)
+        d = len(self._mean)
+        choices = (
+            c
+            for k in range(1, self.degree_ + 1)
+            for c in combinations_with_replacement(range(d), k)
+        )
+        return np.array(
+            [np.bincount(choice, minlength=d) for choice in choices], dtype=int
+        ).reshape(-1, d)
+
+    def _plain_coefficients(self) -> Array:
+        """The same polynomial in powers of the inputs, by interpolating it around the data."""
+        powers, d = self.powers_, len(self._mean)
+        Z = 2 * sobol_points(3 * len(self._terms), d, 0) - 1
+        inputs = self._mean + np.linalg.solve(self._whiten, Z.T).T
+        design = np.array([np.ones(len(Z)), *((inputs**row).prod(1) for row in powers)])
+        size = abs(design).max(1)
+        values = (self._coef @ self._table_of_inputs(inputs)).T
+        return LeastSquares(design.T / size).solve(values).T / size
+
+    @property
+    def coef_(self) -> Array:
+        """The coefficients of the non-constant powers of the inputs."""
+        coef = self._plain_coefficients()[:, 1:]
+        return coef[0] if len(coef) == 1 else coef
+
+    @property
+    def intercept_(self) -> float | Array:
+        """The polynomial's constant."""
+        intercept = self._plain_coefficients()[:, 0]
+        return float(intercept[0]) if len(intercept) == 1 else intercept
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = self.link == "log"
+        return tags

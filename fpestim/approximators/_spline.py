@@ -1,0 +1,250 @@
+"""Piecewise polynomials, which confine the damage of a kink to its neighbourhood."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from sklearn.utils.metaestimators import available_if
+
+from .._numerics.arrays import Array, cartesian, map_blocks
+from .._numerics.lstsq import solve_kronecker
+from .._numerics.random import sobol_points
+from .._numerics.splines import (
+    SparseLeastSquares,
+    SplineAxis,
+    additive_local,
+    smoothness_penalty,
+    tensor_local,
+    to_sparse,
+)
+from .._validation import check_counts, check_option, check_size
+from ..bases._polynomial import EXTRAPOLATIONS, refuse_outside
+from ..spaces._box import Box, bounding_box, box_for, check_box
+from ._base import Refit, SeriesApproximator, Tuning, count_distinct
+
+_DEFAULT_KNOTS = {1: 101, 2: 31, 3: 11, 4: 5}
+
+
+class SplineCollocation(SeriesApproximator):
+    """A B-spline: interpolation on its own nodes, least squares on any others.
+
+    The fit is sparse, and on a grid it works one variable at a time, so thousands of knots are
+    cheap. Coefficients that the data leave open are chosen to make the spline smooth.
+
+    Parameters
+    ----------
+    n_knots : int or sequence of int, optional
+        Evenly spaced knots per variable, counting both ends. The default falls from 101 in one
+        dimension to 5 in four, and further if there are few points.
+    degree : int or sequence of int, default=3
+        0 is a step function, 1 a tent, 2 quadratic and 3 cubic.
+    knots : array-like, or one per variable, optional
+        Your own knots, in order, in place of ``n_knots``. The ends of the domain are added if the
+        knots do not reach them. A knot repeated ``degree`` times allows a kink there.
+    domain : Box, optional
+        By default the solver's, or the box around the knots and the points given to ``fit``.
+    extrapolate : {"linear", "polynomial", "clip", "raise"}, default="linear"
+    monotone : {"increasing", "decreasing"} or bool, default=False
+        In one dimension, keep the spline monotone. ``True`` takes the direction from the data.
+    terms : {"auto", "tensor", "additive"}, default="auto"
+        A tensor product, or a sum of one spline per variable. ``"auto"`` is additive only if the
+        knots are left to their default and a product would be too large for the data.
+    max_terms : int, default=1_000_000
+        A larger basis is refused.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (p,) or (m, p)
+    knots_ : list of ndarray
+    terms_ : str
+    domain_ : Box
+
+    Examples
+    --------
+    >>> X = np.linspace(-1, 1, 50)[:, None]
+    >>> kinked = SplineCollocation(knots=[-1, 0, 0, 0, 1]).fit(X, abs(X))
+    >>> kinked.predict([[-0.001], [0.5]]).round(9)
+    array([0.001, 0.5  ])
+    """
+
+    def __init__(
+        self,
+        n_knots: int | Sequence[int] | None = None,
+        *,
+        degree: int | Sequence[int] = 3,
+        knots: Any = None,
+        domain: Box | None = None,
+        extrapolate: str = "linear",
+        monotone: str | bool | None = False,
+        terms: str = "auto",
+        max_terms: int = 1_000_000,
+    ) -> None:
+        self.n_knots = n_knots
+        self.degree = degree
+        self.knots = knots
+        self.domain = domain
+        self.extrapolate = extrapolate
+        self.monotone = monotone
+        self.terms = terms
+        self.max_terms = max_terms
+
+    def nodes(self, domain: Box | None = None) -> Array:
+        """One point per coefficient, in the spline's own domain or else in ``domain``."""
+        box = check_box(domain if self.domain is None else self.domain)
+        axes, additive = self._choose(box)
+        if additive:
+            return box._from_uniform(sobol_points(8 * sum(a.size for a in axes), box.n_dims, 0))
+        return cartesian([axis.nodes() for axis in axes])
+
+    def _choose(self, box: Box, at_most: float = np.inf) -> tuple[list[SplineAxis], bool]:
+        """One axis per variable, and whether they are summed rather than multiplied."""
+        check_option(self.extrapolate, "extrapolate", EXTRAPOLATIONS[1:])
+        check_option(self.terms, "terms", ("auto", "tensor", "additive"))
+        check_option(self.monotone, "monotone", (False, True, None, "increasing", "decreasing"))
+        d, additive = box.n_dims, self.terms == "additive"
+        if self.monotone and d > 1:
+            raise ValueError(f"monotone needs one variable; there are {d}.")
+        degrees = check_counts(self.degree, "degree", d, minimum=0)
+
+        def size(counts: Sequence[int]) -> int:
+            return (sum if additive else math.prod)([n + k - 1 for n, k in zip(counts, degrees)])
+
+        given = self._given_knots(d)
+        if self.n_knots is not None:
+            counts = check_counts(self.n_knots, "n_knots", d, minimum=2)
+        elif self.knots is not None:
+            counts = (_DEFAULT_KNOTS.get(d, 5),) * d
+        else:
+            additive |= self.terms == "auto" and (d > 4 or (d > 1 and size([2] * d) > at_most))
+            options = range(_DEFAULT_KNOTS.get(d, 5), 1, -1)
+            counts = (next((n for n in options if size([n] * d) <= at_most), 2),) * d
+        total = size([n if own is None else len(own) for n, own in zip(counts, given)])
+        check_size(
+            total,
+            self.max_terms,
+            "spline coefficients",
+            "max_terms",
+            "Use fewer knots, or ChebyshevCollocation",
+        )
+        knots = [
+            np.linspace(low, high, n) if own is None else _complete_knots(own, low, high, k)
+            for low, high, n, own, k in zip(box.lower, box.upper, counts, given, degrees)
+        ]
+        return [SplineAxis(points, k) for points, k in zip(knots, degrees)], additive
+
+    def _given_knots(self, d: int) -> list[Array | None]:
+        if self.knots is None:
+            return [None] * d
+        flat = all(np.ndim(entry) == 0 and entry is not None for entry in self.knots)
+        lists = (
+            [self.knots] if flat or np.shape(self.knots[0]) == (1,) * (d == 1) != () else self.knots
+        )
+        if len(lists) != d:
+            raise ValueError(f"knots has {len(lists)} list(s), but there are {d} variables.")
+        given = [None if entry is None else np.ravel(entry).astype(float) for entry in lists]
+        for j, own in enumerate(given):
+            if own is not None and not (
+                len(own) and np.isfinite(own).all() and (np.diff(own) >= 0).all()
+            ):
+                raise ValueError(
+                    f"The knots of variable {j} must be finite and in increasing order."
+                )
+        return given
+
+    def _prepare(self, X: Array, weights: Array | None, tuning: Tuning | None) -> Refit:
+        box = box_for(self.domain, X)
+        axes, additive = self._choose(box)
+        grid = None if weights is not None else _grid_axes(X)
+        own = grid is not None and all(len(points) >= axis.size for points, axis in zip(grid, axes))
+        if self.n_knots is None and self.knots is None and not own:
+            axes, additive = self._choose(box, count_distinct(X) / 3)
+        self._axes, self._additive = axes, additive
+        self.terms_ = "additive" if additive else "tensor"
+        self.knots_ = [axis.t[axis.degree : len(axis.t) - axis.degree] for axis in axes]
+        self.domain_ = bounding_box(np.array([[a.lower for a in axes], [a.upper for a in axes]]))
+        solve: Callable[[Array], Array]
+        if grid is not None and len(axes) > 1 and not additive:
+            solvers = [
+                SparseLeastSquares(
+                    to_sparse(
+                        *tensor_local([axis.local(points, self.extrapolate)], [axis.size]),
+                        axis.size,
+                    ),
+                    None,
+                    partial(smoothness_penalty, [axis], False),
+                ).solve
+                for axis, points in zip(axes, grid)
+            ]
+            solve = partial(solve_kronecker, list(solvers), [len(points) for points in grid])
+        else:
+            system = SparseLeastSquares(
+                self._basis_matrix(X), weights, partial(smoothness_penalty, axes, additive)
+            )
+            direction = {"increasing": True, "decreasing": False}.get(str(self.monotone))
+            solve = (
+                partial(system.solve_monotone, increasing=direction)
+                if self.monotone
+                else system.solve
+            )
+
+        def refit(Y: Array, tune: bool = False) -> None:
+            self.set_coefficients(solve(Y))
+
+        return refit
+
+    def _local(self, X: Array, order: tuple[int, ...] | None = None) -> tuple[Array, Array]:
+        if self.extrapolate == "raise":
+            refuse_outside(X, self.domain_)
+        order = order or (0,) * X.shape[1]
+        parts = [axis.local(x, self.extrapolate, k) for axis, x, k in zip(self._axes, X.T, order)]
+        sizes = [axis.size for axis in self._axes]
+        if not self._additive:
+            return tensor_local(parts, sizes)
+        parts = [(first, values * (k == sum(order))) for (first, values), k in zip(parts, order)]
+        return additive_local(parts, sizes)
+
+    def evaluate(self, X: Array) -> Array:
+        """Values ``(n, m)`` at a float64 array ``(n, d)``, without validation."""
+
+        def block(rows: slice) -> Array:
+            columns, values = self._local(X[rows])
+            out = np.einsum("mwn,wn->mn", self._coef.take(columns, axis=1), values).T
+            return (
+                out
+                if all(axis.degree for axis in self._axes)
+                else out + 0 * X[rows].sum(1)[:, None]
+            )
+
+        width = (sum if self._additive else math.prod)([axis.degree + 1 for axis in self._axes])
+        return map_blocks(block, len(X), width * (2 + len(self._coef)), 64)
+
+    def _basis_matrix(self, X: Array, order: tuple[int, ...] | None = None) -> Any:
+        size = (sum if self._additive else math.prod)([axis.size for axis in self._axes])
+        return to_sparse(*self._local(X, order), size)
+
+    @available_if(lambda self: not self.monotone)
+    def basis_matrix(self, X: Array, order: tuple[int, ...] | None = None) -> Any:
+        """Every spline, or its derivative of the given orders, at every point: sparse ``(n, p)``.
+
+        A monotone spline has none, because its fit is not linear.
+        """
+        return self._basis_matrix(X, order)
+
+
+def _complete_knots(knots: Array, lower: float, upper: float, degree: int) -> Array:
+    lower, upper = min(lower, knots[0]), max(upper, knots[-1])
+    slack = 1e-12 * (upper - lower)
+    inner = knots[(knots > lower + slack) & (knots < upper - slack)]
+    if np.unique(inner, return_counts=True)[1].max(initial=0) > degree + 1:
+        raise ValueError(f"At degree {degree}, a knot may appear at most {degree + 1} times.")
+    return np.concatenate([[lower], inner, [upper]])
+
+
+def _grid_axes(X: Array) -> list[Array] | None:
+    """The points of each variable, if ``X`` is their ordered product."""
+    axes = [np.unique(column) for column in X.T]
+    if math.prod(map(len, axes)) == len(X) and np.array_equal(cartesian(axes), X):
+        return axes
+    return None

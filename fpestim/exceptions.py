@@ -1,0 +1,20 @@
+"""The errors and warnings that fpestim adds to scikit-learn's."""
+
+from collections.abc import Sequence
+from typing import Any
+
+__all__ = ["DivergenceError", "DomainWarning"]
+
+
+class DivergenceError(RuntimeError):
+    """The iteration became non-finite or exploded beyond recovery.
+
+    The message names the iteration and a state where it happened. After ``continuation``,
+    ``solvers`` holds the solutions that were found before the failure.
+    """
+
+    solvers: Sequence[Any] = ()
+
+
+class DomainWarning(UserWarning):
+    """Simulated states mostly lie outside the box on which the model was solved."""

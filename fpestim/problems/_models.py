@@ -1,0 +1,123 @@
+"""The two base classes of dynamic models."""
+
+from typing import Any
+
+from sklearn.base import BaseEstimator
+
+from .._numerics.arrays import Array
+
+#: What a model's method returns: ``(n,)``, ``(n, m)``, or a tuple of columns.
+Columns = Array | tuple[Any, ...]
+
+
+class Model(BaseEstimator):
+    # Loosely typed, so that a subclass may give each as an attribute or as a property.
+    states: Any
+    controls: Any
+    domain: Any
+    shocks: Any = None
+
+    def transition(self, x: Array, y: Array, eps: Array) -> Columns:
+        """Next period's continuous states."""
+        raise NotImplementedError(f"{type(self).__name__} must define transition(x, y, eps).")
+
+
+class EquilibriumModel(Model):
+    """A model given by its equations: 0 = residual(x, y, E[integrand(x, y, x′, y′)]).
+
+    A subclass stores its parameters in ``__init__``, as a scikit-learn estimator does. Its methods
+    receive read-only 2-d arrays with equal row counts, and return ``(n,)``, ``(n, m)`` or a tuple
+    of columns. Besides ``transition``, ``integrand`` and ``residual`` it may define:
+
+    ``bounds(x)``
+        ``(lower, upper)`` for the controls. Each residual is then ≥ 0 at its control's lower
+        bound, ≤ 0 at its upper bound, and 0 between.
+    ``initial_guess(x)``
+        Feasible controls.
+    ``control(x, e)``
+        The closed-form solution of ``residual = 0`` for y.
+
+    Attributes
+    ----------
+    states, controls : tuple of str
+    domain : Box
+        The continuous states' box.
+    shocks : law, MarkovChain or None
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from fpestim import Box, FixedPointSolver
+    >>> from fpestim.operators import TimeIteration
+    >>> from fpestim.spaces import Normal
+    >>> class Growth(EquilibriumModel):
+    ...     states, controls = ("wealth",), ("c",)
+    ...     domain, shocks = Box([0.1], [5.0]), Normal(std=0.1)
+    ...
+    ...     def transition(self, x, y, eps):
+    ...         return np.exp(eps) * (x - y) ** 0.3
+    ...
+    ...     def integrand(self, x, y, x_next, y_next):
+    ...         return 0.98 * 0.3 * x_next / (x - y) / y_next
+    ...
+    ...     def residual(self, x, y, e):
+    ...         return 1 - 1 / (e * y)
+    ...
+    ...     def initial_guess(self, x):
+    ...         return x / 2
+    >>> FixedPointSolver(TimeIteration(Growth())).fit().predict([[1.0]]).round(6)
+    array([0.706])
+    """
+
+    def integrand(self, x: Array, y: Array, x_next: Array, y_next: Array) -> Columns:
+        """The terms inside the expectation."""
+        raise NotImplementedError(
+            f"{type(self).__name__} must define integrand(x, y, x_next, y_next)."
+        )
+
+    def residual(self, x: Array, y: Array, e: Array) -> Columns:
+        """One unit-free residual per control, given the expectations ``e``."""
+        raise NotImplementedError(f"{type(self).__name__} must define residual(x, y, e).")
+
+
+class BellmanModel(Model):
+    """A dynamic programme: V(x) = max over y of reward(x, y) + discount · E[V(x′)].
+
+    The conventions are those of :class:`EquilibriumModel`. Besides ``transition`` and ``reward`` a
+    subclass has either ``bounds(x)``, giving ``(lower, upper)`` for continuous controls, or
+    ``actions``. It may define ``initial_guess(x)``, giving feasible controls.
+
+    Attributes
+    ----------
+    states, controls : tuple of str
+    domain : Box or None
+        The continuous states' box; ``None`` if a Markov chain is the only state.
+    shocks : law, MarkovChain or None
+    discount : float
+    actions : array-like of shape (n_actions, m)
+        A finite set of choices. A reward of ``-inf`` marks one as infeasible.
+
+    Examples
+    --------
+    >>> from fpestim import Box, FixedPointSolver
+    >>> from fpestim.operators import ValueIteration
+    >>> class Regulator(BellmanModel):
+    ...     states, controls, domain, discount = ("x",), ("u",), Box(-1, 1), 0.9
+    ...
+    ...     def transition(self, x, y, eps):
+    ...         return x + y
+    ...
+    ...     def reward(self, x, y):
+    ...         return -(x**2) - y**2
+    ...
+    ...     def bounds(self, x):
+    ...         return -1, 1
+    >>> FixedPointSolver(ValueIteration(Regulator())).fit().policy([[1.0]]).round(4)
+    array([[-0.5884]])
+    """
+
+    discount: Any
+
+    def reward(self, x: Array, y: Array) -> Columns:
+        """This period's payoff."""
+        raise NotImplementedError(f"{type(self).__name__} must define reward(x, y).")

@@ -1,0 +1,56 @@
+"""The states of a problem: their box, their names, and the shocks that move them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._numerics.arrays import Array
+from .._validation import check_states
+from ..spaces import Box, MarkovChain
+from ..spaces._base import Law
+
+
+@dataclass(frozen=True)
+class StateSpace:
+    """``domain`` covers the continuous states; a chain's value follows them in each row."""
+
+    domain: Box
+    law: Law | None = None
+    chain: MarkovChain | None = None
+    names: tuple[str, ...] | None = None
+
+    @property
+    def n_dims(self) -> int:
+        return self.domain.n_dims + (0 if self.chain is None else self.chain.n_dims)
+
+    def check(self, X: Any, caller: str, argument: str = "X") -> Array:
+        states = check_states(X, self.n_dims, self.names, caller, argument)
+        return states if self.chain is None else self.chain._snap(states, self.names or ())
+
+    def complete(self, X: Array) -> Array:
+        """Full states from continuous ones: each with every value of the chain."""
+        return X if self.chain is None else self.chain._cross(X)
+
+    def spread(self, n: int) -> Array:
+        """``n`` fixed, well-spread full states, starting from the centre."""
+        d = self.domain.n_dims
+        unit = (0.5 + np.outer(np.arange(n), 0.6180339887 + np.sqrt(np.arange(d) * np.e))) % 1
+        X = self.domain._from_uniform(unit)
+        if self.chain is None:
+            return X
+        values = self.chain.values
+        middle = int(((values - self.chain.mean) ** 2).sum(1).argmin())
+        return np.hstack([X, values[(middle + np.arange(n)) % len(values)]])
+
+    def draw(self, n_periods: int, n_paths: int, rng: np.random.Generator) -> Array:
+        """Random inputs ``(n_periods, n_paths, s)`` for ``shocks``."""
+        if self.law is not None:
+            draws = self.law._sample(n_periods * n_paths, rng)
+            return draws.reshape(n_periods, n_paths, self.law.n_dims)
+        shape = (n_periods, n_paths, 1)
+        return np.zeros(shape) if self.chain is None else rng.random(shape)
+
+    def shocks(self, x: Array, draws: Array) -> Array:
+        """The ``eps`` that one period's draws give at the states ``x``."""
+        return draws if self.chain is None else self.chain._step(x, draws)

@@ -1,0 +1,139 @@
+"""Any regressor as a function that the loop can refit and evaluate.
+
+This is the one place that looks for the optional methods of the approximator protocol, which
+``docs/extending.md`` describes. With a Markov chain the regressor sees the continuous states
+only, and has one group of outputs per value of the chain.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from sklearn import config_context
+from sklearn.base import BaseEstimator
+from sklearn.utils import get_tags
+
+from .._numerics.arrays import Array, map_blocks, squeeze_outputs
+from ..approximators._base import Tuning
+from ..operators._batch import CheckedCallable
+from ..problems._space import StateSpace
+
+
+class Table(BaseEstimator):
+    """The approximator when there are no continuous states: one number per output."""
+
+    def fit(self, X: Array, y: Array) -> "Table":
+        self.coef_ = np.reshape(y, (-1, 1))
+        return self
+
+    def predict(self, X: Array) -> Array:
+        return np.tile(self.coef_.T, (len(X), 1))
+
+    def basis_matrix(self, X: Array) -> Array:
+        return np.ones((len(X), 1))
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
+
+
+class Approximation:
+    """A regressor, fitted in place, seen as a function of the full states."""
+
+    def __init__(self, estimator: Any, space: StateSpace) -> None:
+        self.estimator, self.space = estimator, space
+        self.n_values = 1 if space.chain is None else len(space.chain.values)
+        self.n_outputs = 0
+        self._refit: Callable[..., None] | None = None
+        self._X = np.empty((0, 0))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy only evaluates: the factorisation is large, and stays behind."""
+        return {**vars(self), "_refit": None, "_X": None}
+
+    @property
+    def tuning(self) -> Tuning:
+        return getattr(self.estimator, "tuning_", None) or {}
+
+    @property
+    def has_basis(self) -> bool:
+        return hasattr(self.estimator, "basis_matrix")
+
+    def place(self, X: Array, tuning: Tuning | None = None) -> None:
+        """Get ready to be fitted, many times, on the continuous states ``X``."""
+        self._X, self._refit = X, None  # The old factorisation goes before the new one is made.
+        if hasattr(self.estimator, "prepare"):
+            self._refit = self.estimator.prepare(X, tuning or None)
+
+    def release(self) -> None:
+        self._refit = None
+
+    def fit(self, values: Array, tune: bool = False, afresh: bool = False) -> None:
+        """Fit to ``values``, which have one row per continuous state and chain value."""
+        first, self.n_outputs = not self.n_outputs, values.shape[1]
+        Y = values.reshape(len(self._X), -1)
+        if self._refit is not None and not afresh:
+            self._refit(Y, tune)
+            return
+        known = hasattr(self.estimator, "__sklearn_tags__")
+        if (
+            first
+            and Y.shape[1] > 1
+            and known
+            and not get_tags(self.estimator).target_tags.multi_output
+        ):
+            from sklearn.multioutput import MultiOutputRegressor
+
+            self.estimator = MultiOutputRegressor(self.estimator)
+        with config_context(assume_finite=not first, skip_parameter_validation=not first):
+            self.estimator.fit(self._X.copy(), squeeze_outputs(Y).copy())
+
+    def __call__(self, X: Array, n_nodes: int = 1) -> Array:
+        chain = self.space.chain
+        if chain is None:
+            return self._evaluate(X, n_nodes)
+
+        def block(rows: slice) -> Array:
+            values = self._evaluate(X[rows, : -chain.n_dims], 1)
+            by_value = values.reshape(len(values), self.n_values, -1)
+            return by_value[np.arange(len(values)), chain._index(X[rows])]
+
+        return map_blocks(block, len(X), self.n_values * self.n_outputs // 2, 256)
+
+    def _evaluate(self, X: Array, n_nodes: int) -> Array:
+        estimator = self.estimator
+        if n_nodes > 1 and hasattr(estimator, "evaluate_nodes"):
+            return estimator.evaluate_nodes(X, n_nodes)
+        if hasattr(estimator, "evaluate"):
+            return estimator.evaluate(X)
+        source = f"{type(estimator).__name__}.predict"
+        predict = CheckedCallable(estimator.predict, self.n_values * self.n_outputs, source)
+        with config_context(assume_finite=True):
+            return map_blocks(lambda rows: predict(X[rows]), len(X), 32)
+
+    def basis_matrix(self, X: Array) -> Any:
+        """The basis at full states, dense or sparse, with one copy per value of the chain."""
+        chain = self.space.chain
+        if chain is None:
+            return self.estimator.basis_matrix(X)
+        basis, index = self.estimator.basis_matrix(X[:, : -chain.n_dims]), chain._index(X)
+        n, p = basis.shape
+        if sparse.issparse(basis):
+            basis = sparse.csr_array(basis)
+            columns = basis.indices + p * np.repeat(index, np.diff(basis.indptr))
+            return sparse.csr_array((basis.data, columns, basis.indptr), (n, p * self.n_values))
+        out = np.zeros((n, self.n_values, p))
+        out[np.arange(n), index] = basis
+        return out.reshape(n, -1)
+
+    @property
+    def coefficients(self) -> Array:
+        """``(p, m)``, to go with ``basis_matrix``."""
+        coef = np.reshape(self.estimator.coef_, (self.n_values, self.n_outputs, -1))
+        return coef.transpose(0, 2, 1).reshape(-1, self.n_outputs)
+
+    def set_coefficients(self, coef: Array) -> None:
+        by_value = coef.reshape(self.n_values, -1, self.n_outputs)
+        self.estimator.set_coefficients(by_value.transpose(1, 0, 2).reshape(by_value.shape[1], -1))

@@ -1,0 +1,105 @@
+"""Reaching a hard problem from an easy one, along a parameter."""
+
+import copy
+import warnings
+from collections.abc import Iterable
+from numbers import Integral, Real
+from typing import Any, TypeVar
+
+from sklearn.exceptions import ConvergenceWarning
+
+from .._validation import check_integer
+from ..exceptions import DivergenceError
+from ._base import BaseSolver
+from ._checkpoint import names_directory
+
+Solver = TypeVar("Solver", bound=BaseSolver)
+
+
+def continuation(
+    solver: Solver, param: str, values: Iterable[Any], *, max_halvings: int = 6
+) -> list[Solver]:
+    """Walk a parameter along ``values``, starting each solve from the one before.
+
+    Parameters
+    ----------
+    solver : FixedPointSolver or ProjectionSolver
+        It is left unchanged. If it is fitted, the walk starts from its solution.
+    param : str
+        A name for ``set_params``, such as ``"operator__model__delta"``.
+    values : iterable
+    max_halvings : int, default=6
+        How many times in a row a step that fails is halved.
+
+    Returns
+    -------
+    list
+        One fitted solver per value.
+
+    Raises
+    ------
+    DivergenceError
+        If even the shortest step fails. Its ``solvers`` attribute holds those found so far.
+
+    Examples
+    --------
+    >>> from fpestim import FixedPointSolver
+    >>> from fpestim.models import BrockMirman
+    >>> from fpestim.operators import TimeIteration
+    >>> solver = FixedPointSolver(TimeIteration(BrockMirman()))
+    >>> path = continuation(solver, "operator__model__beta", [0.9, 0.95])
+    >>> [float(step.predict([[1.0]])[0].round(6)) for step in path]
+    [0.73, 0.715]
+    """
+    if param not in solver.get_params():
+        raise ValueError(f"{param!r} is not a parameter of the solver; see solver.get_params().")
+    check_integer(max_halvings, "max_halvings", 0)
+    checkpoint = getattr(solver, "checkpoint", None)
+    if checkpoint is not None and not names_directory(checkpoint):
+        raise ValueError(
+            "Each step of a continuation needs a file of its own: make checkpoint a directory."
+        )
+    found: list[Solver] = []
+    last, reached = solver, solver.get_params()[param] if hasattr(solver, "_function") else None
+    for value in values:
+        pending = [value]
+        while pending:
+            try:
+                last = _solve_from(last, param, pending[-1], quietly=len(pending) > 1)
+                reached = pending.pop()
+            except (DivergenceError, ConvergenceWarning) as error:
+                middle = _midpoint(reached, pending[-1], param)
+                if middle is None or len(pending) > max_halvings:
+                    failure = DivergenceError(
+                        f"Continuation failed at {param}={pending[-1]!r}"
+                        + ("" if reached is None else f", after reaching {reached!r}")
+                        + f". {error}"
+                    )
+                    failure.solvers = found
+                    raise failure from error
+                pending.append(middle)
+        found.append(last)
+    return found
+
+
+def _solve_from(last: Solver, param: str, value: Any, quietly: bool) -> Solver:
+    step = copy.deepcopy(last).set_params(**{param: value}, warm_start=True)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        step.fit()
+    for warning in caught:
+        if step.stop_reason_ == "max_iter" and warning.category is ConvergenceWarning:
+            raise ConvergenceWarning(str(warning.message))
+    for warning in [] if quietly else caught:
+        warnings.warn(warning.message, stacklevel=3)
+    return step.set_params(warm_start=last.warm_start)
+
+
+def _midpoint(a: Any, b: Any, param: str) -> Any:
+    if not (isinstance(a, Real) and isinstance(b, Real)):
+        return None
+    middle: Any = (float(a) + float(b)) / 2
+    counts = any(word in param.rsplit("__")[-1] for word in ("degree", "n_"))
+    if counts and isinstance(b, Integral):
+        middle = int(middle)
+    return None if middle in (a, b) else middle

@@ -1,0 +1,103 @@
+"""Whether the economy stays in the box on which it was solved."""
+
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+from scipy import special
+
+from .._numerics.arrays import Array
+from ..exceptions import DivergenceError, DomainWarning
+from ..integrators import Rule
+from ..operators._batch import Batch
+from ..problems._equations import Equations
+from ..problems._space import StateSpace
+from ..spaces import Box
+from ._simulation import run_paths
+
+Policy = Callable[[Array], Array]
+
+
+def outside(space: StateSpace, X: Array) -> Array:
+    """Which continuous variables lie outside the box, in each row."""
+    return abs(space.domain._to_cube(X[:, : space.domain.n_dims]).T) > 1 + 1e-6
+
+
+def suggest_box(space: StateSpace, X: Array) -> Box:
+    """A box with room to spare around nearly all the states."""
+    low, high = np.quantile(X[:, : space.domain.n_dims], [0.001, 0.999], axis=0)
+    room = np.maximum(0.1 * (high - low), 0.01 * space.domain._half_width)
+    # A variable that is positive by nature, such as capital, keeps its sign; and one that never
+    # passes a face, such as a borrowing limit, is not given room beyond it.
+    lower = np.where(
+        (low > 0) & (space.domain.lower >= 0), np.maximum(low - room, low / 2), low - room
+    )
+    lower = np.where(low >= space.domain.lower, np.maximum(lower, space.domain.lower), lower)
+    upper = np.where(
+        high <= space.domain.upper, np.minimum(high + room, space.domain.upper), high + room
+    )
+    return Box(lower, upper)
+
+
+def warn_if_outside(space: StateSpace, X: Array, stacklevel: int) -> None:
+    out = outside(space, X)
+    if out.any(1).mean() <= 0.5:
+        return
+    shares, names = out.mean(0), space.names or ()
+    worst = [
+        f"{names[j]!r} ({shares[j]:.0%})"
+        for j in np.argsort(-shares)[:3]
+        if shares[j] > 0.2 * shares.max()
+    ]
+    warnings.warn(
+        f"{out.any(1).mean():.0%} of simulated states lie outside the domain, in {', '.join(worst)}. "
+        f"The solution is extrapolated there; solve again on {suggest_box(space, X)!r}.",
+        DomainWarning,
+        stacklevel=stacklevel + 1,
+    )
+
+
+def check_coverage(
+    equations: Equations, make_policy: Callable[[], Policy], rule: Rule | None
+) -> None:
+    """Warn if simulated states mostly leave the box. A linear screen spares most simulations."""
+    space = equations.space
+    batch = Batch.of(space, equations.probes, rule)
+    with np.errstate(all="ignore"):
+        if not space.domain.n_dims or _linear_share_outside(equations, make_policy(), batch) < 0.3:
+            return
+    draws = space.draw(119, 40, np.random.default_rng(0))
+    try:
+        paths = run_paths(equations, make_policy(), np.repeat(space.spread(1), 40, axis=0), draws)
+    except DivergenceError as error:
+        warnings.warn(str(error), DomainWarning, stacklevel=4)
+    else:
+        warn_if_outside(space, paths.states[:, 40:].reshape(-1, space.n_dims), 4)
+
+
+def _linear_share_outside(equations: Equations, policy: Policy, batch: Batch) -> float:
+    """The long-run share outside the box, summed over variables, under a linear law of motion."""
+    domain, x = equations.space.domain, batch.X
+    x_next = equations.transition(*batch.expand(policy(x)))
+    if not np.isfinite(x_next).all():
+        return 1.0
+    unit, origin = np.ptp(x, axis=0) + 1e-300, x[0]
+    mean_next = batch.average(x_next)
+    noise = (x_next.reshape(batch.n_nodes, *x.shape) - mean_next) / unit
+    weights = batch.weigh(np.ones((len(x_next), 1, 1)))[..., 0] / len(x)
+    covariance = (noise * weights).reshape(x_next.shape).T @ noise.reshape(x_next.shape)
+    regressors = np.hstack([np.ones((len(x), 1)), (x - origin) / unit])
+    fit = np.linalg.lstsq(regressors, (mean_next - origin) / unit)[0]
+    mean, slope = fit[0], fit[1:].T
+    for _ in range(7):  # Each pass doubles the horizon.
+        mean, covariance = mean + slope @ mean, covariance + slope @ covariance @ slope.T
+        slope = slope @ slope
+    d = domain.n_dims
+    centre, std = (
+        (origin + mean * unit)[:d],
+        (np.sqrt(abs(covariance.diagonal())) * unit)[:d] + 1e-300,
+    )
+    share = special.ndtr((domain.lower - centre) / std) + special.ndtr(
+        (centre - domain.upper) / std
+    )
+    return float(np.nan_to_num(share.sum(), nan=1.0))

@@ -1,0 +1,68 @@
+"""The parts that are chosen when the user leaves them at ``None``."""
+
+from typing import Any
+
+import numpy as np
+
+from .._numerics.random import sobol_points
+from ..approximators import ChebyshevCollocation, SplineCollocation
+from ..integrators import GaussHermite, GaussLegendre, MonomialRule, QuasiMonteCarlo, Rule
+from ..operators import Operator
+from ..problems._space import StateSpace
+from ..spaces import Box, Normal
+from ._approximation import Table
+
+
+def default_approximators(operator: Operator, own_states: bool) -> list[Any]:
+    """What to try, in order: a Chebyshev series, then splines in case the function has a kink."""
+    d = operator._space.domain.n_dims
+    if d == 0:
+        return [Table()]
+    if d > 2 or not own_states:
+        return [ChebyshevCollocation()]
+    linear = SplineCollocation(1001 if d == 1 else 61, degree=1)
+    if getattr(operator._equations, "actions", None) is not None:
+        return [linear]
+    return [ChebyshevCollocation(), SplineCollocation(401 if d == 1 else 41), linear]
+
+
+def default_n_states(n_dims: int) -> int:
+    """For a regressor that has no nodes of its own."""
+    return min(1 << (128 * n_dims - 1).bit_length(), 2048)
+
+
+def default_integrator(space: StateSpace) -> Any:
+    """Product rules for one or two shocks, then monomial rules, whose size grows slowly."""
+    law = space.law
+    if isinstance(law, Box):
+        s = law.n_dims
+        return GaussLegendre({1: 32, 2: 12, 3: 6}[s]) if s <= 3 else QuasiMonteCarlo(1024)
+    if not isinstance(law, Normal):
+        return None if law is None else GaussHermite(21)
+    if law._rank <= 2 and space.domain.n_dims <= 12:
+        return GaussHermite(9 if law._rank <= 1 else 5)
+    return MonomialRule(5 if law._rank <= 5 and space.domain.n_dims <= 12 else 3)
+
+
+def scoring_rule(space: StateSpace) -> Rule | None:
+    """An accurate rule with positive weights, which depends on the shocks alone."""
+    law = space.law
+    if law is None:
+        return None
+    if isinstance(law, Box):
+        s = law.n_dims
+        sizes = {1: 64, 2: 24, 3: 10, 4: 6}
+        return (GaussLegendre(sizes[s]) if s <= 4 else QuasiMonteCarlo(4096, random_state=0)).rule(
+            law
+        )
+    if not isinstance(law, Normal):
+        return GaussHermite(25).rule(law)
+    s = law._rank
+    if s <= 6:
+        return GaussHermite((1, 16, 10, 7, 5, 4, 3)[s]).rule(law)
+    # Mirrored and whitened, these points are exact to degree 3, and close beyond it.
+    half = Normal(std=np.ones(s))._from_uniform(sobol_points(max(128, 2 * s), s, 0))
+    half = np.linalg.solve(np.linalg.cholesky(half.T @ half / len(half)), half.T).T
+    return Rule(
+        law._from_standard(np.vstack([half, -half])), np.full(2 * len(half), 0.5 / len(half))
+    )

@@ -1,0 +1,218 @@
+"""The derivative J of the discretised map, in the cheapest form that the parts allow.
+
+A model's operator says how each target depends on f at a few points. If the approximator is
+linear in a basis, that gives the derivative B with respect to the coefficients, and J = B Φ⁺.
+Otherwise J is applied to one vector at a time, by finite differences.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+from scipy.sparse.linalg import LinearOperator, gmres, splu
+
+from .._numerics.arrays import Array
+from .._numerics.lstsq import LeastSquares
+from ..operators._batch import Sensitivity
+from ._discretization import Discretization
+
+#: The most numbers that an explicit derivative, or the basis behind it, may hold.
+_MAX_ENTRIES = 2e7
+
+
+def coefficient_slopes(basis: Callable[[Array], Any], terms: list[Sensitivity]) -> Any:
+    """The derivative of n × out targets by in × p coefficients, both ordered by output."""
+    total: Any = 0
+    for points, weights in terms:
+        q, n, n_out, n_in = weights.shape
+        table = basis(points)
+        if sparse.issparse(table):
+            layout = (np.arange(q * n).reshape(q, n).T.ravel(), np.arange(n + 1) * q)
+            blocks = [
+                [
+                    sparse.csr_array((weights[:, :, a, b].T.ravel(), *layout), (n, q * n)) @ table
+                    for b in range(n_in)
+                ]
+                for a in range(n_out)
+            ]
+            total = total + sparse.block_array(blocks, format="csr")
+        else:
+            by_state = weights.reshape(q, n, -1).transpose(1, 2, 0)
+            if n_out * n_in == 1:
+                total = total + np.einsum(
+                    "pqn,qn->np", table.T.reshape(-1, q, n), weights[:, :, 0, 0]
+                )
+                continue
+            table = np.ascontiguousarray(table.reshape(q, n, -1).transpose(1, 0, 2))
+            product = (np.ascontiguousarray(by_state) @ table).reshape(n, n_out, -1)
+            total = total + product.transpose(1, 0, 2).reshape(n_out * n, -1)
+    return total
+
+
+def _flatten(values: Array) -> Array:
+    return values.T.ravel()
+
+
+class Jacobian:
+    """J at ``values``, by finite differences of the whole map. ``scale`` is each output's size."""
+
+    def __init__(self, gamma: Discretization, values: Array, targets: Array, scale: Array) -> None:
+        self.gamma, self.values, self.scale = gamma, values, scale
+        self._base = targets
+        self._h = float(np.clip(100 * (abs(targets - values) / scale).max(), 1e-6, 1e-5))
+
+    def _evaluate(self, values: Array) -> Array:
+        return self.gamma(values)
+
+    def apply(self, direction: Array) -> Array:
+        h = self._h / max((abs(direction) / self.scale).max(), 1e-300)
+        change = (self._evaluate(self.values + h * direction) - self._base) / h
+        if np.isfinite(change).all():
+            return change
+        return (self._base - self._evaluate(self.values - h * direction)) / h
+
+    def newton_step(self, residual: Array) -> Array:
+        """The solution of (I − J) step = residual."""
+        shape = residual.shape
+
+        def system(z: Array) -> Array:
+            return z - (self.apply(z.reshape(shape) * self.scale) / self.scale).ravel()
+
+        size = residual.size
+        memory = int(np.clip(5e7 / size, 20, 300))
+        found, _ = gmres(
+            LinearOperator((size, size), system, dtype=float),
+            (residual / self.scale).ravel(),
+            rtol=1e-4,
+            restart=memory,
+            maxiter=300 // memory,
+        )
+        return found.reshape(shape) * self.scale
+
+
+class _ThroughFunction(Jacobian):
+    """Differences of the fit alone: no equation is solved, and nothing is maximised."""
+
+    def __init__(self, gamma: Discretization, values: Array, targets: Array, scale: Array) -> None:
+        super().__init__(gamma, values, targets, scale)
+        self._terms = _sensitivities(gamma, targets)
+        self._base = self._contract()
+
+    def _evaluate(self, values: Array) -> Array:
+        self.gamma.fit(values)
+        return self._contract()
+
+    def _contract(self) -> Array:
+        def term(points: Array, weights: Array) -> Array:
+            q, n = weights.shape[:2]
+            return np.einsum(
+                "qnab,qnb->na", weights, self.gamma.function(points, q).reshape(q, n, -1)
+            )
+
+        return np.vstack([sum(term(*pair) for pair in terms) for terms in self._terms])
+
+
+class _Explicit(Jacobian):
+    def __init__(self, gamma: Discretization, values: Array, targets: Array, scale: Array) -> None:
+        super().__init__(gamma, values, targets, scale)
+        m = values.shape[1]
+        parts = [
+            coefficient_slopes(gamma.function.basis_matrix, terms)
+            for terms in _sensitivities(gamma, targets)
+        ]
+        self._slopes = parts[0]
+        if len(parts) > 1:
+            stack = sparse.vstack if sparse.issparse(parts[0]) else np.vstack
+            sizes = [part.shape[0] // m for part in parts]
+            self._slopes = stack(
+                [part[a * n : (a + 1) * n] for a in range(m) for part, n in zip(parts, sizes)]
+            )
+
+    def _from_coefficients(self, coef: Array) -> Array:
+        return (self._slopes @ coef).reshape(self.values.shape[::-1]).T
+
+
+class _Dense(_Explicit):
+    def _inverse(self) -> Array:
+        cache = self.gamma.cache
+        if "inverse" not in cache:
+            cache["inverse"] = LeastSquares(_design(self.gamma)).pseudo_inverse()
+        return cache["inverse"]
+
+    def apply(self, direction: Array) -> Array:
+        return self._from_coefficients(_flatten(self._inverse() @ direction))
+
+    def newton_step(self, residual: Array) -> Array:
+        n, m = residual.shape
+        inverse = self._inverse()
+        system = -(inverse @ self._slopes.reshape(m, n, -1)).reshape(m * len(inverse), -1)
+        system.flat[:: len(system) + 1] += 1
+        *_, coef, singular = lapack.dgesv(system, _flatten(inverse @ residual))
+        return residual + self._from_coefficients(coef) * (np.nan if singular else 1)
+
+
+class _Sparse(_Explicit):
+    def apply(self, direction: Array) -> Array:
+        self.gamma.fit(direction)
+        return self._from_coefficients(_flatten(self.gamma.function.coefficients))
+
+    def newton_step(self, residual: Array) -> Array:
+        # Beyond one dimension the factors of a large system fill in.
+        if self.gamma.space.domain.n_dims > 1 and self._slopes.shape[1] > 1000:
+            return super().newton_step(residual)
+        design = sparse.block_diag([_design(self.gamma)] * residual.shape[1], format="csr")
+        system, right = design - self._slopes, _flatten(residual)
+        if design.shape[0] != design.shape[1]:
+            system, right = design.T @ system, design.T @ right
+        try:
+            return residual + self._from_coefficients(splu(sparse.csc_array(system)).solve(right))
+        except RuntimeError:  # Singular, as when a piece of the spline holds no state.
+            return super().newton_step(residual)
+
+
+def _sensitivities(gamma: Discretization, targets: Array) -> list[list[Sensitivity]]:
+    linearize, workers = gamma.operator._linearize, gamma.workers
+    assert linearize is not None
+    return [
+        linearize(gamma.function, part, targets[rows])
+        for part, rows in zip(workers.batches, workers.slices)
+    ]
+
+
+def _design(gamma: Discretization) -> Any:
+    if "design" not in gamma.cache:
+        gamma.cache["design"] = gamma.function.basis_matrix(gamma.batch.X)
+    return gamma.cache["design"]
+
+
+def _form(gamma: Discretization, m: int) -> tuple[type[Jacobian], int]:
+    """The class to use, and the number of coefficients if it is explicit."""
+    if gamma.operator._linearize is None:
+        return Jacobian, 0
+    n, q = len(gamma.batch.X), gamma.batch.n_nodes
+    if gamma.function.has_basis:
+        if "row" not in gamma.cache:
+            gamma.cache["row"] = gamma.function.basis_matrix(gamma.batch.X[:1])
+        row = gamma.cache["row"]
+        p = row.shape[1]
+        if sparse.issparse(row):
+            if n * q * row.nnz * m * m <= _MAX_ENTRIES:
+                return _Sparse, p * m
+        elif p * m <= 2000 and n * p * max(q, m * m) <= _MAX_ENTRIES:
+            return _Dense, p * m
+    return _ThroughFunction, 0
+
+
+def make_jacobian(gamma: Discretization, values: Array, targets: Array, scale: Array) -> Jacobian:
+    """J at ``values``, to which the function must be fitted."""
+    return _form(gamma, values.shape[1])[0](gamma, values, targets, scale)
+
+
+def newton_pays(gamma: Discretization, m: int) -> bool:
+    """Whether a few Newton steps are likely to cost less than some fifty of Anderson's."""
+    form, size = _form(gamma, m)
+    if gamma.operator._costly_steps:
+        return True
+    return (form is _Dense and size <= 400) or (form is _Sparse and gamma.space.domain.n_dims == 1)

@@ -1,0 +1,128 @@
+"""The first-order perturbation solution, as a start.
+
+Around the steady state the model is A·[x′, y′] = B·[x, y]. A unique stable solution exists when
+the pencil has as many stable roots as there are states (Blanchard and Kahn, 1980); their
+invariant subspace, from the QZ decomposition, then gives y as a linear function of x.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import linalg, optimize
+
+from .._numerics.arrays import Array
+from .._numerics.newton import natural_residual
+from .._validation import describe_state
+from ..problems._equations import EquilibriumEquations
+
+
+@dataclass
+class LinearPolicy:
+    x: Array
+    y: Array
+    slope: Array
+
+    def __call__(self, X: Array, n_nodes: int = 1) -> Array:
+        return self.y + (X - self.x) @ self.slope.T
+
+
+class _Certain:
+    """The model with its shocks at their mean, in variables of order one.
+
+    A Markov chain is replaced by the linear law of motion that fits it best.
+    """
+
+    def __init__(self, equations: EquilibriumEquations) -> None:
+        self.equations, space = equations, equations.space
+        self.d, chain = space.n_dims, space.chain
+        self.unit = np.concatenate(
+            [space.domain._half_width, [] if chain is None else chain._scale, equations.scale]
+        )
+        self.eps = np.zeros(1) if space.law is None else space.law.mean
+        if chain is not None:
+            self.eps, root = chain.mean, np.sqrt(chain.stationary_distribution + 1e-12)[:, None]
+            now = chain.values - self.eps
+            self.persistence = np.linalg.lstsq(root * now, root * (chain.transition_matrix @ now))[
+                0
+            ]
+
+    def gaps(self, now: Array, following: Array) -> Array:
+        """Each row's errors in the law of motion and in the equations."""
+        equations, d = self.equations, self.d
+        now, following = now * self.unit, following * self.unit
+        x, y, x_next, y_next = now[:, :d], now[:, d:], following[:, :d], following[:, d:]
+        eps = np.tile(self.eps, (len(x), 1))
+        if equations.space.chain is not None:
+            eps = eps + (x[:, -len(self.eps) :] - eps) @ self.persistence
+        residual = equations.residual(x, y, equations.integrand(x, y, x_next, y_next))
+        motion = (x_next - equations.transition(x, y, eps)) / self.unit[:d]
+        return np.hstack(
+            [motion, natural_residual(residual, y, equations.bounds(x), equations.scale)]
+        )
+
+    def slopes(self, point: Array, now: float, following: float) -> Array:
+        """Central differences of ``gaps``, moving today, tomorrow or both."""
+        h = 1e-6 * np.maximum(abs(point), 1)
+        moves = np.vstack([np.diag(h), -np.diag(h)])
+        up, down = np.split(self.gaps(point + now * moves, point + following * moves), 2)
+        return (up - down).T / (2 * h)
+
+    def steady_state(self) -> Array:
+        def gaps(point: Array) -> Array:
+            return self.gaps(point[None], point[None])[0]
+
+        states, closest = self.equations.probes[:8], np.inf
+        for start in np.hstack([states, self.equations.guess(states)]) / self.unit:
+            if not np.isfinite(gaps(start)).all():
+                continue
+            found = optimize.least_squares(
+                gaps,
+                start,
+                lambda p: np.nan_to_num(self.slopes(p, 1, 1)),
+                xtol=1e-14,
+                ftol=1e-14,
+                gtol=1e-15,
+                max_nfev=200,
+            )
+            closest = min(closest, abs(found.fun).max())
+            if closest < 1e-9:
+                return found.x
+        raise ValueError(
+            f'init="linear": no steady state of {self.equations.name} was found (the smallest '
+            f"residual was {closest:.1e}). Centre the domain and initial_guess on it, or use another init."
+        )
+
+
+def linear_policy(equations: Any) -> LinearPolicy:
+    if not isinstance(equations, EquilibriumEquations):
+        raise ValueError('init="linear" needs an EquilibriumModel, whose equations it linearises.')
+    model = _Certain(equations)
+    d, unit = model.d, model.unit
+    with np.errstate(all="ignore"):
+        point = model.steady_state()
+        A, B = model.slopes(point, 0, 1), -model.slopes(point, 1, 0)
+    x, y = np.split(point * unit, [d])
+    where = f'init="linear": at the steady state {describe_state(x, equations.space.names)},'
+    if not np.isfinite([A, B]).all():
+        raise ValueError(f"{where} the equations cannot be differentiated.")
+
+    def stable(alpha: Array, beta: Array) -> Array:
+        return abs(alpha) < (1 + 1e-6) * abs(beta)
+
+    size = np.maximum(abs(np.hstack([A, B])).max(1, keepdims=True), 1e-300)
+    _, _, alpha, beta, _, Z = linalg.ordqz(B / size, A / size, sort=stable, output="real")
+    count = int(stable(alpha, beta).sum())
+    failure = None
+    if (abs(alpha) + abs(beta) < 1e-10).any():
+        failure = "the equations are not independent, and do not determine the controls"
+    elif count > d:
+        failure = f"there are {count} stable roots for {d} states: too many, so the equilibrium is indeterminate"
+    elif count < d:
+        failure = f"there are {count} stable roots for {d} states: too few, so there is no stable solution and paths are explosive"
+    elif np.linalg.cond(Z[:d, :d]) > 1e9:
+        failure = "the rank condition does not hold: the stable roots do not span the states"
+    if failure:
+        raise ValueError(f"{where} the Blanchard-Kahn conditions fail: {failure}.")
+    slope = np.linalg.solve(Z[:d, :d].T, Z[d:, :d].T).T
+    return LinearPolicy(x, y, slope * unit[d:, None] / unit[:d])

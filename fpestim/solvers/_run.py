@@ -1,0 +1,135 @@
+"""One attempt at a solution: a set of parts, assembled and run through the loop."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._numerics.arrays import Array
+from ..exceptions import DivergenceError
+from ..integrators import RealizedShock
+from ..operators import Operator
+from ._acceleration import Plain, Safeguarded
+from ._approximation import Approximation
+from ._checkpoint import Record
+from ._defaults import scoring_rule
+from ._discretization import Discretization, Resampled, Retuning
+from ._ergodic import Simulated
+from ._parts import (
+    APPROXIMATOR,
+    derive_seed,
+    draw_states,
+    give_domain,
+    make_rule,
+    make_sampler,
+    working_copy,
+)
+from ._stopping import NoisyStopping, Stopping
+from ._workers import Workers
+
+
+@dataclass
+class Run:
+    """The parts of one attempt. Building it refuses any that cannot work together."""
+
+    solver: Any
+    operator: Operator
+    approximator: Any
+    seed: int
+    workers: Workers
+    watched: Array | None
+
+    def __post_init__(self) -> None:
+        solver, space = self.solver, self.operator._space
+        seed = derive_seed(self.seed, APPROXIMATOR)
+        estimator = working_copy(self.approximator, "approximator", ("fit", "predict"), seed)
+        self.sampler = make_sampler(solver.sampler, estimator, space, self.seed)
+        self.integrator, self.rule = make_rule(solver.integrator, space, self.seed)
+        self.simulates = hasattr(self.sampler, "sample_paths") and space.domain.n_dims > 0
+        self.resamples = bool(getattr(self.sampler, "resample", False))
+        self._refuse_misfits()
+        self.function = Approximation(estimator, space)
+        self.gamma = self._discretize()
+        if self.gamma.noisy or solver.acceleration is None:
+            self.stepper = Plain(self.gamma, 0.0 if self.resamples else solver.damping)
+        else:
+            self.stepper = Safeguarded(self.gamma, solver.damping, solver.acceleration)
+        kind = NoisyStopping if self.gamma.noisy else Stopping
+        self.stopping = kind(self.stepper, solver.tol, self.watched)
+        self.values, self.reason, self.attempt = np.empty((0, 0)), "", 0
+
+    def _refuse_misfits(self) -> None:
+        solver, operator = self.solver, self.operator
+        if self.simulates and operator._equations is None:
+            raise ValueError(
+                f"ErgodicSampler simulates a model, and {type(operator).__name__} has none. "
+                "Use UniformSampler or SobolSampler."
+            )
+        if isinstance(self.integrator, RealizedShock):
+            if not self.simulates:
+                raise ValueError(
+                    "RealizedShock takes its shocks from a simulation: use sampler=ErgodicSampler()."
+                )
+            if not operator._averages_noise:
+                raise ValueError(
+                    f"RealizedShock would bias {type(operator).__name__}, whose targets are not "
+                    "linear in the expectation. Use ParameterizedExpectations, or another integrator."
+                )
+        noisy = self.resamples or (isinstance(solver.retune, str) and solver.retune == "always")
+        if noisy and solver.acceleration not in (None, "auto"):
+            raise ValueError(
+                f"acceleration={solver.acceleration!r} needs the same map at every iteration, which "
+                'resample=True and retune="always" rule out. Leave acceleration="auto".'
+            )
+
+    def _discretize(self) -> Discretization:
+        solver, space = self.solver, self.operator._space
+        shared = (self.workers, self.function, self.rule, Retuning(solver.retune, solver.tol))
+        if self.simulates:  # The approximator's box is then that of the simulated states.
+            simulated = Simulated(*shared)
+            simulated.configure(
+                self.sampler,
+                isinstance(self.integrator, RealizedShock),
+                solver.acceleration is None,
+            )
+            return simulated
+        states = draw_states(self.sampler, space)
+        give_domain(self.function.estimator, space.domain, states)
+        gamma = Discretization(*shared)
+        if self.resamples:
+            gamma = Resampled(*shared)
+            gamma.configure(self.sampler, solver.damping, self.seed)
+        gamma.place(states)
+        if self.operator._equations is not None:
+            self.operator._equations.check_bounds(gamma.batch.X)
+        return gamma
+
+    @property
+    def policy_rule(self) -> Any:
+        """The rule for expectations at any state, which realised shocks are not."""
+        return self.rule or scoring_rule(self.operator._space)
+
+    def record(self, values: Array, attempt: int, reason: str = "") -> Record:
+        stopping = self.stopping
+        iterate = self.gamma.snapshot(values)
+        return Record(
+            iterate, stopping.history, self.seed, attempt, reason, stopping.error, stopping.rate
+        )
+
+    def finish(self, values: Array, reason: str) -> "Run":
+        obstacle = self.gamma.obstacle()
+        if obstacle and reason != "max_iter":
+            raise DivergenceError(f"At iteration {len(self.stopping.history)}, {obstacle}.")
+        self.values, self.reason = values, reason
+        self.gamma.fit(values)
+        return self
+
+    def resume(self, record: Record) -> Array:
+        stopping = self.stopping
+        stopping.history, stopping.error, stopping.rate = (
+            list(record.history),
+            record.error,
+            record.rate,
+        )
+        self.stepper.has_jumped = any(jumped for *_, jumped in record.history)
+        return self.gamma.restore(record.iterate)

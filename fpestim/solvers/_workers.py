@@ -1,0 +1,162 @@
+"""Applying an operator to all training states, in one piece or spread over joblib's workers."""
+
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+from joblib import Parallel, delayed, effective_n_jobs
+from joblib.parallel import get_active_backend
+from threadpoolctl import ThreadpoolController
+
+from .._numerics.arrays import Array, even_slices
+from ..operators import Operator
+from ..operators._base import Effort
+from ..operators._batch import Batch, Function
+
+Outcome = tuple[Array, dict[str, Any]]
+
+
+class Share:
+    """What one worker needs that never changes: the operator and its states."""
+
+    def __init__(self, operator: Operator, batch: Batch) -> None:
+        self.operator, self.batch = operator, batch
+
+
+def _step(
+    share: Share, memory: dict[str, Any], f: Function, guess: Array | None, effort: Effort
+) -> Outcome:
+    batch = share.batch[:]
+    batch.memory = memory
+    with np.errstate(all="ignore"):
+        return share.operator._step(f, batch, guess, effort), memory
+
+
+def _dask_client() -> Any:
+    return (
+        getattr(get_active_backend()[0], "client", None) if "distributed" in sys.modules else None
+    )
+
+
+def count_workers(n_jobs: Any) -> int:
+    if n_jobs is not None and (not isinstance(n_jobs, int | np.integer) or n_jobs == 0):
+        raise ValueError(f"n_jobs must be None or an integer other than 0; got {n_jobs!r}.")
+    if _dask_client() is not None:
+        try:  # Inside a search's task the cluster is busy already.
+            sys.modules["distributed"].get_worker()
+            return 1
+        except ValueError:
+            pass
+    return effective_n_jobs(n_jobs)
+
+
+class Workers(ExitStack):
+    """Threads by default; any other backend under ``joblib.parallel_config``."""
+
+    def __init__(self, operator: Operator, n_jobs: int | None) -> None:
+        super().__init__()
+        self.operator, self.n_workers = operator, count_workers(n_jobs)
+        self._run: Callable[[list[tuple[Any, ...]]], list[Outcome]] | None = None
+        self._pending: Iterator[None] = iter(())
+        # A user's function may treat X as a grid, and then must see all of it. Try it both ways.
+        self._checks_left = 3 * (operator._equations is None)
+
+    def place(self, batch: Batch) -> None:
+        self.whole = batch
+        self.slices = even_slices(len(batch.X), min(self.n_workers, len(batch.X)))
+        self.batches = [batch] if len(self.slices) == 1 else [batch[rows] for rows in self.slices]
+        self._shares: list[Any] = [Share(self.operator, part) for part in self.batches]
+        self._sent: list[Any] = []
+
+    def step(self, f: Function, guess: Array | None, effort: Effort) -> Array:
+        if len(self.batches) == 1:
+            return self.operator._step(f, self.whole, guess, effort)
+        if not self._checks_left:
+            return self._spread(f, guess, effort)
+        self._checks_left -= 1
+        together = self.operator._step(f, self.whole, guess, effort)
+        try:
+            agree = np.allclose(
+                self._spread(f, guess, effort), together, 0, 1e-11 * abs(together).max()
+            )
+        except (ValueError, IndexError):
+            agree = False
+        if not agree:
+            self.n_workers = 1
+            self.place(self.whole)
+        return together
+
+    def _spread(self, f: Function, guess: Array | None, effort: Effort) -> Array:
+        self._run = self._run or self._open()
+        tasks = [
+            (part.memory, f, None if guess is None else guess[rows], effort)
+            for part, rows in zip(self.batches, self.slices)
+        ]
+        outcomes = self._run(tasks)
+        for part, (_, memory) in zip(self.batches, outcomes):
+            part.memory = memory
+        return np.concatenate([targets.T for targets, _ in outcomes], axis=1).T
+
+    def _open(self) -> Callable[[list[tuple[Any, ...]]], list[Outcome]]:
+        if _dask_client() is not None:
+            return self._on_cluster
+        if getattr(get_active_backend(prefer="threads")[0], "uses_threads", False):
+            self._blas = ThreadpoolController()
+            self._pool = self.enter_context(
+                Parallel(self.n_workers, prefer="threads", return_as="generator", batch_size=1)
+            )
+            self.callback(lambda: list(self._pending))
+            return self._in_threads
+        pool = self.enter_context(Parallel(self.n_workers, max_nbytes=None))
+        return lambda tasks: pool(delayed(_step)(s, *task) for s, task in zip(self._shares, tasks))
+
+    def _in_threads(self, tasks: list[tuple[Any, ...]]) -> list[Outcome]:
+        """Collect through a semaphore: joblib polls every 10 ms, which is as long as a step."""
+        outcomes: list[Any] = [None] * len(tasks)
+        finished = threading.Semaphore(0)
+
+        def work(i: int) -> None:
+            try:
+                outcomes[i] = _step(self._shares[i], *tasks[i])
+            except BaseException as error:  # Raised again below, in the caller's thread.
+                outcomes[i] = error
+            finished.release()
+
+        list(self._pending)
+        with self._blas.limit(limits=1, user_api="blas"):
+            self._pending = self._pool([delayed(work)(i) for i in range(len(tasks))])
+            for _ in tasks:
+                finished.acquire()
+        for outcome in outcomes:
+            if isinstance(outcome, BaseException):
+                raise outcome
+        return outcomes
+
+    def _on_cluster(self, tasks: list[tuple[Any, ...]]) -> list[Outcome]:
+        """Send each share once, and again only if the worker that held it is lost."""
+        client, attempts = _dask_client(), 5
+        while True:
+            try:
+                self._sent = self._sent or client.scatter(self._shares, hash=False)
+                pairs = zip(self._sent, tasks)
+                return client.gather(
+                    [client.submit(_Task(task), share, pure=False) for share, task in pairs]
+                )
+            except (CancelledError, OSError, sys.modules["distributed"].KilledWorker):
+                self._sent, attempts = [], attempts - 1
+                if not attempts:
+                    raise
+
+
+class _Task:
+    """A step's changing arguments, as one object that Dask does not search for futures."""
+
+    def __init__(self, arguments: tuple[Any, ...]) -> None:
+        self.arguments = arguments
+
+    def __call__(self, share: Share) -> Outcome:
+        return _step(share, *self.arguments)

@@ -1,0 +1,132 @@
+"""Finite Markov chains, and two ways to approximate an AR(1) process by one."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from .._numerics.arrays import Array, nonzero
+from .._validation import check_integer, check_number, describe_state
+from ._base import Value
+from ._laws import check_values, normalize
+
+
+class MarkovChain(Value):
+    """A finite Markov chain, as the shocks of a model.
+
+    The chain's current value fills the last columns of the model's states, and ``eps`` is its
+    next value. Expectations are exact sums, and nothing is interpolated between values.
+
+    Parameters
+    ----------
+    values : array-like of shape (S,) or (S, s)
+        Distinct values, one row per state of the chain.
+    transition_matrix : array-like of shape (S, S)
+        Entry ``[i, j]`` is the probability of moving from value i to value j. A row whose sum is
+        within 0.01 of 1 is normalised, with a warning; any other is refused.
+
+    Examples
+    --------
+    >>> MarkovChain([0.5, 1.5], [[0.9, 0.1], [0.3, 0.7]]).stationary_distribution.round(2)
+    array([0.75, 0.25])
+    """
+
+    _arguments = ("values", "transition_matrix")
+
+    def __init__(self, values: ArrayLike, transition_matrix: ArrayLike) -> None:
+        self.values = check_values(values)
+        size, self.n_dims = self.values.shape
+        if len(np.unique(self.values, axis=0)) < size:
+            raise ValueError("The values of a MarkovChain must be distinct.")
+        matrix = np.asarray(transition_matrix, dtype=float)
+        if matrix.shape != (size, size):
+            raise ValueError(
+                f"transition_matrix has shape {matrix.shape}; expected ({size}, {size})."
+            )
+        self.transition_matrix = normalize(matrix, "transition_matrix")
+        self._scale = nonzero(np.ptp(self.values, axis=0))
+        self._order = self.values[:, 0].argsort()
+        ranked = self.values[self._order, 0]
+        self._midpoints = (ranked[1:] + ranked[:-1]) / 2
+
+    @classmethod
+    def rouwenhorst(
+        cls, n_states: int, rho: float, sigma: float, mean: float = 0.0
+    ) -> "MarkovChain":
+        """Rouwenhorst's chain for z′ = (1 − ρ)·mean + ρz + σε.
+
+        It matches the mean, variance and autocorrelation exactly, also when ρ is near 1.
+        """
+        deviation = _stationary_deviation(n_states, rho, sigma)
+        stay, n = (1 + rho) / 2, n_states - 1
+
+        def binomial(trials: int, p: float) -> Array:
+            k = np.arange(trials + 1)
+            return special.comb(trials, k) * p**k * (1 - p) ** (trials - k)
+
+        # The chain counts how many of n independent two-state chains are high.
+        rows = [np.convolve(binomial(i, stay), binomial(n - i, 1 - stay)) for i in range(n + 1)]
+        return cls(mean + deviation * np.sqrt(n) * np.linspace(-1, 1, n_states), rows)
+
+    @classmethod
+    def tauchen(
+        cls, n_states: int, rho: float, sigma: float, mean: float = 0.0, n_std: float = 3.0
+    ) -> "MarkovChain":
+        """Tauchen's chain for z′ = (1 − ρ)·mean + ρz + σε, over ``±n_std`` stationary deviations."""
+        reach = _stationary_deviation(n_states, rho, sigma) * check_number(
+            n_std, "n_std", 0, ends="()"
+        )
+        values = np.linspace(-reach, reach, n_states)
+        edges = np.concatenate([[-np.inf], (values[1:] + values[:-1]) / 2, [np.inf]])
+        return cls(mean + values, np.diff(special.ndtr((edges - rho * values[:, None]) / sigma)))
+
+    @property
+    def stationary_distribution(self) -> Array:
+        """Long-run probabilities of the values; one such distribution if there are several."""
+        size = len(self.values)
+        system = np.vstack([self.transition_matrix.T - np.eye(size), np.ones(size)])
+        return np.maximum(np.linalg.lstsq(system, np.eye(size + 1)[-1])[0], 0.0)
+
+    @property
+    def mean(self) -> Array:
+        """The long-run mean."""
+        return self.stationary_distribution @ self.values
+
+    def _index(self, X: Array) -> Array:
+        """The nearest state of the chain to the last columns of each row."""
+        if self.n_dims == 1:
+            return self._order[np.searchsorted(self._midpoints, X[:, -1])]
+        points, values = X[:, -self.n_dims :] / self._scale, self.values / self._scale
+        origin = values.mean(0)
+        return (
+            (points - origin) @ (2 * (values - origin)).T - ((values - origin) ** 2).sum(1)
+        ).argmax(1)
+
+    def _snap(self, X: Array, names: Sequence[str]) -> Array:
+        """``X`` with the chain's exact values; a value that the chain lacks is refused."""
+        nearest, given = self.values[self._index(X)], X[:, -self.n_dims :]
+        wrong = (abs(given - nearest) > 1e-6 * np.maximum(self._scale, abs(nearest))).any(1)
+        if wrong.any():
+            row, labels = int(wrong.argmax()), names[-self.n_dims :]
+            raise ValueError(
+                f"{describe_state(given[row], labels)} (row {row}) is not a value of the Markov "
+                f"chain. The nearest is {describe_state(nearest[row], labels)}; see shocks.values."
+            )
+        return np.hstack([X[:, : -self.n_dims], nearest])
+
+    def _step(self, X: Array, uniform: Array) -> Array:
+        """The next value for each row, from one uniform draw each."""
+        thresholds = np.cumsum(self.transition_matrix, axis=1)[self._index(X), :-1]
+        return self.values[(uniform >= thresholds).sum(1)]
+
+    def _cross(self, X: Array) -> Array:
+        """Each row of continuous states with each value, the values varying fastest."""
+        size = len(self.values)
+        return np.hstack([np.repeat(X, size, axis=0), np.tile(self.values, (len(X), 1))])
+
+
+def _stationary_deviation(n_states: int, rho: float, sigma: float) -> float:
+    check_integer(n_states, "n_states", 2)
+    check_number(rho, "rho", -1, 1, "()")
+    return check_number(sigma, "sigma", 0, ends="()") / np.sqrt(1 - rho**2)
