@@ -7,7 +7,7 @@ from .approximators import (
     PEARegression,
     SplineCollocation,
 )
-from .solvers import FixedPointSolver
+from .solvers import FixedPointSolver, ProjectionSolver
 from .spaces import Box
 
 __version__ = "0.1.0"
@@ -19,5 +19,6 @@ __all__ = [
     "FixedPointSolver",
     "LassoProjection",
     "PEARegression",
+    "ProjectionSolver",
     "SplineCollocation",
 ]

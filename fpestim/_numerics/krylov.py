@@ -29,6 +29,7 @@ class AndersonHistory:
         self._basis = np.empty((min(memory + 10, size + 1), size))
         self._moves = np.empty((memory, size))
         self._coordinates = np.zeros((len(self._basis), memory))
+        self._distance = np.zeros(memory)
         self._rank = self._count = 0
 
     def __len__(self) -> int:
@@ -36,7 +37,8 @@ class AndersonHistory:
 
     def add(self, move: Array, change: Array) -> None:
         """Record that moving the iterate by ``move`` changed the residual by ``change``."""
-        length = np.linalg.norm(change)
+        length, distance = np.linalg.norm(change), abs(move).max()
+        self.age(distance)
         if not length > 1e-11 * np.linalg.norm(move):
             return
         if self._rank == len(self._basis):
@@ -53,25 +55,21 @@ class AndersonHistory:
             self._basis[self._rank] = rest / novelty
             self._coordinates[self._rank, slot] = novelty
             self._rank += 1
-        self._moves[slot] = move / length
+        self._moves[slot], self._distance[slot] = move / length, 0.0
         self._count += 1
+
+    def age(self, distance: float) -> None:
+        """Note that the iterate, or the map itself, has moved by this relative distance."""
+        self._distance += distance
 
     def step(self, residual: Array, mixing: float) -> Array:
         """The step that the history predicts to cancel most of ``residual``."""
         basis, k = self._basis[: self._rank], len(self)
         coordinates = self._coordinates[: self._rank, :k]
-        # Where the history is redundant, prefer its newer part: the older has a stale slope.
-        trust = 0.5 ** ((self._count - 1 - np.arange(k)) % self.memory * (self._rank < k))
-        weights = (
-            trust
-            * linalg.lstsq(
-                coordinates * trust,
-                basis @ residual,
-                1e-10,
-                check_finite=False,
-                lapack_driver="gelsy",
-            )[0]
-        )
+        # Each difference is trusted less the further the iteration has since moved from it.
+        doubt = np.diag(1e-9 + np.minimum(self._distance[:k], 1.0))
+        system, right = np.vstack([coordinates, doubt]), np.append(basis @ residual, np.zeros(k))
+        weights = linalg.lapack.dgels(system, right)[1][:k]
         return mixing * (residual - (coordinates @ weights) @ basis) - weights @ self._moves[:k]
 
 

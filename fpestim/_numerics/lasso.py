@@ -33,7 +33,7 @@ class Lasso:
         spread = np.sqrt((centred**2).sum(0))
         self.stds = np.where(spread > 1e-13 * abs(self.means), spread, np.inf)
         self.design = np.asfortranarray(centred / self.stds)
-        self._supports: dict[int, tuple[Array, Array]] = {}
+        self._solutions: dict[int, Array] = {}
         self._least_squares: LeastSquares | None = None
 
     def standardize(self, y: Array) -> tuple[Array, float, float]:
@@ -69,31 +69,44 @@ class Lasso:
         coefs = np.where(abs(coefs) > 1e-14 * n * _BOOST, coefs, 0.0)
         return (coefs[:, before] * (1 - share) + coefs[:, after] * share) / (n * _BOOST)
 
-    def solve(self, output: int, target: Array, penalty: float) -> Array:
-        """The solution at one penalty. The last support is tried first, and wins a tie."""
+    def solve(
+        self, output: int, target: Array, penalty: float, same_support: bool = False
+    ) -> Array:
+        """The solution at one penalty, from the last one for this output if that is near."""
         if penalty == 0 and self.design.size:
             self._least_squares = self._least_squares or LeastSquares(self.design)
             return self._least_squares.solve(target[:, None])[:, 0]
-        candidates = []
-        if output in self._supports:
-            coef = self._on_support(target, penalty, *self._supports[output])
-            slack = abs(self.design.T @ (target - self.design @ coef)).max(initial=0)
-            if (
-                slack <= penalty * (1 + 1e-4)
-                and (np.sign(coef[self._supports[output][0]]) == self._supports[output][1]).all()
-            ):
-                return coef
-            candidates.append(coef)
-        rough = self.path(target, np.array([penalty]))[:, 0]
-        support = np.flatnonzero(rough)
-        candidates += [self._on_support(target, penalty, support, np.sign(rough[support])), rough]
-        losses = [
-            0.5 * ((target - self.design @ c) ** 2).sum() + penalty * abs(c).sum()
-            for c in candidates
-        ]
-        coef = next(c for c, loss in zip(candidates, losses) if loss <= min(losses) * (1 + 1e-7))
-        self._supports[output] = (np.flatnonzero(coef), np.sign(coef[coef != 0]))
+        last = self._solutions.get(output)
+        if same_support and last is not None:
+            return self._on_support(target, penalty, np.flatnonzero(last), np.sign(last[last != 0]))
+        coef = None if last is None else self._polish(target, penalty, last)
+        if coef is None:
+            rough = self.path(target, np.array([penalty]))[:, 0]
+            polished = self._polish(target, penalty, rough)
+            coef = rough if polished is None else polished
+        self._solutions[output] = coef
         return coef
+
+    def _polish(self, target: Array, penalty: float, start: Array) -> Array | None:
+        """Active-set steps to the exact optimum, which LARS misses by more than a solver's tol."""
+        coef, signs = start.copy(), np.sign(start)
+        for _ in range(40):
+            support = np.flatnonzero(signs)
+            if len(support) >= len(target):
+                return None
+            goal = self._on_support(target, penalty, support, signs[support])
+            crossing = np.flatnonzero(goal * signs < 0)
+            if len(crossing):
+                shares = coef[crossing] / (coef - goal)[crossing]
+                coef += shares.min() * (goal - coef)
+                coef[crossing[shares.argmin()]] = signs[crossing[shares.argmin()]] = 0
+                continue
+            coef = goal
+            pull = (self.design.T @ (target - self.design @ coef)) * (signs == 0)
+            if abs(pull).max(initial=0) <= penalty * (1 + 1e-5):
+                return coef
+            signs[abs(pull).argmax()] = np.sign(pull[abs(pull).argmax()])
+        return None
 
     def _on_support(self, target: Array, penalty: float, support: Array, signs: Array) -> Array:
         """The optimality conditions on a known support, solved more precisely than LARS does."""

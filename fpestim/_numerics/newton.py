@@ -16,7 +16,7 @@ from .arrays import ALL, Array, Rows, row_blocks, tile_rows
 System = Callable[[Array, Rows], Array]
 Bounds = tuple[Array, Array] | None
 
-_MAX_ROUNDS = 120
+_MAX_ROUNDS = 80
 
 
 def finite_differences(func: System, y: Array, rows: Array, step: Array, base: Array) -> Array:
@@ -34,9 +34,11 @@ def finite_differences(func: System, y: Array, rows: Array, step: Array, base: A
     return jacobian.T
 
 
-def difference_steps(y: Array, scale: Array, bounds: Bounds = None) -> Array:
+def difference_steps(
+    y: Array, scale: Array, bounds: Bounds = None, width: Array | float = 1.0
+) -> Array:
     """Steps for forward differences, turned round where they would cross an upper bound."""
-    step = 1e-7 * (abs(y) + 0.1 * scale)
+    step = 5e-7 * width * (abs(y) + 0.1 * scale)
     return step if bounds is None else np.where(y + step > bounds[1], -step, step)
 
 
@@ -96,6 +98,38 @@ class Jacobians:
         self.binding[rows], self.inverse[rows] = binding, invert(matrix)
 
 
+class _Search:
+    """The rows that are still being solved. Every attribute has one entry per row."""
+
+    def __init__(self, y: Array, F: Array, rows: Array) -> None:
+        n = len(y)
+        self.y, self.F, self.trial, self.rows, self.place = y, F, y, rows, np.arange(n)
+        self.length, self.width = np.ones(n), np.ones(n)  # Of the step, and of the differences.
+        self.merit = self.size = self.goal = self.length
+        self.fresh, self.close = np.zeros(n, bool), np.zeros(n, bool)
+        self.setbacks = np.zeros(n, int)
+
+    def keep(self, which: Array) -> None:
+        vars(self).update({name: values[which] for name, values in vars(self).items()})
+
+    def judge(self, F: Array, merit: Array, slow: float) -> Array:
+        """Take or shorten each trial step; return the rows that need a new Jacobian."""
+        ratio = merit / self.merit
+        better = ratio < 1 - 1e-4 * self.length
+        self.setbacks += self.close & ~(ratio < 0.5)
+        self.y = np.where(better[:, None], self.trial, self.y)
+        self.F = np.where(better[:, None], F, self.F)
+        # If even a short step is no better, noise or a kink misled the differences: widen them.
+        misled = ~better & self.fresh & (self.width == 1)
+        misled &= ((self.length < 0.01) & np.isfinite(merit)) | ~np.isfinite(self.size)
+        shorter = np.where(misled, 1.0, self.length * np.where(self.fresh, 0.3, 1.0))
+        self.length = np.where(better, np.minimum(3 * self.length, 1), shorter)
+        self.width = np.where(misled, 1000.0, self.width)
+        renew = np.where(better, ratio > slow, ~self.fresh | misled)
+        self.fresh &= ~better
+        return renew
+
+
 class PointwiseNewton:
     """Newton's method on every row at once, keeping its Jacobians from one solve to the next.
 
@@ -129,70 +163,69 @@ class PointwiseNewton:
         """
         y = self._iterate(clip(guess, self.bounds), np.arange(len(guess)), slack, reuse)
         if not np.isfinite(y).all():
-            for spare in spares():
-                rows = np.flatnonzero(~np.isfinite(y).all(1))
-                if not len(rows):
-                    break
-                y[rows] = self._iterate(clip(spare[rows], self.bounds, rows), rows, 0.0, 0.0)
+            rows, others = np.flatnonzero(~np.isfinite(y).all(1)), iter(spares())
+            searches = np.zeros(len(y), int)
+            while len(rows) and (spare := next(others, None)) is not None:
+                # A start that cannot be evaluated is cheap to rule out; a failed search is not.
+                start = clip(spare[rows], self.bounds, rows)
+                usable = ~np.isnan(self.system(start, rows)).any(1)
+                if usable.any():
+                    y[rows[usable]] = self._iterate(start[usable], rows[usable], 0.0, 0.0)
+                searches[rows] += usable
+                rows = rows[~np.isfinite(y[rows]).all(1) & (searches[rows] < (2 if slack else 6))]
         return y
 
     def sensitivity(self, y: Array) -> Array:
         """How the roots ``y`` move, ``(n, m, m)``, when a constant is added to each residual."""
         rows = np.flatnonzero(~(self._size(y - self.memory.at, y) < 1e-4))
         if len(rows):
-            self._renew(y[rows], rows, self.system(y[rows], rows), False)
+            self._renew(y[rows], rows, self.system(y[rows], rows), False, np.ones(len(rows)))
         return -self.memory.inverse * ~self.memory.binding[:, None]
 
     def _iterate(self, y: Array, rows: Array, slack: float, reuse: float) -> Array:
-        out, place = np.full(y.shape, np.nan, order="F"), np.arange(len(y))
+        out = np.full(y.shape, np.nan, order="F")
         index: Rows = ALL if len(rows) == len(self.memory.at) else rows
-        F = self.system(y, index)
+        s = _Search(y, self.system(y, index), rows)
         renew = ~(self._size(y - self.memory.at[index], y) < reuse)
-        fresh, length, goal = renew & (self.rough is None), np.ones(len(y)), np.zeros(0)
         for round_ in range(_MAX_ROUNDS):
+            roughly = self.rough is not None and round_ < 2 and reuse > 0
             if renew.any():
-                self._renew(y[renew], rows[renew], F[renew], round_ < 2 and bool(reuse))
-            step, merit = self._step(y, F, index)
-            size = self._size(step, y)
+                self._renew(s.y[renew], s.rows[renew], s.F[renew], roughly, s.width[renew])
+                s.fresh |= renew & (not roughly)
+            step, s.merit = self._step(s.y, s.F, index)
+            s.size = self._size(step, s.y)
             if round_ == 0:
-                goal = np.maximum(slack * np.nan_to_num(size), 1e-12)
-                if slack:
-                    goal[size < 1e-3] = 1e-3
+                s.goal = np.where(
+                    (s.size < 1e-3) & (slack > 0), 1e-3, np.fmax(slack * s.size, 1e-12)
+                )
+            s.trial = clip(s.y + s.length[:, None] * step, self.bounds, index)
+            left = np.where(self.memory.binding[index], 0.0, abs(s.F)).max(1)
             # A step that is short because the slope is huge, as beside a pole, solves nothing.
-            done = (size <= goal) & (
-                (size < 1e-14) | (abs(F * ~self.memory.binding[index]).max(1) < 1)
-            )
-            trial = clip(y + length[:, None] * step, self.bounds, index)
-            # Where halving is no help this close to a root, the residual is down to its rounding.
-            done |= fresh & (length < 0.1) & (size < 1e-7)
-            going = ~done & np.isfinite(merit) & (length > 1e-7) & (np.isfinite(size) | ~fresh)
-            out[place[done]] = trial[done]
+            done = (s.size <= s.goal) & ((s.size < 1e-14) | (left < 1))
+            # Where Newton stumbles twice this close to a root, the residual is down to its noise.
+            s.close = (s.size < 1e-7) | ((s.size < 1e-5) & (left < 1e-8))
+            done |= s.close & (s.setbacks > 1)
+            out[s.place[done]] = s.trial[done]
+            going = ~done & np.isfinite(s.merit) & (s.length > 1e-6)
+            going &= np.isfinite(s.size) | ~s.fresh | (s.width == 1)
             if not going.all():
                 if not going.any():
                     break
-                y, F, trial, merit, size = (a[going] for a in (y, F, trial, merit, size))
-                rows, place, fresh, length, goal = (
-                    a[going] for a in (rows, place, fresh, length, goal)
-                )
-                index = rows
-            F_trial = self.system(trial, index)
-            ratio = self._merit(trial, F_trial, index)[1] / merit
-            better = ratio < 1 - 1e-4 * length
-            y, F = np.where(better[:, None], trial, y), np.where(better[:, None], F_trial, F)
-            length = np.where(better, np.minimum(3 * length, 1), length * np.where(fresh, 0.3, 1))
-            renew = np.where(better, ratio > max(0.03, slack), ~fresh)
-            fresh = np.where(renew, self.rough is None or round_ > 0 or not reuse, fresh & ~better)
+                s.keep(going)
+                index = s.rows
+            F = self.system(s.trial, index)
+            renew = s.judge(F, self._merit(s.trial, F, index)[1], max(0.03, slack))
         return out
 
     def _size(self, step: Array, y: Array) -> Array:
         return (abs(step) / (abs(y) + 0.01 * self.scale)).max(1)
 
-    def _renew(self, y: Array, rows: Array, F: Array, roughly: bool) -> None:
+    def _renew(self, y: Array, rows: Array, F: Array, roughly: bool, width: Array) -> None:
         system, memory = self.system, self.memory
         if roughly and self.rough is not None:
             system, F = self.rough, self.rough(y, rows)
         bounds = None if self.bounds is None else (self.bounds[0][rows], self.bounds[1][rows])
-        step = difference_steps(y, self.scale, bounds)
+        step = difference_steps(y, self.scale, bounds, width[:, None])
         matrix = finite_differences(system, y, rows, step, F)
         if not np.isfinite(matrix).all():  # At the edge of the feasible set, look the other way.
             edge = ~np.isfinite(matrix).all((1, 2))

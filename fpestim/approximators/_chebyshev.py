@@ -105,7 +105,12 @@ class ChebyshevCollocation(SeriesApproximator):
             abs(self.domain_._to_cube(X).T - polynomial_nodes(*chosen)).max() < 1e-14 * self._blur()
         )
         if self.degree is None and not own:
-            chosen = self._choose(d, count_distinct(X) / 3)
+            # On scattered points a stable fit needs many points per term, above all in 1-d.
+            distinct = count_distinct(X)
+            kind = "complete" if self.terms == "auto" else self.terms
+            chosen = choose_terms(
+                None, kind, d, self.max_terms, min(distinct / 3, d**2 * 0.8 * distinct**0.5)
+            )
         self.terms_, self.degree_ = chosen
         self._terms = make_terms(*chosen)
         self._reach = (np.inf if self.extrapolate == "polynomial" else 1.0,) * d
@@ -133,10 +138,11 @@ class ChebyshevCollocation(SeriesApproximator):
         return 1 + float((abs(self.domain_.center) / self.domain_._half_width).max())
 
     def _safe_margins(self) -> Array:
-        """In each variable, the widest margin at which the polynomial clearly beats its tangent.
+        """In each variable, the widest margin at which the polynomial beats its tangent.
 
         The tangent errs by about the curvature times the margin squared; the polynomial errs by
-        about its last coefficients times the growth of its last term.
+        less than its last coefficients times the growth of its last term. The test is lenient,
+        because in a solver the tangent's own error inflates those coefficients.
         """
         size = abs(self._coef) / nonzero(abs(self._coef).max(1, keepdims=True))
         size = size.max(0)
@@ -148,7 +154,7 @@ class ChebyshevCollocation(SeriesApproximator):
                 continue
             tail, curvature = size[powers >= degree - 1].sum(), size[powers == 2].sum()
             growth = np.cosh(np.minimum(degree * np.arccosh(1 + _MARGINS), 50))
-            safe = ((tail + 1e-13) * growth <= curvature * _MARGINS**2) & (growth < 1e4)
+            safe = ((tail + 1e-13) * growth <= 10 * curvature * _MARGINS**2) & (growth < 1e4)
             margins[j] = _MARGINS[safe].max(initial=0.0)
         if self.domain is None:  # The data's own box is too tight for the next point like them.
             margins = np.maximum(margins, np.minimum(tame_reach(np.array(self.degree_)) - 1, 0.5))

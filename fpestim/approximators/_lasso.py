@@ -1,5 +1,6 @@
 """High-dimensional projection: Algorithm 2 of Orestes (2019)."""
 
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -8,7 +9,7 @@ from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from .._numerics.arrays import Array, map_blocks
-from .._numerics.lasso import Lasso
+from .._numerics.lasso import PENALTIES, Lasso
 from .._numerics.terms import choose_terms
 from .._validation import check_integer, check_number, check_option, check_size
 from ..bases import ChebyshevBasis
@@ -129,7 +130,7 @@ class LassoProjection(Approximator):
         lasso = Lasso(terms[:, self._skipped :], weights)
         self.tuning_ = dict(tuning or {})
 
-        def refit(Y: Array, tune: bool = False) -> None:
+        def refit(Y: Array, tune: bool = False, same_support: bool = False) -> None:
             standard = [lasso.standardize(y) for y in Y.T]
             stds = np.array([std for *_, std in standard])
             if alpha is not None:
@@ -141,8 +142,15 @@ class LassoProjection(Approximator):
                 penalties = self.tuning_["penalty"]
             coef = np.zeros((Y.shape[1], len(lasso.stds)))
             for j, (target, _, std) in enumerate(standard):
-                found = lasso.solve(j, target, penalties[j])
-                coef[j] = std * (lasso.refit(target, found) if self.refit else found) / lasso.stds
+                found = lasso.solve(j, target, penalties[j], same_support)
+                if self.refit or (
+                    alpha is None and penalties[j] <= PENALTIES[-1] and not same_support
+                ):
+                    # If the selected terms are exact, the path's end at zero penalty is known too.
+                    unbiased = lasso.refit(target, found)
+                    exact = np.linalg.norm(target - lasso.design @ unbiased) < 0.1 * PENALTIES[-1]
+                    found = unbiased if self.refit or exact else found
+                coef[j] = std * found / lasso.stds
             self._coef, self._alpha = (
                 coef,
                 penalties * stds if alpha is None else np.full(len(stds), alpha),
@@ -150,6 +158,7 @@ class LassoProjection(Approximator):
             self._intercept = np.array([mean for _, mean, _ in standard]) - coef @ lasso.means
             self._selected = np.flatnonzero(coef.any(0))
 
+        refit.smoothly = partial(refit, same_support=True)  # type: ignore[attr-defined]
         return refit
 
     def _choose_penalties(self, lasso: Lasso, Y: Array, folds: list[tuple[Array, Array]]) -> Array:

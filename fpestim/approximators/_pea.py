@@ -34,8 +34,9 @@ class PEARegression(Approximator):
     link : {"log", "identity"}, default="log"
         The log link keeps predictions positive. Single targets may be negative; their conditional
         mean may not.
-    log_inputs : sequence of int, default=()
-        Columns that enter through their logarithm.
+    log_inputs : "auto" or sequence of int, default="auto"
+        Columns that enter through their logarithm, as capital does in the paper. ``"auto"`` picks
+        positive columns only where that at least halves the error of the fit; ``()`` picks none.
     alpha : float, default=0.0
         A ridge penalty on the whitened terms, against the mean squared error (which under the log
         link is relative to the mean target).
@@ -54,20 +55,21 @@ class PEARegression(Approximator):
     ----------
     intercept_ : float or ndarray of shape (m,)
     coef_ : ndarray of shape (p,) or (m, p)
-        The polynomial in the inputs as given (after ``log_inputs``), one entry per row of
+        The polynomial in the inputs as given (after any logarithm), one entry per row of
         ``powers_``. These are for reading: at high degrees they are ill-conditioned.
     powers_ : ndarray of shape (p, d)
         In the order of scikit-learn's ``PolynomialFeatures``.
     terms_ : ndarray of shape (k, d)
         The whitened terms in use, the constant first.
     degree_ : int
+    log_inputs_ : ndarray of int
 
     Examples
     --------
     >>> X = np.linspace(1, 2, 20)[:, None]
-    >>> fitted = PEARegression(1, log_inputs=[0]).fit(X, 3 / X[:, 0] ** 0.36)
-    >>> fitted.coef_.round(9), float(np.exp(fitted.intercept_).round(9))
-    (array([-0.36]), 3.0)
+    >>> fitted = PEARegression(1).fit(X, 3 / X[:, 0] ** 0.36)
+    >>> fitted.log_inputs_, fitted.coef_.round(9), float(np.exp(fitted.intercept_).round(9))
+    (array([0]), array([-0.36]), 3.0)
     """
 
     def __init__(
@@ -75,7 +77,7 @@ class PEARegression(Approximator):
         degree: int | None = None,
         *,
         link: str = "log",
-        log_inputs: Sequence[int] = (),
+        log_inputs: str | Sequence[int] = "auto",
         alpha: float = 0.0,
         rcond: float = 1e-10,
         max_steps: int | None = None,
@@ -106,19 +108,20 @@ class PEARegression(Approximator):
         return choose_terms(check_integer(degree, "degree", 0), "complete", d, self.max_terms)[1][0]
 
     def _inputs(self, X: Array) -> Array:
-        if not len(self.log_inputs):
+        """X with its logarithms, which continue as lines far below the data and so stay finite."""
+        if not len(self.log_inputs_):
             return X
-        X = X.copy(order="F")
-        X[:, self.log_inputs] = np.log(X[:, self.log_inputs])
+        X, columns = X.copy(order="F"), X[:, self.log_inputs_]
+        safe = np.maximum(columns, self._log_floor)
+        X[:, self.log_inputs_] = np.log(safe) + (columns - safe) / self._log_floor
         return X
 
-    def _choose_basis(self, X: Array, weights: Array | None) -> None:
+    def _choose_terms(self, X: Array) -> None:
         d = X.shape[1]
         check_option(self.link, "link", ("log", "identity"))
-        if (
-            not all(j in range(d) for j in self.log_inputs)
-            or (X[:, list(self.log_inputs)] <= 0).any()
-        ):
+        if isinstance(self.log_inputs, str):
+            check_option(self.log_inputs, "log_inputs, unless it lists columns,", ("auto",))
+        elif not all(j in range(d) and (X[:, j] > 0).all() for j in self.log_inputs):
             raise ValueError(
                 f"log_inputs must list columns of X that are positive; got {self.log_inputs!r}."
             )
@@ -133,6 +136,11 @@ class PEARegression(Approximator):
             if len(self._used) < len(wanted):
                 raise ValueError(f"terms must be exponents of total degree {self.degree_} at most.")
         self.terms_ = self._terms.exponents[self._used]
+        self._reach = (2.0 if self.degree_ > 2 else np.inf,) * d
+
+    def _standardize(self, X: Array, weights: Array | None, logged: Array) -> None:
+        self.log_inputs_ = np.flatnonzero(logged)
+        self._log_floor = X[:, self.log_inputs_].min(0) / 20
         X = self._inputs(X)
         self._mean = np.average(X, axis=0, weights=weights)
         covariance = np.atleast_2d(np.cov(X.T, aweights=weights, ddof=0))
@@ -145,7 +153,30 @@ class PEARegression(Approximator):
         self._whiten = whiten / np.maximum(
             abs(whiten @ (X - self._mean).T).max(1, keepdims=True), 1.0
         )
-        self._reach = (2.0 if self.degree_ > 2 else np.inf,) * d
+
+    def _choose_logs(self, X: Array, Y: Array, weights: Array | None, logged: Array) -> Array:
+        """Change ``logged`` only for a clear gain, as judged by a quick linear regression."""
+        positive = X.min(0) > 1e-3 * abs(X).max(0)
+        if not positive.any() or count_distinct(X[:10_000]) < 2 * len(self._used):
+            return logged
+        Y = np.log(Y) if self.link == "log" and Y.min() > 0 else Y
+        Y = (Y - Y.mean(0)) / nonzero(Y.std(0) + 1e-6 * abs(Y).max(0))
+        rows = slice(None, None, max(len(X) // (2000 + 4 * len(self._used)), 1))
+        X, Y, weights = X[rows], Y[rows], None if weights is None else weights[rows]
+
+        def error(choice: Array) -> float:
+            self._standardize(X, weights, choice)
+            design = self._design(X)
+            residual = Y - design @ LeastSquares(design, weights).solve(Y)
+            return float(np.average((residual**2).sum(1), weights=weights)) + 1e-18
+
+        singles = np.eye(len(positive), dtype=bool)[positive] if 1 < positive.sum() <= 4 else []
+        least = error(logged)
+        for group in (positive, *singles):
+            trial = logged & ~group if logged[group].all() else logged | group
+            if (found := error(trial)) < least / 4:
+                logged, least = trial, found
+        return logged
 
     def _table(self, X: Array) -> Array:
         return self._table_of_inputs(self._inputs(X))
@@ -160,14 +191,29 @@ class PEARegression(Approximator):
         )
 
     def _prepare(self, X: Array, weights: Array | None, tuning: Tuning | None) -> Refit:
-        self._choose_basis(X, weights)
+        self._choose_terms(X)
         steps = None if self.max_steps is None else check_integer(self.max_steps, "max_steps")
         alpha, rcond = check_number(self.alpha, "alpha", 0), check_number(self.rcond, "rcond", 0, 1)
-        regression = LinkRegression(self._design(X), weights, alpha, rcond)
+        automatic, positive = isinstance(self.log_inputs, str), X.min(0) > 0
+        given = np.isin(np.arange(X.shape[1]), () if automatic else self.log_inputs)
+        made: dict[str, Any] = {}
+        self.tuning_ = dict(tuning or {})
         self._seen = (X, np.ones(len(X)) if weights is None else weights)
         self._information: Array | None = None
 
         def refit(Y: Array, tune: bool = False) -> None:
+            logged = self.tuning_.get("logged", given) & positive
+            if tuned := automatic and (tune or not self.tuning_):
+                logged = self._choose_logs(X, Y, weights, logged)
+                self.tuning_ = {"logged": logged}
+            changed = not made or not np.array_equal(made["logged"], logged)
+            if tuned or changed:
+                self._standardize(X, weights, logged)
+            if changed:
+                made.update(
+                    logged=logged, regression=LinkRegression(self._design(X), weights, alpha, rcond)
+                )
+            regression = made["regression"]
             if self.link == "identity":
                 return self._set_coefficients(regression.linear(Y).T)
             for j, y in enumerate(Y.T):
@@ -186,7 +232,7 @@ class PEARegression(Approximator):
     def _set_coefficients(self, coef: Array) -> None:
         self._coef = np.zeros((len(coef), len(self._terms)))
         self._coef[:, self._used] = coef
-        fast = self.degree_ == 2 and len(self._mean) > 5 and not len(self.log_inputs)
+        fast = self.degree_ == 2 and len(self._mean) > 5 and not len(self.log_inputs_)
         self._quadratic = Quadratic(self._terms.exponents, self._coef) if fast else None
 
     def _linked(self, values: Array) -> Array:

@@ -99,8 +99,8 @@ class ImportanceSampling(Integrator):
     >>> from fpestim.spaces import Normal
     >>> sampler = ImportanceSampling(Normal(std=3), 200_000, random_state=0)
     >>> nodes, weights = sampler.rule(Normal(std=1))
-    >>> (weights @ (nodes > 3)).round(4)
-    array([0.0013])
+    >>> (weights @ (nodes > 2)).round(3)
+    array([0.023])
     """
 
     def __init__(

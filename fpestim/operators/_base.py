@@ -113,13 +113,19 @@ class Operator(BaseEstimator):
         return "the operator's result is not finite"
 
 
-def _call_for_user(f: Function, space: StateSpace, X: ArrayLike) -> Array:
+def check_points(X: ArrayLike, space: StateSpace) -> Array:
+    """The argument with which a user's function called f."""
     points = np.asarray(X, dtype=float)
     if points.ndim != 2 or points.shape[1] != space.n_dims:
         raise ValueError(
             f"f was called with shape {points.shape}; expected (n, {space.n_dims}). "
             f"Flatten any extra axes first, with reshape(-1, {space.n_dims})."
         )
+    return points
+
+
+def _call_for_user(f: Function, space: StateSpace, X: ArrayLike) -> Array:
+    points = check_points(X, space)
     return squeeze_outputs(f(points) if len(points) else f(space.spread(1))[:0])
 
 

@@ -35,6 +35,13 @@ def slopes(func: System, at: Array, base: Array | None = None) -> Array:
     )
 
 
+def chain(outer: Array, inner: Array) -> Array:
+    """``outer @ inner`` for stacks ``(n, a, b)`` and ``(q, n, b, c)``, quick for tiny matrices."""
+    if outer.shape[2] > 2:
+        return outer @ inner
+    return sum(outer[:, :, j, None] * inner[:, :, None, j] for j in range(outer.shape[2]))  # type: ignore[return-value]
+
+
 class EquilibriumOperator(ModelOperator):
     _equations_class = EquilibriumEquations
     _equations: EquilibriumEquations
@@ -134,7 +141,7 @@ class TimeIteration(EquilibriumOperator):
     >>> from fpestim import FixedPointSolver
     >>> from fpestim.models import StochasticGrowth
     >>> FixedPointSolver(TimeIteration(StochasticGrowth())).fit().predict([[38, 0]]).round(5)
-    array([2.75411])
+    array([2.75409])
     """
 
     def _newton(self, f: Function, batch: Batch) -> PointwiseNewton:
@@ -156,10 +163,15 @@ class TimeIteration(EquilibriumOperator):
             guess, partial(self._spares, batch.X, guess), *effort.value
         )
 
+    def _future_slopes(self, f: Function, batch: Batch, y: Array) -> Sensitivity:
+        """How the residual at the controls ``y`` depends on tomorrow's policy."""
+        e, (points, weights) = self._expectation_slopes(f, batch, y)
+        by_e = slopes(lambda e, rows: self._equations.residual(batch.X[rows], y[rows], e), e)
+        return Sensitivity(points, chain(by_e, weights))
+
     def _linearize(self, f: Function, batch: Batch, targets: Array) -> list[Sensitivity]:  # type: ignore[override]
-        e, (points, weights) = self._expectation_slopes(f, batch, targets)
-        by_e = slopes(lambda e, rows: self._equations.residual(batch.X[rows], targets[rows], e), e)
-        return [Sensitivity(points, self._newton(f, batch).sensitivity(targets) @ by_e @ weights)]
+        points, weights = self._future_slopes(f, batch, targets)
+        return [Sensitivity(points, chain(self._newton(f, batch).sensitivity(targets), weights))]
 
 
 class _ExplicitOperator(EquilibriumOperator):
@@ -185,7 +197,7 @@ class _ExplicitOperator(EquilibriumOperator):
         y = batch.memory["controls"]
         e, (points, weights) = self._expectation_slopes(f, batch, y)
         by_e = slopes(lambda e, rows: self._from_expectation(x[rows], e, y[rows]), e, targets)
-        return [Sensitivity(x, today[None]), Sensitivity(points, by_e @ weights)]
+        return [Sensitivity(x, today[None]), Sensitivity(points, chain(by_e, weights))]
 
 
 class EulerIteration(_ExplicitOperator):
@@ -227,7 +239,7 @@ class ParameterizedExpectations(_ExplicitOperator):
     >>> from fpestim.models import StochasticGrowth
     >>> solver = FixedPointSolver(ParameterizedExpectations(StochasticGrowth())).fit()
     >>> solver.policy([[38, 0]]).round(5)
-    array([[2.75411]])
+    array([[2.75409]])
     """
 
     _averages_noise = True

@@ -1,16 +1,23 @@
 """The solvers, and functions that drive them."""
 
-from ._backward import PeriodSolution, backward_induction
+from ._backward import Solution, backward_induction
 from ._continuation import continuation
+from ._degree import raise_degree
 from ._fixed_point import FixedPointSolver
+from ._learning import LearningPath, least_squares_learning
+from ._projection import ProjectionSolver
 from ._simulation import ImpulseResponse, Moments, Simulation
 
 __all__ = [
     "FixedPointSolver",
     "ImpulseResponse",
+    "LearningPath",
     "Moments",
-    "PeriodSolution",
+    "ProjectionSolver",
     "Simulation",
+    "Solution",
     "backward_induction",
     "continuation",
+    "least_squares_learning",
+    "raise_degree",
 ]

@@ -14,7 +14,7 @@ from .._numerics.arrays import Array
 from .._numerics.krylov import AndersonHistory
 from ..operators._base import Effort
 from ._discretization import Discretization
-from ._jacobian import Jacobian, make_jacobian, newton_pays
+from ._jacobian import Jacobian, is_direct, make_jacobian, newton_pays
 
 
 @dataclass
@@ -34,12 +34,20 @@ class Plain:
 
     #: Whether the last proposal, and whether any proposal, was a fast step.
     jumped = has_jumped = False
+    #: Whether Newton's steps come from a factorised matrix.
+    solves_directly = False
 
     def __init__(self, gamma: Discretization, damping: float) -> None:
         self.gamma, self.mixing = gamma, 1 - damping
+        self.last: Point | None = None
 
     def plain(self, point: Point) -> Array:
         return point.targets if self.mixing == 1 else point.values + self.mixing * point.residual
+
+    def plain_from(self, point: Point, scale: Array) -> Array:
+        """Propose the plain step, whatever the method."""
+        self.last, self.scale, self.jumped = point, scale, False
+        return self.plain(point)
 
     def propose(self, point: Point, scale: Array) -> Array:
         return self.plain(point)
@@ -116,7 +124,6 @@ class Safeguarded(Plain):
         super().__init__(gamma, damping)
         self.name, self.generation = name, gamma.generation
         self.method: Method | None = None
-        self.last: Point | None = None
         self.best: Point | None = None
         #: The latest iterate that plain steps alone have led to.
         self.anchor: Point | None = None
@@ -129,6 +136,7 @@ class Safeguarded(Plain):
         m = point.values.shape[1]
         if self.name == "newton" or (self.name == "auto" and newton_pays(self.gamma, m)):
             self.gamma.effort = Effort.BEFORE_LINEARIZING
+            self.solves_directly = is_direct(self.gamma, m)
             return Newton(self.gamma)
         self.gamma.effort = Effort.ROUGH
         return Anderson()
@@ -159,12 +167,21 @@ class Safeguarded(Plain):
             if self.misses > self.method.patience or norm > 1e4 * self.best.norm(scale):
                 return self._fall_back()
         step = self.method.step(point, scale, self.mixing)
-        # Towards a repelling root, the fast step runs against the plain one.
-        if step is None or not 0 < np.vdot(step / scale, point.residual / scale) < np.inf:
+        if step is None or not self._is_safe(step / scale, point.residual / scale):
             return self.plain(point)
         self.jumped = self.has_jumped = True
         self.on_plain_path, self.step = False, step
         return point.values + step
+
+    def _is_safe(self, step: Array, residual: Array) -> bool:
+        """Towards a repelling root the fast step runs against the plain one.
+
+        So does a short step that cancels a spurious mode; the final test tells the two apart.
+        """
+        along = np.vdot(step, residual)
+        return bool(
+            np.isfinite(along) and (along > 0 or (self.caution == 1 and abs(step).max() < 0.01))
+        )
 
     def _fall_back(self) -> Array:
         origin = self.best or self.last

@@ -5,7 +5,8 @@ This is the one place that looks for the optional methods of the approximator pr
 only, and has one group of outputs per value of the chain.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -61,11 +62,25 @@ class Approximation:
     def has_basis(self) -> bool:
         return hasattr(self.estimator, "basis_matrix")
 
+    @property
+    def is_piecewise(self) -> bool:
+        return self._refit is not None and getattr(self._refit, "smoothly", None) is not None
+
     def place(self, X: Array, tuning: Tuning | None = None) -> None:
         """Get ready to be fitted, many times, on the continuous states ``X``."""
         self._X, self._refit = X, None  # The old factorisation goes before the new one is made.
         if hasattr(self.estimator, "prepare"):
             self._refit = self.estimator.prepare(X, tuning or None)
+
+    @contextmanager
+    def smoothly(self) -> Iterator[None]:
+        """Within this block, a fit that is only piecewise smooth stays on its current piece."""
+        usual = self._refit
+        self._refit = getattr(usual, "smoothly", usual)
+        try:
+            yield
+        finally:
+            self._refit = usual
 
     def release(self) -> None:
         self._refit = None

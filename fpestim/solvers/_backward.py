@@ -16,6 +16,8 @@ from ..operators._base import Effort
 from ..operators._batch import Batch, Function
 from ..problems._equations import BellmanEquations
 from ._approximation import Approximation
+from ._base import first_iterate
+from ._defaults import default_approximators
 from ._fixed_point import FixedPointSolver
 from ._parts import bind_operator
 from ._progress import progress_bar
@@ -24,8 +26,8 @@ from ._workers import Workers
 
 
 @dataclass(repr=False, eq=False)
-class PeriodSolution:
-    """One period's function from :func:`backward_induction`. Calling it is ``predict``.
+class Solution:
+    """A fitted function, such as one period's from :func:`backward_induction`. Calling it is ``predict``.
 
     Examples
     --------
@@ -47,22 +49,20 @@ class PeriodSolution:
         return self._function.estimator
 
     def predict(self, X: ArrayLike) -> Array:
-        """This period's f: ``(n,)`` for one output, ``(n, m)`` for more."""
-        return squeeze_outputs(
-            self._function(self._operator._space.check(X, "PeriodSolution.predict"))
-        )
+        """The function f: ``(n,)`` for one output, ``(n, m)`` for more."""
+        return squeeze_outputs(self._function(self._operator._space.check(X, "Solution.predict")))
 
     __call__ = predict
 
     def policy(self, X: ArrayLike) -> Array:
-        """This period's controls, ``(n, m)``."""
+        """The controls, ``(n, m)``."""
         space = self._operator._space
-        batch = Batch.of(space, space.check(X, "PeriodSolution.policy"), self._rule)
+        batch = Batch.of(space, space.check(X, "Solution.policy"), self._rule)
         with np.errstate(all="ignore"):
             return self._operator._policy(self._decides_by, batch)
 
 
-def backward_induction(solver: FixedPointSolver, n_periods: int) -> list[PeriodSolution]:
+def backward_induction(solver: FixedPointSolver, n_periods: int) -> list[Solution]:
     """Apply the solver's operator ``n_periods`` times, with ``init`` as the terminal function.
 
     Parameters
@@ -76,7 +76,7 @@ def backward_induction(solver: FixedPointSolver, n_periods: int) -> list[PeriodS
 
     Returns
     -------
-    list of PeriodSolution
+    list of Solution
         In order of time: the first has been through the operator ``n_periods`` times, and the
         last once.
 
@@ -91,27 +91,27 @@ def backward_induction(solver: FixedPointSolver, n_periods: int) -> list[PeriodS
     check_integer(n_periods, "n_periods")
     if not isinstance(solver, FixedPointSolver):
         raise TypeError(f"backward_induction takes a FixedPointSolver; got {solver!r}.")
-    solver._check_parameters()
+    settings = solver._settings()
     operator, periods = bind_operator(solver.operator, None), []
     maximizes = isinstance(operator._equations, BellmanEquations)
-    candidates = solver._candidates(operator)
+    candidates = default_approximators(operator, solver.approximator, solver.sampler)
     with (
         Workers(operator, solver.n_jobs) as workers,
         progress_bar(solver.verbose, "backward_induction") as show,
         np.errstate(all="ignore"),
     ):
         run = Run(
-            solver,
+            settings,
             operator,
             candidates[len(candidates) > 1],
             solver._draw_seed(operator),
             workers,
-            None,
+            0,
         )
         if run.simulates:
             raise ValueError("A finite horizon has no ergodic set: use a sampler of the box.")
         gamma, init = run.gamma, 0.0 if maximizes and solver.init is None else solver.init
-        later = solver._first_iterate(operator, gamma.batch, init)
+        later = first_iterate(operator, gamma.batch, init)
         if not callable(later):
             gamma.function.fit(later)
             later = copy.deepcopy(gamma.function)
@@ -122,7 +122,7 @@ def backward_induction(solver: FixedPointSolver, n_periods: int) -> list[PeriodS
             operator._n_outputs = targets.shape[1]
             gamma.function.fit(targets, tune=True)
             now = copy.deepcopy(gamma.function)
-            periods.append(PeriodSolution(operator, now, later if maximizes else now, run.rule))
+            periods.append(Solution(operator, now, later if maximizes else now, run.rule))
             later = now
             show(0.0)
     return periods[::-1]

@@ -27,6 +27,7 @@ from ._coverage import check_coverage, warn_if_outside
 from ._defaults import scoring_rule
 from ._linear import linear_policy
 from ._simulation import ImpulseResponse, Simulation, run_paths
+from ._stopping import HISTORY
 
 
 class BaseSolver(BaseEstimator):
@@ -71,13 +72,7 @@ class BaseSolver(BaseEstimator):
         rule with positive weights that does not depend on the solver's own.
         """
         states = self._check(X, "residuals")
-        return self._residuals(self._operator, self._function, self.states_, states)
-
-    @staticmethod
-    def _residuals(operator: Operator, f: Function, training: Array, X: Array) -> Array:
-        with np.errstate(all="ignore"):
-            batch = Batch.of(operator._space, X, scoring_rule(operator._space))
-            return operator._residuals(f, batch, abs(f(training[:2000])).max(0))
+        return residuals_of(self._operator, self._function, self.states_, states)
 
     def score(self, X: ArrayLike, y: Any = None) -> float:
         """Digits of accuracy at the states ``X``: −log10 of the root mean square residual.
@@ -259,26 +254,6 @@ class BaseSolver(BaseEstimator):
             return self._seed
         return int(make_generator(copy.deepcopy(self.random_state)).integers(2**32))
 
-    def _first_iterate(self, operator: Operator, batch: Batch, init: Any) -> Function | Array:
-        if init is None:
-            return operator._start(batch)
-        if isinstance(init, str) and init == "linear":
-            return operator._start(batch, linear_policy(operator._equations))
-        if isinstance(init, Approximation):
-            return init
-        if callable(init):
-            return CheckedCallable(init, operator._n_outputs, "init")
-        values = (
-            np.atleast_1d(np.asarray(init, dtype=float)) if _is_numeric(init) else np.zeros((0, 0))
-        )
-        m = operator._n_outputs or len(values)
-        if values.ndim != 1 or len(values) not in (1, m) or not np.isfinite(values).all():
-            raise ValueError(
-                'init must be None, "linear", a callable of X, a number, or one number per '
-                f"output; got {init!r}."
-            )
-        return constant_function(np.broadcast_to(values, m).copy())
-
     def _adopt(
         self,
         operator: Operator,
@@ -297,18 +272,48 @@ class BaseSolver(BaseEstimator):
         else:
             vars(self).pop("feature_names_in_", None)
 
+    def _note_ending(self, reason: str, history: list[Any], error: float) -> None:
+        self.stop_reason_, self.converged_ = reason, reason == "tolerance"
+        self.history_ = np.array(history, dtype=HISTORY)
+        self.n_iter_, self.error_estimate_ = len(history), float(error)
+
     def _check_coverage(self) -> None:
         equations = self._operator._equations
         if equations is not None:
             check_coverage(equations, self._policy_function, self._rule)
 
-    def _warn_unconverged(self, n_iter: int, cause: str) -> None:
+    def _warn_unconverged(self, cause: str) -> None:
         warnings.warn(
-            f"{type(self).__name__} did not converge in {n_iter} iterations: the estimated error "
+            f"{type(self).__name__} did not converge in {self.n_iter_} iterations: the estimated error "
             f"is {self.error_estimate_:.1e} and tol={self.tol:g}. {cause}",
             ConvergenceWarning,
             stacklevel=3,
         )
+
+
+def residuals_of(operator: Operator, f: Function, training: Array, X: Array) -> Array:
+    with np.errstate(all="ignore"):
+        batch = Batch.of(operator._space, X, scoring_rule(operator._space))
+        return operator._residuals(f, batch, abs(f(training[:2000])).max(0))
+
+
+def first_iterate(operator: Operator, batch: Batch, init: Any) -> Function | Array:
+    if init is None:
+        return operator._start(batch)
+    if isinstance(init, str) and init == "linear":
+        return operator._start(batch, linear_policy(operator._equations))
+    if isinstance(init, Approximation):
+        return init
+    if callable(init):
+        return CheckedCallable(init, operator._n_outputs, "init")
+    values = np.atleast_1d(np.asarray(init, dtype=float)) if _is_numeric(init) else np.zeros((0, 0))
+    m = operator._n_outputs or len(values)
+    if values.ndim != 1 or len(values) not in (1, m) or not np.isfinite(values).all():
+        raise ValueError(
+            'init must be None, "linear", a callable of X, a number, or one number per '
+            f"output; got {init!r}."
+        )
+    return constant_function(np.broadcast_to(values, m).copy())
 
 
 def _is_numeric(value: Any) -> bool:

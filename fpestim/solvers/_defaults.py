@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._numerics.random import sobol_points
-from ..approximators import ChebyshevCollocation, SplineCollocation
+from ..approximators import ChebyshevCollocation, PEARegression, SplineCollocation
 from ..integrators import GaussHermite, GaussLegendre, MonomialRule, QuasiMonteCarlo, Rule
 from ..operators import Operator
 from ..problems._space import StateSpace
@@ -13,17 +13,40 @@ from ..spaces import Box, Normal
 from ._approximation import Table
 
 
-def default_approximators(operator: Operator, own_states: bool) -> list[Any]:
+def default_approximators(operator: Operator, approximator: Any, sampler: Any) -> list[Any]:
     """What to try, in order: a Chebyshev series, then splines in case the function has a kink."""
     d = operator._space.domain.n_dims
     if d == 0:
         return [Table()]
-    if d > 2 or not own_states:
+    if approximator is not None:
+        return [approximator]
+    if hasattr(sampler, "sample_paths"):  # Simulated states thin out, so a high degree is unstable.
+        return [
+            ChebyshevCollocation(k, terms="complete")
+            for k in range(4 if d <= 2 else 3 if d <= 6 else 2, 0, -1)
+        ]
+    if d > 2 or sampler is not None:
         return [ChebyshevCollocation()]
     linear = SplineCollocation(1001 if d == 1 else 61, degree=1)
     if getattr(operator._equations, "actions", None) is not None:
         return [linear]
     return [ChebyshevCollocation(), SplineCollocation(401 if d == 1 else 41), linear]
+
+
+def coarse_approximator(operator: Operator, fine: Any) -> ChebyshevCollocation | None:
+    """The series for a rough first solution, if one is likely to help ``fine``."""
+    d = operator._space.domain.n_dims
+    degree = 3 if d <= 2 else 2 if d <= 6 else 1
+    if not d or getattr(operator._equations, "actions", None) is not None:
+        return None
+    # A polynomial start would tilt PEARegression's choice between levels and logarithms.
+    if isinstance(fine, PEARegression) or (isinstance(fine, SplineCollocation) and d == 1):
+        return None
+    if isinstance(fine, ChebyshevCollocation) and (
+        fine.extrapolate == "raise" or (fine.degree is not None and np.max(fine.degree) <= degree)
+    ):
+        return None
+    return ChebyshevCollocation(degree, terms="tensor" if d <= 2 else "complete")
 
 
 def default_n_states(n_dims: int) -> int:

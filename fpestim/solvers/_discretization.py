@@ -66,7 +66,7 @@ class Discretization:
         self.workers, self.operator = workers, workers.operator
         self.function, self.rule, self.retuning = function, rule, retuning
         self.space, self.effort = self.operator._space, Effort.EXACT
-        self.afresh = isinstance(retuning.plan, str) and retuning.plan == "always"
+        self.afresh = retuning.plan == "always"
         self.noisy |= self.afresh
         #: The user's start, which the first step uses as it is, without fitting it.
         self.start: Function | None = None

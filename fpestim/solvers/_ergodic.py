@@ -75,10 +75,9 @@ class Simulated(Discretization):
             )
 
         states, following = self.sampler.sample_paths(self.origins, self.draws, advance)
-        tuning = self.function.tuning if self.n_moves else None
         if not self.n_moves:
             self.retuning, self.generation = Retuning(self.retuning.plan, self.retuning.tol), 1
-        self.place(states[:, :d], tuning, following if self.realizes else None)
+        self.place(states[:, :d], self.function.tuning, following if self.realizes else None)
         self.n_moves += 1
 
     def refresh(self, iteration: int, values: Array, error: float) -> Array | None:

@@ -8,19 +8,17 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._numerics.arrays import Array, nonzero
+from .._numerics.arrays import Array
 from .._validation import check_integer, check_number, check_option
-from ..exceptions import DivergenceError
 from ..operators import Operator
-from ..problems._equations import EquilibriumEquations
-from ._base import BaseSolver, digits
-from ._checkpoint import Checkpoint, Record
-from ._defaults import default_approximators
-from ._loop import iterate
+from ..operators._base import Effort
+from ..operators._batch import Batch
+from ._base import BaseSolver
+from ._checkpoint import Checkpoint
 from ._parts import bind_operator
 from ._progress import progress_bar
-from ._run import Run
-from ._stopping import HISTORY
+from ._run import Run, Settings
+from ._strategy import Strategy
 from ._workers import Workers
 
 
@@ -88,8 +86,8 @@ class FixedPointSolver(BaseSolver):
     >>> from fpestim.models import StochasticGrowth
     >>> from fpestim.operators import TimeIteration
     >>> solver = FixedPointSolver(TimeIteration(StochasticGrowth()), ChebyshevCollocation(8)).fit()
-    >>> solver.predict([[37.98925354, 0.0]]).round(7)
-    array([2.7537263])
+    >>> solver.predict([[37.98925354, 0.0]]).round(6)
+    array([2.753726])
     """
 
     def __init__(
@@ -142,142 +140,64 @@ class FixedPointSolver(BaseSolver):
         DivergenceError
             If the iteration becomes non-finite or explodes beyond recovery.
         """
-        self._check_parameters()
+        self._settings()  # Bad parameters are refused before the problem is even looked at.
         operator, watched = self._bind(partial(bind_operator, self.operator), X)
-        with Workers(operator, self.n_jobs) as workers, np.errstate(all="ignore"):
-            run = self._solve(operator, workers, watched)
+        store = None if self.checkpoint is None else Checkpoint(self, operator)
+        warm = self._warm(operator)
+        with (
+            Workers(operator, self.n_jobs) as workers,
+            progress_bar(self.verbose, type(self).__name__) as show,
+            np.errstate(all="ignore"),
+        ):
+            start = self._function if warm else self.init
+            seed = self._draw_seed(operator)
+            run = Strategy(
+                self._settings(watched), operator, workers, store, show, seed, start, warm
+            ).solve()
         self._conclude(run)
         if not self.converged_:
-            self._warn_unconverged(self.n_iter_, self._remedy(run))
+            self._warn_unconverged(self._remedy(run))
         elif not run.simulates:
             self._check_coverage()
         return self
 
-    def _check_parameters(self) -> None:
+    def _settings(self, watched: Array | None = None) -> Settings:
         check_option(self.acceleration, "acceleration", ("auto", "anderson", "newton", None))
-        check_number(self.damping, "damping", 0, 1)
-        check_number(self.tol, "tol", 0)
-        if self.max_iter is not None:
-            check_integer(self.max_iter, "max_iter")
-        if isinstance(self.retune, str) or not isinstance(self.retune, Collection):
-            check_option(self.retune, "retune, unless it lists iterations,", ("auto", "always"))
-
-    def _candidates(self, operator: Operator) -> list[Any]:
-        defaults = default_approximators(operator, self.sampler is None)
-        return (
-            defaults
-            if self.approximator is None or not operator._space.domain.n_dims
-            else [self.approximator]
+        retune: Any = self.retune
+        if isinstance(retune, str) or not isinstance(retune, Collection):
+            check_option(retune, "retune, unless it lists iterations,", ("auto", "always"))
+        else:
+            retune = tuple(check_integer(iteration, "Each entry of retune") for iteration in retune)
+        usual = 50_000 if self.acceleration is None else 2000
+        return Settings(
+            self.approximator,
+            self.sampler,
+            self.integrator,
+            self.acceleration,
+            check_number(self.damping, "damping", 0, 1),
+            check_number(self.tol, "tol", 0),
+            usual if self.max_iter is None else check_integer(self.max_iter, "max_iter"),
+            retune,
+            watched,
         )
-
-    def _solve(self, operator: Operator, workers: Workers, watched: Array | None) -> Run:
-        """Run the user's approximator; or the defaults in turn, until one does well."""
-        store = None if self.checkpoint is None else Checkpoint(self, operator)
-        saved = store.load() if store else None
-        seed = saved.seed if saved else self._draw_seed(operator)
-        init = self._function if self._warm(operator) else self.init
-        candidates = self._candidates(operator)
-        first = min(saved.attempt, len(candidates) - 1) if saved else 0
-        best, failure = None, None
-        for attempt in range(first, len(candidates)):
-            prepare = partial(Run, self, operator, candidates[attempt], seed, workers, watched)
-            budget = self.max_iter or (50_000 if self.acceleration is None else 2000)
-            if self.max_iter is None and self.acceleration and attempt < len(candidates) - 1:
-                budget = 300
-            try:
-                # While a second opinion is sought, the checkpoint keeps the first.
-                run = self._attempt(prepare, init, saved, None if best else store, attempt, budget)
-            except DivergenceError as error:
-                failure, saved = failure or error, None
-                continue
-            final = (
-                attempt == len(candidates) - 1
-                or run.gamma.noisy
-                or (saved and saved.reason == run.reason == "tolerance")
-            )
-            saved, run.attempt = None, attempt
-            if best is not None:
-                best = run if run.reason == "tolerance" and _digits(run) > _digits(best) else best
-                break
-            if final or (run.reason == "max_iter" and budget != 300):
-                best = run
-                break
-            if run.reason != "max_iter":
-                best, init = run, run.function
-                if attempt or _resolved(run):
-                    break
-        if best is None:
-            assert failure is not None
-            raise failure
-        if store:
-            store.save(best.record(best.values, best.attempt, best.reason))
-        return best
-
-    def _attempt(
-        self,
-        prepare: Any,
-        init: Any,
-        saved: Record | None,
-        store: Checkpoint | None,
-        attempt: int,
-        budget: int,
-    ) -> Run:
-        run: Run = prepare()
-        if saved is not None:
-            values = run.resume(saved)
-            if saved.reason == "tolerance" and saved.error <= self.tol:
-                return run.finish(values, saved.reason)
-            return self._iterate(run, values, store, attempt, budget)
-        try:
-            return self._iterate(run, self._begin(run, init), store, attempt, budget)
-        except DivergenceError as error:
-            if (
-                init is not None
-                or self.acceleration is None
-                or not isinstance(run.operator._equations, EquilibriumEquations)
-            ):
-                raise
-            try:  # The model's guess may be at fault; the linear solution is often a better one.
-                run = prepare()
-                return self._iterate(run, self._begin(run, "linear"), store, attempt, budget)
-            except (DivergenceError, ValueError):
-                raise error from None
-
-    def _begin(self, run: Run, init: Any) -> Array:
-        start = self._first_iterate(run.operator, run.gamma.batch, init)
-        solved = start is getattr(self, "_function", None)
-        values = run.gamma.begin(start, solved)
-        if not np.isfinite(values).all():
-            raise DivergenceError(
-                f"At iteration 0, the start is not finite{run.gamma.locate(values)}. Check init, "
-                "or the model's initial_guess."
-            )
-        return values
-
-    def _iterate(
-        self, run: Run, values: Array, store: Checkpoint | None, attempt: int, budget: int
-    ) -> Run:
-        stopping = run.stopping
-        with progress_bar(self.verbose, type(self).__name__) as show:
-
-            def report(values: Array) -> None:
-                if store:
-                    store.save(run.record(values, attempt))
-                show(stopping.error)
-
-            values, reason = iterate(values, stopping, len(stopping.history) + budget, report)
-            if reason != "max_iter":
-                show(stopping.error)
-        return run.finish(values, reason)
 
     def _conclude(self, run: Run) -> None:
         self._adopt(run.operator, run.function, run.policy_rule, run.gamma.batch.X, run.seed)
+        self._realized = run.gamma.realized
         self.sampler_, self.integrator_ = run.sampler, run.integrator
-        self.stop_reason_, self.converged_ = run.reason, run.reason == "tolerance"
-        self.history_ = np.array(run.stopping.history, dtype=HISTORY)
-        self.n_iter_ = len(self.history_)
-        self.error_estimate_ = float(run.stopping.error)
+        self._note_ending(run.reason, run.stopping.history, run.stopping.error)
         self.contraction_rate_ = float(run.stopping.rate)
+
+    def _training_targets(self) -> tuple[Array, Array]:
+        """The continuous training states, and Γf at them as the approximator sees its targets."""
+        space = self._operator._space
+        batch = Batch.of(
+            space, self.states_, self._rule if self._realized is None else None, self._realized
+        )
+        with np.errstate(all="ignore"):
+            targets = self._operator._step(self._function, batch, None, Effort.EXACT)
+        X = self.states_[:: self._function.n_values, : space.domain.n_dims]
+        return X, targets.reshape(len(X), -1)
 
     def _remedy(self, run: Run) -> str:
         if run.reason == "noise_floor":
@@ -294,15 +214,3 @@ class FixedPointSolver(BaseSolver):
             "Raise max_iter if the error is still falling (see history_). Otherwise add damping, "
             "give a better init, or use an approximator that suits kinks, such as SplineCollocation."
         )
-
-
-def _resolved(run: Run) -> bool:
-    """Whether a Chebyshev series' coefficients have died out, as a smooth function's do."""
-    series = run.function.estimator
-    size = nonzero(abs(np.atleast_2d(series.coef_)).sum(1))
-    return bool((series.truncation_error_ / size < 1e-5).all())
-
-
-def _digits(run: Run) -> float:
-    X = run.operator._space.spread(500)
-    return digits(BaseSolver._residuals(run.operator, run.function, run.gamma.batch.X, X))

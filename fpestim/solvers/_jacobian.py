@@ -21,6 +21,9 @@ from ._discretization import Discretization
 #: The most numbers that an explicit derivative, or the basis behind it, may hold.
 _MAX_ENTRIES = 2e7
 
+#: The sensitivities of each worker's share of the states.
+Terms = list[list[Sensitivity]]
+
 
 def coefficient_slopes(basis: Callable[[Array], Any], terms: list[Sensitivity]) -> Any:
     """The derivative of n × out targets by in × p coefficients, both ordered by output."""
@@ -60,7 +63,7 @@ class Jacobian:
 
     def __init__(self, gamma: Discretization, values: Array, targets: Array, scale: Array) -> None:
         self.gamma, self.values, self.scale = gamma, values, scale
-        self._base = targets
+        self._base, self._rebased = targets, False
         self._h = float(np.clip(100 * (abs(targets - values) / scale).max(), 1e-6, 1e-5))
 
     def _evaluate(self, values: Array) -> Array:
@@ -68,10 +71,14 @@ class Jacobian:
 
     def apply(self, direction: Array) -> Array:
         h = self._h / max((abs(direction) / self.scale).max(), 1e-300)
-        change = (self._evaluate(self.values + h * direction) - self._base) / h
-        if np.isfinite(change).all():
-            return change
-        return (self._base - self._evaluate(self.values - h * direction)) / h
+        piecewise = self.gamma.function.is_piecewise
+        with self.gamma.function.smoothly():
+            if piecewise and not self._rebased:
+                self._base, self._rebased = self._evaluate(self.values), True
+            change = (self._evaluate(self.values + h * direction) - self._base) / h
+            if np.isfinite(change).all():
+                return change
+            return (self._base - self._evaluate(self.values - h * direction)) / h
 
     def newton_step(self, residual: Array) -> Array:
         """The solution of (I − J) step = residual."""
@@ -95,9 +102,11 @@ class Jacobian:
 class _ThroughFunction(Jacobian):
     """Differences of the fit alone: no equation is solved, and nothing is maximised."""
 
-    def __init__(self, gamma: Discretization, values: Array, targets: Array, scale: Array) -> None:
+    def __init__(
+        self, gamma: Discretization, values: Array, targets: Array, scale: Array, terms: Terms
+    ) -> None:
         super().__init__(gamma, values, targets, scale)
-        self._terms = _sensitivities(gamma, targets)
+        self._terms = terms
         self._base = self._contract()
 
     def _evaluate(self, values: Array) -> Array:
@@ -115,13 +124,12 @@ class _ThroughFunction(Jacobian):
 
 
 class _Explicit(Jacobian):
-    def __init__(self, gamma: Discretization, values: Array, targets: Array, scale: Array) -> None:
+    def __init__(
+        self, gamma: Discretization, values: Array, targets: Array, scale: Array, terms: Terms
+    ) -> None:
         super().__init__(gamma, values, targets, scale)
         m = values.shape[1]
-        parts = [
-            coefficient_slopes(gamma.function.basis_matrix, terms)
-            for terms in _sensitivities(gamma, targets)
-        ]
+        parts = [coefficient_slopes(gamma.function.basis_matrix, share) for share in terms]
         self._slopes = parts[0]
         if len(parts) > 1:
             stack = sparse.vstack if sparse.issparse(parts[0]) else np.vstack
@@ -172,22 +180,13 @@ class _Sparse(_Explicit):
             return super().newton_step(residual)
 
 
-def _sensitivities(gamma: Discretization, targets: Array) -> list[list[Sensitivity]]:
-    linearize, workers = gamma.operator._linearize, gamma.workers
-    assert linearize is not None
-    return [
-        linearize(gamma.function, part, targets[rows])
-        for part, rows in zip(workers.batches, workers.slices)
-    ]
-
-
 def _design(gamma: Discretization) -> Any:
     if "design" not in gamma.cache:
         gamma.cache["design"] = gamma.function.basis_matrix(gamma.batch.X)
     return gamma.cache["design"]
 
 
-def _form(gamma: Discretization, m: int) -> tuple[type[Jacobian], int]:
+def _form(gamma: Discretization, m: int) -> tuple[Any, int]:
     """The class to use, and the number of coefficients if it is explicit."""
     if gamma.operator._linearize is None:
         return Jacobian, 0
@@ -205,14 +204,37 @@ def _form(gamma: Discretization, m: int) -> tuple[type[Jacobian], int]:
     return _ThroughFunction, 0
 
 
-def make_jacobian(gamma: Discretization, values: Array, targets: Array, scale: Array) -> Jacobian:
-    """J at ``values``, to which the function must be fitted."""
-    return _form(gamma, values.shape[1])[0](gamma, values, targets, scale)
+def make_jacobian(
+    gamma: Discretization, values: Array, targets: Array, scale: Array, clipped: bool = False
+) -> Jacobian:
+    """J at ``values``, to which the function must be fitted.
+
+    If ``clipped``, a change in f is taken to be constant beyond the box of the training states.
+    """
+    linearize, workers = gamma.operator._linearize, gamma.workers
+    if linearize is None:
+        return Jacobian(gamma, values, targets, scale)
+    terms = [
+        linearize(gamma.function, part, targets[rows])
+        for part, rows in zip(workers.batches, workers.slices)
+    ]
+    if clipped:
+        box = gamma.batch.X.min(0), gamma.batch.X.max(0)
+        terms = [
+            [Sensitivity(np.clip(points, *box), weights) for points, weights in share]
+            for share in terms
+        ]
+    return _form(gamma, values.shape[1])[0](gamma, values, targets, scale, terms)
+
+
+def is_direct(gamma: Discretization, m: int) -> bool:
+    form = _form(gamma, m)[0]
+    return form is _Dense or (form is _Sparse and gamma.space.domain.n_dims == 1)
 
 
 def newton_pays(gamma: Discretization, m: int) -> bool:
     """Whether a few Newton steps are likely to cost less than some fifty of Anderson's."""
     form, size = _form(gamma, m)
-    if gamma.operator._costly_steps:
-        return True
-    return (form is _Dense and size <= 400) or (form is _Sparse and gamma.space.domain.n_dims == 1)
+    return gamma.operator._costly_steps or (
+        is_direct(gamma, m) and (form is _Sparse or size <= 400)
+    )

@@ -17,6 +17,10 @@ from .._validation import describe_state
 from ..problems._equations import EquilibriumEquations
 
 
+class LinearizationError(ValueError):
+    """The model has no unique stable linear solution, or none was found."""
+
+
 @dataclass
 class LinearPolicy:
     x: Array
@@ -88,7 +92,7 @@ class _Certain:
             closest = min(closest, abs(found.fun).max())
             if closest < 1e-9:
                 return found.x
-        raise ValueError(
+        raise LinearizationError(
             f'init="linear": no steady state of {self.equations.name} was found (the smallest '
             f"residual was {closest:.1e}). Centre the domain and initial_guess on it, or use another init."
         )
@@ -96,7 +100,9 @@ class _Certain:
 
 def linear_policy(equations: Any) -> LinearPolicy:
     if not isinstance(equations, EquilibriumEquations):
-        raise ValueError('init="linear" needs an EquilibriumModel, whose equations it linearises.')
+        raise LinearizationError(
+            'init="linear" needs an EquilibriumModel, whose equations it linearises.'
+        )
     model = _Certain(equations)
     d, unit = model.d, model.unit
     with np.errstate(all="ignore"):
@@ -105,7 +111,7 @@ def linear_policy(equations: Any) -> LinearPolicy:
     x, y = np.split(point * unit, [d])
     where = f'init="linear": at the steady state {describe_state(x, equations.space.names)},'
     if not np.isfinite([A, B]).all():
-        raise ValueError(f"{where} the equations cannot be differentiated.")
+        raise LinearizationError(f"{where} the equations cannot be differentiated.")
 
     def stable(alpha: Array, beta: Array) -> Array:
         return abs(alpha) < (1 + 1e-6) * abs(beta)
@@ -123,6 +129,6 @@ def linear_policy(equations: Any) -> LinearPolicy:
     elif np.linalg.cond(Z[:d, :d]) > 1e9:
         failure = "the rank condition does not hold: the stable roots do not span the states"
     if failure:
-        raise ValueError(f"{where} the Blanchard-Kahn conditions fail: {failure}.")
+        raise LinearizationError(f"{where} the Blanchard-Kahn conditions fail: {failure}.")
     slope = np.linalg.solve(Z[:d, :d].T, Z[d:, :d].T).T
     return LinearPolicy(x, y, slope * unit[d:, None] / unit[:d])

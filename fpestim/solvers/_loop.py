@@ -36,7 +36,7 @@ def iterate(
             values, verdict = stepper.start_over(point), None
             stopping.forget()
         elif verdict or not exact:
-            values = stepper.plain(point)
+            values = stepper.plain_from(point, stopping.weights)
         else:
             values = stepper.propose(point, stopping.weights)
         refreshed = gamma.refresh(iteration, values, stopping.error)

@@ -1,6 +1,6 @@
 """One attempt at a solution: a set of parts, assembled and run through the loop."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -28,38 +28,59 @@ from ._stopping import NoisyStopping, Stopping
 from ._workers import Workers
 
 
+@dataclass(frozen=True)
+class Settings:
+    """A solver's checked parameters, and the states at which the user wants convergence."""
+
+    approximator: Any
+    sampler: Any
+    integrator: Any
+    acceleration: str | None
+    damping: float
+    tol: float
+    max_iter: int
+    retune: str | tuple[int, ...]
+    watched: Array | None
+
+    def roughly(self, keep_integrator: bool) -> "Settings":
+        """The settings for a quick first solution."""
+        integrator = self.integrator if keep_integrator else None
+        return replace(self, sampler=None, integrator=integrator, tol=1e-3, retune=(), watched=None)
+
+
 @dataclass
 class Run:
     """The parts of one attempt. Building it refuses any that cannot work together."""
 
-    solver: Any
+    settings: Settings
     operator: Operator
     approximator: Any
     seed: int
     workers: Workers
-    watched: Array | None
+    attempt: int  # Which of the default approximators this is.
 
     def __post_init__(self) -> None:
-        solver, space = self.solver, self.operator._space
+        settings, space = self.settings, self.operator._space
         seed = derive_seed(self.seed, APPROXIMATOR)
         estimator = working_copy(self.approximator, "approximator", ("fit", "predict"), seed)
-        self.sampler = make_sampler(solver.sampler, estimator, space, self.seed)
-        self.integrator, self.rule = make_rule(solver.integrator, space, self.seed)
+        self.sampler = make_sampler(settings.sampler, estimator, space, self.seed)
+        self.integrator, self.rule = make_rule(settings.integrator, space, self.seed)
         self.simulates = hasattr(self.sampler, "sample_paths") and space.domain.n_dims > 0
         self.resamples = bool(getattr(self.sampler, "resample", False))
         self._refuse_misfits()
         self.function = Approximation(estimator, space)
         self.gamma = self._discretize()
-        if self.gamma.noisy or solver.acceleration is None:
-            self.stepper = Plain(self.gamma, 0.0 if self.resamples else solver.damping)
+        if self.gamma.noisy or settings.acceleration is None:
+            self.stepper = Plain(self.gamma, 0.0 if self.resamples else settings.damping)
         else:
-            self.stepper = Safeguarded(self.gamma, solver.damping, solver.acceleration)
+            self.stepper = Safeguarded(self.gamma, settings.damping, settings.acceleration)
         kind = NoisyStopping if self.gamma.noisy else Stopping
-        self.stopping = kind(self.stepper, solver.tol, self.watched)
-        self.values, self.reason, self.attempt = np.empty((0, 0)), "", 0
+        self.stopping = kind(self.stepper, settings.tol, settings.watched)
+        self.values, self.reason = np.empty((0, 0)), ""
+        self.spent, self.linear_extrapolation = 0, False
 
     def _refuse_misfits(self) -> None:
-        solver, operator = self.solver, self.operator
+        settings, operator = self.settings, self.operator
         if self.simulates and operator._equations is None:
             raise ValueError(
                 f"ErgodicSampler simulates a model, and {type(operator).__name__} has none. "
@@ -75,22 +96,22 @@ class Run:
                     f"RealizedShock would bias {type(operator).__name__}, whose targets are not "
                     "linear in the expectation. Use ParameterizedExpectations, or another integrator."
                 )
-        noisy = self.resamples or (isinstance(solver.retune, str) and solver.retune == "always")
-        if noisy and solver.acceleration not in (None, "auto"):
+        noisy = self.resamples or settings.retune == "always"
+        if noisy and settings.acceleration not in (None, "auto"):
             raise ValueError(
-                f"acceleration={solver.acceleration!r} needs the same map at every iteration, which "
+                f"acceleration={settings.acceleration!r} needs the same map at every iteration, which "
                 'resample=True and retune="always" rule out. Leave acceleration="auto".'
             )
 
     def _discretize(self) -> Discretization:
-        solver, space = self.solver, self.operator._space
-        shared = (self.workers, self.function, self.rule, Retuning(solver.retune, solver.tol))
+        settings, space = self.settings, self.operator._space
+        shared = (self.workers, self.function, self.rule, Retuning(settings.retune, settings.tol))
         if self.simulates:  # The approximator's box is then that of the simulated states.
             simulated = Simulated(*shared)
             simulated.configure(
                 self.sampler,
                 isinstance(self.integrator, RealizedShock),
-                solver.acceleration is None,
+                settings.acceleration is None,
             )
             return simulated
         states = draw_states(self.sampler, space)
@@ -98,7 +119,7 @@ class Run:
         gamma = Discretization(*shared)
         if self.resamples:
             gamma = Resampled(*shared)
-            gamma.configure(self.sampler, solver.damping, self.seed)
+            gamma.configure(self.sampler, settings.damping, self.seed)
         gamma.place(states)
         if self.operator._equations is not None:
             self.operator._equations.check_bounds(gamma.batch.X)
@@ -109,11 +130,18 @@ class Run:
         """The rule for expectations at any state, which realised shocks are not."""
         return self.rule or scoring_rule(self.operator._space)
 
-    def record(self, values: Array, attempt: int, reason: str = "") -> Record:
+    def record(self, values: Array, reason: str = "") -> Record:
         stopping = self.stopping
         iterate = self.gamma.snapshot(values)
+        iterate.progress["linear_extrapolation"] = self.linear_extrapolation
         return Record(
-            iterate, stopping.history, self.seed, attempt, reason, stopping.error, stopping.rate
+            iterate,
+            stopping.history,
+            self.seed,
+            self.attempt,
+            reason,
+            stopping.error,
+            stopping.rate,
         )
 
     def finish(self, values: Array, reason: str) -> "Run":

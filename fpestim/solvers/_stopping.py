@@ -13,6 +13,7 @@ import numpy as np
 from .._numerics.arrays import EPS, Array, nonzero
 from .._numerics.krylov import Spectrum, examine
 from ._acceleration import Plain, Point
+from ._jacobian import Jacobian, make_jacobian
 
 HISTORY = np.dtype([("residual", float), ("error", float), ("accelerated", bool)])
 
@@ -28,7 +29,9 @@ class Stopping:
         self.start_size = np.zeros(0)
         self.spectrum: Spectrum | None = None
         self.origin: Array | None = None
-        self.generation = 0
+        self.generation = self.n_steps = 0
+        #: Skip the measurement of the gain, for a solution that is only a start.
+        self.trusting = False
         self.gains: deque[float] = deque(maxlen=8)
         self.spread = 1.0  # How much larger the change is at the user's states than at ours.
         self.forget()
@@ -43,7 +46,7 @@ class Stopping:
         """Whether a step's result is finite and has not exploded. A failed step is recorded."""
         size = abs(targets).max()
         limit = 1e12 * self.start_size.max(initial=0)
-        if size < (limit if len(self.history) > 1 and limit else np.inf):
+        if size < (limit if self.n_steps > 1 and limit else np.inf):
             return True
         self.history.append((np.nan, np.nan, self.stepper.jumped))
         return False
@@ -54,7 +57,8 @@ class Stopping:
     def record(self, point: Point, exact: bool = True) -> None:
         """Note a step. ``exact`` is false for the first, which acts on a start that was not fitted."""
         size = np.maximum(self._size(point.targets), self._size(point.values))
-        if len(self.history) < 2 or not self.start_size.size:
+        self.n_steps += 1
+        if self.n_steps <= 2:
             self.start_size = np.maximum(size, self.start_size) if self.start_size.size else size
         # An output that has all but vanished is measured against what it was, or against the rest.
         vanished = np.maximum(1e-12 * self.start_size, 1e-14 * size.max())
@@ -95,12 +99,22 @@ class Stopping:
             return True
         return self.least < 1e-5 and self.idle > max(40, len(self.history) // 3)
 
+    def hopeless(self) -> bool:
+        """Whether the last hundred iterations have failed to gain a digit on those before."""
+        residuals = (
+            [entry[0] for entry in self.history[-self.n_steps :]] if self.n_steps % 25 == 0 else []
+        )
+        return (
+            len(residuals) > 100
+            and 0.1 * np.nanmin(residuals[:-100]) < np.fmin.reduce(residuals[-100:]) > 1e-8
+        )
+
     def verdict(self) -> str | None:
         """``"tolerance"``, ``"noise_floor"``, ``"repelling"``, or ``None`` to go on."""
         point = self.last
-        if point is None or not (self.error <= self.tol or self._stalled()):
+        if point is None or not (self.error <= self.tol or self._stalled() or self._nearly_exact()):
             return None
-        if self.spectrum is None:
+        if self.spectrum is None and not self.trusting:
             self.spectrum = self._examine(point)
             self.rate = self.spectrum.rate
             if self.spectrum.repelling and self.stepper.has_jumped:
@@ -109,11 +123,26 @@ class Stopping:
         self._estimate()
         if self.error <= self.tol:
             self._confirm(point)
+        elif self._nearly_exact():
+            self._sharpen(point)
         self.history[-1] = (self.residual, self.error, self.history[-1][2])
         if self.error <= self.tol:
             return "tolerance"
         self.gamma.fit(point.values)
         return "noise_floor" if self._stalled() else None
+
+    def _nearly_exact(self) -> bool:
+        return self.residual < 1e-11 and self.stepper.solves_directly
+
+    def _sharpen(self, point: Point) -> None:
+        """The gain is a worst case. Where it is cheap, Newton's step gives the distance itself."""
+        self.gamma.fit(point.values)
+        distance = self._norm(
+            self.stepper.jacobian(point, self.weights).newton_step(point.residual)
+        )
+        floor = max(self.residual, EPS) / max(abs(1 - self.rate), EPS)
+        if np.isfinite(distance + floor):
+            self.error = min(self.error, _SAFETY * self.spread * max(distance, floor))
 
     def _examine(self, point: Point) -> Spectrum:
         # The way travelled is rich in slow and in unstable modes; the residual holds what is left.
@@ -124,12 +153,25 @@ class Stopping:
                 return Spectrum(self.rate, 1.0, False)
             parts = [point.residual / self.weights]
         start = parts[0] if len(parts) == 1 else parts[0] + 0.5 * parts[1]
+        weights = self.weights
+
+        def look_at(jacobian: Jacobian) -> Spectrum:
+            return examine(
+                lambda z: (jacobian.apply(z.reshape(start.shape) * weights) / weights).ravel(),
+                start.ravel(),
+            )
+
         self.gamma.fit(point.values)
-        jacobian, weights = self.stepper.jacobian(point, self.weights), self.weights
-        return examine(
-            lambda z: (jacobian.apply(z.reshape(start.shape) * weights) / weights).ravel(),
-            start.ravel(),
-        )
+        spectrum = look_at(self.stepper.jacobian(point, weights))
+        if spectrum.rate >= 1 and self.gamma.operator._linearize is not None:
+            # Where next period's states leave the box, extrapolation adds unstable modes that the
+            # model does not have. A root that truly repels does so without extrapolation too.
+            self.gamma.fit(point.values)
+            inside = look_at(
+                make_jacobian(self.gamma, point.values, point.targets, weights, clipped=True)
+            )
+            return Spectrum(inside.rate, spectrum.gain, spectrum.repelling and inside.repelling)
+        return spectrum
 
     def _confirm(self, point: Point) -> None:
         """Measure the last step at the user's states too, which may lie far from ours."""

@@ -1,0 +1,12 @@
+"""Figures of a solution, in the manner of scikit-learn's displays. They need the ``plot`` extra."""
+
+from ._paths import ConvergenceDisplay, ImpulseResponseDisplay
+from ._slices import BindingRegionDisplay, PolicyDisplay, ResidualDisplay
+
+__all__ = [
+    "BindingRegionDisplay",
+    "ConvergenceDisplay",
+    "ImpulseResponseDisplay",
+    "PolicyDisplay",
+    "ResidualDisplay",
+]

@@ -1,0 +1,114 @@
+"""Least-squares learning: Appendix 2 of Marcet and Marshall (1994)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._numerics.arrays import Array
+from .._numerics.random import make_generator, sobol_points
+from .._validation import check_integer, describe_state
+from ..approximators import PEARegression
+from ..exceptions import DivergenceError
+from ..operators import ParameterizedExpectations
+from ..operators._batch import Batch
+from ._approximation import Approximation
+from ._backward import Solution
+from ._base import first_iterate
+from ._defaults import scoring_rule
+from ._fixed_point import FixedPointSolver
+from ._parts import bind_operator, working_copy
+
+
+@dataclass(repr=False, eq=False)
+class LearningPath(Solution):
+    """The beliefs that learning ended with, and how they got there.
+
+    Attributes
+    ----------
+    forecasts_ : ndarray of shape (n_periods, k)
+        After each period, the believed expectation at the centre of the domain.
+
+    Examples
+    --------
+    >>> from fpestim.models import BrockMirman
+    >>> solver = FixedPointSolver(ParameterizedExpectations(BrockMirman()), PEARegression(1))
+    >>> least_squares_learning(solver, 50, random_state=0).forecasts_.shape
+    (50, 1)
+    """
+
+    forecasts_: Array
+
+
+def least_squares_learning(
+    solver: FixedPointSolver,
+    n_periods: int = 2000,
+    *,
+    n_paths: int = 100,
+    gain: Callable[[int], float] | float | None = None,
+    random_state: Any = None,
+) -> LearningPath:
+    """Simulate agents who act on their forecast function and update it every period.
+
+    If the equilibrium is stable under learning, their beliefs converge to the fixed point that
+    the solver finds on the ergodic set.
+
+    Parameters
+    ----------
+    solver : FixedPointSolver
+        With ``ParameterizedExpectations`` and a ``PEARegression``. It supplies the model, the
+        regression and, through ``init``, the first beliefs; it is left unchanged.
+    n_periods : int, default=2000
+    n_paths : int, default=100
+        Economies that run side by side and pool their observations.
+    gain : float or callable of the period, optional
+        The weight of each period's observations; by default 100/(t + 500). The paper's 1/t needs
+        astronomically many periods when the contraction rate is near 1.
+    random_state : int or Generator, optional
+        By default, the solver's.
+
+    Examples
+    --------
+    >>> from fpestim.models import BrockMirman
+    >>> solver = FixedPointSolver(ParameterizedExpectations(BrockMirman()), PEARegression(1))
+    >>> least_squares_learning(solver, 500, random_state=0).policy([[1.0]]).round(6)
+    array([[0.706]])
+    """
+    check_integer(n_periods, "n_periods")
+    check_integer(n_paths, "n_paths")
+    operator = bind_operator(solver.operator, None)
+    given = PEARegression() if solver.approximator is None else solver.approximator
+    space, equations = operator._space, operator._equations
+    if not isinstance(operator, ParameterizedExpectations) or not isinstance(given, PEARegression):
+        raise TypeError("Learning needs ParameterizedExpectations and a PEARegression.")
+    if space.chain is not None:
+        raise ValueError("Learning needs independent shocks, not a Markov chain.")
+    rng = make_generator(solver.random_state if random_state is None else random_state)
+    regression = working_copy(given, "approximator", ("partial_fit",), 0)
+    d = space.n_dims
+    prior = Batch.of(
+        space,
+        space.domain.scaled(0.5)._from_uniform(sobol_points(256 + 8 * d * d, d, rng)),
+        scoring_rule(space),
+    )
+    beliefs, centre = Approximation(regression, space), space.spread(1)
+    forecasts = np.empty((n_periods, operator._n_outputs or 1))
+    with np.errstate(all="ignore"):
+        start = first_iterate(operator, prior, solver.init)
+        regression.partial_fit(prior.X, start(prior.X) if callable(start) else start)
+        x = np.repeat(centre, n_paths, axis=0)
+        y = operator._controls(x, beliefs(x))
+        for t in range(1, n_periods + 1):
+            x_next = equations.transition(x, y, space.draw(1, n_paths, rng)[0])
+            y_next = operator._controls(x_next, beliefs(x_next), y)
+            outcome = equations.integrand(x, y, x_next, y_next)
+            if not np.isfinite(outcome).all():
+                state = describe_state(x[np.isfinite(outcome).all(1).argmin()], space.names)
+                raise DivergenceError(
+                    f"At iteration {t}, learning left the feasible set from the state {state}. Lower the gain."
+                )
+            weight = 100 / (t + 500) if gain is None else gain(t) if callable(gain) else gain
+            regression.partial_fit(x, outcome, gain=weight)
+            x, y, forecasts[t - 1] = x_next, y_next, beliefs(centre)[0]
+    return LearningPath(operator, beliefs, beliefs, None, forecasts)

@@ -1,0 +1,184 @@
+"""A ``FunctionalEquation``'s residual and conditions, with derivatives by the chain rule.
+
+The user's function sees f only through a few calls, such as f(X) and f.derivative(X, 1). Moving
+the result of one call shows how every residual depends on it, and the basis does the rest. The
+cost is a few residuals per call, however many coefficients there are.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from ..._numerics.arrays import Array, nonzero, squeeze_outputs
+from ..._validation import as_columns, check_integer
+from ...approximators._base import check_order
+from ...operators._base import Operator, check_points
+from ...operators._batch import Batch
+from ...problems import FunctionalEquation
+from .._approximation import Approximation
+
+
+@dataclass
+class _Call:
+    order: tuple[int, ...]
+    basis: Any
+    values: Array
+
+
+@dataclass
+class Trial:
+    """The f that the user's functions see. It notes each call, and can move one's result."""
+
+    function: Approximation
+    coef: Array
+    nudge: tuple[int, Array] | None = None
+    cache: dict[int, Any] = field(default_factory=dict)
+    calls: list[_Call] = field(default_factory=list)
+
+    def __call__(self, X: ArrayLike) -> Array:
+        return self.derivative(X, (0,) * self.function.space.n_dims)
+
+    def derivative(self, X: ArrayLike, order: Any = 1) -> Array:
+        """A partial derivative, with one order per variable."""
+        points = check_points(X, self.function.space)
+        orders, number = check_order(order, points.shape[1]), len(self.calls)
+        known = self.cache.get(number)
+        if known is None or known[1] != orders or not np.array_equal(known[0], points):
+            known = self.cache[number] = (
+                points.copy(),
+                orders,
+                self.function.estimator.basis_matrix(points, orders),
+            )
+        values = known[2] @ self.coef
+        self.calls.append(_Call(orders, known[2], values))
+        return squeeze_outputs(
+            values + (self.nudge[1] if self.nudge and self.nudge[0] == number else 0.0)
+        )
+
+
+class EquationOperator(Operator):
+    """A functional equation in the role of an operator, for the interface of a fitted solver."""
+
+    def __init__(self, problem: FunctionalEquation) -> None:
+        self.problem, self.domain = problem, problem.domain
+        self.n_outputs = check_integer(problem.n_outputs, "n_outputs")
+        if not callable(problem.residual) or not (
+            problem.conditions is None or callable(problem.conditions)
+        ):
+            raise TypeError("residual(f, X) and conditions(f) must be callables.")
+
+    def evaluate(self, f: Trial, X: Array) -> Array:
+        return as_columns(
+            self.problem.residual(f, X), len(X), self.n_outputs, "FunctionalEquation's residual"
+        )
+
+    def conditions(self, f: Trial) -> Array:
+        given = () if self.problem.conditions is None else self.problem.conditions(f)
+        parts = given if isinstance(given, tuple | list) else [given]
+        return np.concatenate([[], *(np.ravel(np.asarray(part, dtype=float)) for part in parts)])[
+            :, None
+        ]
+
+    def _residuals(self, f: Any, batch: Batch, size: Array) -> Array:
+        return self.evaluate(Trial(f, f.coefficients), batch.X)
+
+
+class Differentiated:
+    """A function of f with results ``(n, k)``, and its derivative by the coefficients."""
+
+    def __init__(self, func: Callable[[Trial], Array], function: Approximation) -> None:
+        self.func, self.function = func, function
+        self._cache: dict[int, Any] = {}
+        #: For each call of f on the same rows as the result: its order, and the slopes ``(n, k, m)``.
+        self.pointwise: list[tuple[_Call, Array]] = []
+
+    def __call__(self, coef: Array, nudge: tuple[int, Array] | None = None) -> Array:
+        return self.func(Trial(self.function, coef, nudge, self._cache))
+
+    def jacobian(self, coef: Array) -> Any:
+        """Rows are ordered by result column, and columns by output of f."""
+        trial = Trial(self.function, coef, None, self._cache)
+        n, k = self.func(trial).shape
+        if not n or not trial.calls:
+            return np.zeros((n * k, coef.size))
+        size = nonzero(abs(coef).max(0))
+        probe = (
+            size
+            * np.cos(np.arange(coef.size) ** 2.0).reshape(coef.shape)
+            / np.arange(1, len(coef) + 1)[:, None] ** 2
+        )
+        truth = _flatten(self(coef + 1e-6 * probe) - self(coef - 1e-6 * probe)) / 2e-6
+        for layout in ("stacked", "repeated", "shared"):
+            groups = [_groups(len(call.values), n, layout) for call in trial.calls]
+            if sum(group.max(initial=0) + 1 for group, _ in groups) > max(len(coef), 8):
+                continue
+            self.pointwise = []
+            found = sum(
+                self._through(coef, number, call, *groups[number], size)
+                for number, call in enumerate(trial.calls)
+            )
+            # The layout is a guess about which rows depend on which: check it in one direction.
+            if abs(found @ _flatten(probe) - truth).max() <= 1e-4 * abs(truth).max():
+                return found
+        self.pointwise = []
+        return np.array(list(self._by_coefficient(coef, size))).T
+
+    def _through(
+        self, coef: Array, number: int, call: _Call, group: Array, owner: Array | None, size: Array
+    ) -> Any:
+        """The part of the derivative that passes through one call of f."""
+        values, total = call.values, 0
+        # A derivative that is still zero, as at a constant start, is stepped on f's own scale.
+        typical = np.maximum(
+            abs(values).max(0),
+            1e-3 * size / np.prod(self.function.space.domain._half_width**call.order),
+        )
+        steps = 2.0 ** np.round(np.log2(1e-5 * (abs(values) + 0.1 * typical)))
+        for g in range(group.max(initial=-1) + 1):
+            members, by_output = np.flatnonzero(group == g), []
+            for j in range(values.shape[1]):
+                move = np.zeros_like(values)
+                move[members, j] = steps[members, j]
+                change = self(coef, (number, move)) - self(coef, (number, -move))
+                by_output.append(change / (2 * steps[members, j, None]))
+            slopes = np.stack(by_output, axis=2)
+            basis = sparse.csr_array(
+                call.basis[members if owner is not None else np.repeat(members, len(slopes))]
+            )
+            if owner is not None and len(values) == len(slopes):
+                self.pointwise.append((call, slopes))
+            total = total + sparse.block_array(
+                [
+                    [basis * column[:, None] for column in row.T]
+                    for row in slopes.transpose(1, 0, 2)
+                ],
+                format="csr",
+            )
+        return total
+
+    def _by_coefficient(self, coef: Array, size: Array) -> Iterator[Array]:
+        for j, i in np.ndindex(coef.shape[::-1]):
+            move = np.zeros_like(coef)
+            move[i, j] = 1e-6 * size[j]
+            yield _flatten(self(coef + move) - self(coef - move)) / (2 * move[i, j])
+
+
+def _flatten(values: Array) -> Array:
+    return values.T.ravel()
+
+
+def _groups(n_points: int, n_rows: int, layout: str) -> tuple[Array, Array | None]:
+    """Points that can be moved together, because each reaches a different row; and those rows."""
+    index = np.arange(n_points)
+    if layout == "shared" or n_points % n_rows:
+        return index, None
+    copies = n_points // n_rows
+    return (
+        (index // n_rows, index % n_rows)
+        if layout == "stacked"
+        else (index % copies, index // copies)
+    )

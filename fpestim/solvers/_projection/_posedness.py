@@ -1,0 +1,78 @@
+"""Whether a functional equation has the conditions that it needs, and no others."""
+
+import warnings
+
+import numpy as np
+
+from ..._numerics.arrays import Array
+from .._approximation import Approximation
+from ._functional import Differentiated, EquationOperator
+from ._newton import Constraints
+from ._residuals import FunctionalResiduals
+
+
+class Structure:
+    """The order of each equation, and how its leading term behaves, near some coefficients."""
+
+    def __init__(self, operator: EquationOperator, function: Approximation, coef: Array) -> None:
+        space, m = function.space, coef.shape[1]
+        self.orders, self.regular, self.misfit = [0] * m, False, 0.0
+        if space.n_dims > 1:
+            return
+        residuals = FunctionalResiduals(
+            operator,
+            function,
+            space.domain._from_cube(np.linspace(-1, 1, 101)[:, None] * (1 - 1e-6)),
+        )
+        residuals.differentiated.jacobian(coef)
+        pointwise = residuals.differentiated.pointwise
+        leading = np.zeros((101, m, m))
+        for call, slopes in sorted(pointwise, key=lambda pair: pair[0].order):
+            for a in np.flatnonzero(slopes.any((0, 2))):
+                leading[:, a] = slopes[:, a] + leading[:, a] * (self.orders[a] == call.order[0])
+                self.orders[a] = call.order[0]
+        if pointwise and np.isfinite(leading).all():
+            # Where the leading term vanishes, as in a Hamilton-Jacobi equation, smoothness itself
+            # acts as a condition, and counting tells nothing.
+            det = np.linalg.det(leading)
+            self.regular = bool(
+                abs(np.sign(det).sum()) == len(det) and abs(det).min() > 0.02 * abs(det).max()
+            )
+            terms = sum(abs(slopes * call.values[:, None]).sum(2) for call, slopes in pointwise)
+            self.misfit = float(
+                (abs(residuals(coef)).max(0) / np.maximum(np.max(terms, axis=0), 1e-300)).max()
+            )
+
+    def check_count(self, n_conditions: int) -> None:
+        needed = sum(self.orders)
+        if self.regular and n_conditions < needed:
+            raise ValueError(
+                f"Too few conditions: the equation has order {needed} and {n_conditions} "
+                "independent condition(s), so its solution is not unique (a singular system). "
+                "Add boundary or initial conditions through conditions=."
+            )
+        if self.regular and n_conditions > needed and self.misfit > 0.005:
+            raise ValueError(
+                f"The conditions are contradictory: there are {n_conditions} for an equation of "
+                f"order {needed}, and no function in the approximator's span satisfies them "
+                "together with it."
+            )
+
+
+def check_conditions(conditions: Differentiated, coef: Array) -> None:
+    """Refuse conditions that no coefficients satisfy; warn if they are only nearly compatible."""
+    constraints, violation = Constraints(conditions, coef), conditions(coef)[:, 0]
+    left = violation + constraints.matrix @ constraints.correction(violation)
+    worst = float(abs(left / constraints.norms).max(initial=0) / max(abs(coef).max(), 1e-300))
+    if worst > 1e-3:
+        raise ValueError(
+            f"The conditions are contradictory: the closest function still misses number "
+            f"{int(abs(left / constraints.norms).argmax())} by {abs(left).max():.3g}. If they agree "
+            "in theory, use fewer of them or a richer approximator."
+        )
+    if worst > 1e-6:
+        warnings.warn(
+            f"There are more conditions than the approximator can meet; they hold to {abs(left).max():.1e}.",
+            UserWarning,
+            stacklevel=4,
+        )

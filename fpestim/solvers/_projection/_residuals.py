@@ -1,0 +1,93 @@
+"""A problem's residual at fixed points, as a function of the coefficients ``(p, m)``."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+from joblib import Parallel, delayed
+from threadpoolctl import threadpool_limits
+
+from ..._numerics.arrays import ALL, Array, even_slices, row_blocks
+from ..._numerics.newton import difference_steps, finite_differences, natural_residual
+from ...integrators import Rule
+from ...operators import TimeIteration
+from ...operators._batch import Batch, Sensitivity
+from .._approximation import Approximation
+from .._jacobian import coefficient_slopes
+from ._functional import Differentiated, EquationOperator
+
+
+class FunctionalResiduals:
+    def __init__(self, operator: EquationOperator, function: Approximation, X: Array) -> None:
+        self.X = Batch.of(operator._space, X, None).X
+        self.differentiated = Differentiated(partial(operator.evaluate, X=self.X), function)
+
+    def __call__(self, coef: Array) -> Array:
+        return self.differentiated(coef)
+
+    def slopes(self, coef: Array) -> Iterator[tuple[slice, Any]]:
+        """Blocks of points, each with its derivative, whose rows are ordered by equation."""
+        yield ALL, self.differentiated.jacobian(coef)
+
+
+class ModelResiduals:
+    """A model's equations, with f as the policy today and tomorrow."""
+
+    def __init__(
+        self,
+        operator: TimeIteration,
+        function: Approximation,
+        X: Array,
+        rule: Rule | None,
+        n_workers: int,
+    ) -> None:
+        self.operator, self.function, self.X, self.n_workers = operator, function, X, n_workers
+        self.batch = Batch.of(operator._space, X, rule)
+
+    def _at(self, batch: Batch) -> tuple[Array, Array, Array]:
+        """The controls, the equations' residual, and that residual capped by the bounds."""
+        equations = self.operator._equations
+        with np.errstate(all="ignore"):
+            y = self.function(batch.X)
+            raw = self.operator._residual_given(self.function, batch, y, ALL)
+            return y, raw, natural_residual(raw, y, equations.bounds(batch.X), equations.scale)
+
+    def _map(self, func: Any, blocks: list[slice]) -> list[Any]:
+        if self.n_workers == 1 or len(self.X) < 2000:
+            return [func(self.batch[rows]) for rows in blocks]
+        with threadpool_limits(1, "blas"):
+            return Parallel(self.n_workers, prefer="threads")(
+                delayed(func)(self.batch[rows]) for rows in blocks
+            )
+
+    def __call__(self, coef: Array) -> Array:
+        self.function.set_coefficients(coef)
+        shares = even_slices(len(self.X), min(self.n_workers, len(self.X)))
+        return np.vstack([found[2] for found in self._map(self._at, shares)])
+
+    def _block_slopes(self, batch: Batch) -> Any:
+        operator, f = self.operator, self.function
+        scale = operator._equations.scale
+        y, raw, capped = self._at(batch)
+        with np.errstate(all="ignore"):
+            system = partial(operator._residual_given, f, batch)
+            today = finite_differences(
+                system, y, np.arange(len(y)), difference_steps(y, scale), raw
+            )
+            points, weights = operator._future_slopes(f, batch, y)
+        binding = (capped != raw)[:, :, None]
+        terms = [
+            Sensitivity(batch.X, np.where(binding, np.diag(1 / scale), today)[None]),
+            Sensitivity(points, np.where(binding, 0.0, weights)),
+        ]
+        return coefficient_slopes(f.basis_matrix, terms)
+
+    def slopes(self, coef: Array) -> Iterator[tuple[slice, Any]]:
+        """Blocks of points, each with its derivative, whose rows are ordered by equation."""
+        self.function.set_coefficients(coef)
+        p, m = coef.shape
+        blocks = row_blocks(len(self.X), p * max(m * m, self.batch.n_nodes) // 16, 64)
+        for start in range(0, len(blocks), 4 * self.n_workers):
+            some = blocks[start : start + 4 * self.n_workers]
+            yield from zip(some, self._map(self._block_slopes, some))

@@ -1,0 +1,157 @@
+"""Where the residual is evaluated, and how each method weighs it into equations."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+
+from ..._numerics.arrays import Array, cartesian
+from ..._numerics.terms import selected_table
+from ...integrators import GaussLegendre, Integrator, QuasiMonteCarlo, Rule
+from ...samplers import ChebyshevGrid
+from ...spaces import Box
+from .._approximation import Approximation
+
+
+def dense(matrix: Any) -> Array:
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
+@dataclass
+class Projection:
+    """The equations Σᵢ tests[a][i] · R[i, a] = 0 for each equation a; or least squares."""
+
+    X: Array
+    weights: Array | None = None  # Least squares, if ``tests`` is None.
+    tests: list[Any] | None = None
+    #: Whether the equations are then combined into those that leave the conditions unchanged.
+    reduced: bool = False
+
+
+class _PiecewiseGauss(Integrator):
+    """Gauss-Legendre on each piece of a spline."""
+
+    def __init__(self, knots: list[Array], n_nodes: int) -> None:
+        self.knots, self.n_nodes = knots, n_nodes
+
+    def continuous_rule(self, law: Any) -> Rule:
+        unit, share = GaussLegendre(self.n_nodes).rule(Box(0, 1))
+        edges = [np.unique(points) for points in self.knots]
+        nodes = [(e[:-1] + unit * np.diff(e)).T.ravel() for e in edges]
+        weights = [np.outer(np.diff(e) / np.ptp(e), share).ravel() for e in edges]
+        return Rule(cartesian(nodes), cartesian(weights).prod(1))
+
+
+def inner_share(domain: Box, is_model: bool) -> float:
+    """In many dimensions a model's states never come near most of the box's surface.
+
+    Heer and Maußner (2018) therefore integrate over 50% to 70% of each edge.
+    """
+    return 0.6 if is_model and domain.n_dims > 4 else 1.0
+
+
+def default_inner_product(function: Approximation, n_terms: int, share: float) -> Integrator:
+    estimator, d = function.estimator, function.space.domain.n_dims
+    if hasattr(estimator, "knots_") and d <= 3:
+        return _PiecewiseGauss(estimator.knots_, int(np.max(estimator.degree)) + 1 + (d == 1))
+    degrees = getattr(estimator, "degree_", (math.ceil(n_terms ** (1 / d)),) * d)
+    counts = [max(2 * k + 2, 32) if d == 1 else k + 3 - (d > 2) for k in degrees]
+    if math.prod(counts) <= 20 * n_terms + 500:
+        return GaussLegendre(counts, share=share)
+    return QuasiMonteCarlo(1 << (6 * n_terms).bit_length(), share=share, random_state=0)
+
+
+def split_conditions(n_conditions: int, orders: list[int]) -> list[int]:
+    """How many projection equations each equation gives up: its order, if the orders add up."""
+    if sum(orders) == n_conditions:
+        return orders
+    m, rank = len(orders), np.argsort(np.argsort(orders, kind="stable")[::-1])
+    return [n_conditions // m + int(position < n_conditions % m) for position in rank]
+
+
+def _independent_rows(rows: Array, count: int) -> Array:
+    return np.sort(linalg.qr(rows.T, mode="r", pivoting=True)[1][:count])
+
+
+def collocate(
+    function: Approximation, X: Array, own: bool, lost: list[int], free: Array | None
+) -> Projection:
+    """One point per free coefficient, chosen from ``X``; least squares if the user gave more.
+
+    ``free`` spans the coefficients of a single output that leave the conditions unchanged.
+    """
+    space = function.space
+    p, n = function.basis_matrix(X[:1]).shape[1], len(X)
+    counts = [p - k for k in lost]
+    if n < max(counts):
+        raise ValueError(
+            f"Too few collocation points: {n}, for {p} coefficients per function and "
+            f"{sum(lost)} condition(s). Give the sampler at least {max(counts)}."
+        )
+    if not own and n > p:
+        return Projection(X, np.ones(n))
+    if own and space.n_dims == 1 and any(lost) and hasattr(function.estimator, "degree_"):
+        points = [ChebyshevGrid(count).sample(function.estimator.domain_) for count in counts]
+    elif all(count == n for count in counts):
+        points = [X] * len(counts)
+    else:
+        basis = dense(function.basis_matrix(X))
+        points = [
+            X[_independent_rows(basis if free is None else basis @ free, count)] for count in counts
+        ]
+    distinct, position = np.unique(np.vstack(points), axis=0, return_inverse=True)
+    picks = np.split(position, np.cumsum(counts)[:-1])
+    identity = sparse.eye_array(len(distinct), format="csc")
+    return Projection(distinct, tests=[sparse.csr_array(identity[:, rows]) for rows in picks])
+
+
+def _low_polynomials(function: Approximation, X: Array) -> Array:
+    """As many Legendre products as the approximator has terms, from the lowest degree up."""
+    estimator, domain = function.estimator, function.space.domain
+    if hasattr(estimator, "exponents_"):
+        exponents = estimator.exponents_
+    else:
+        degrees = np.broadcast_to(estimator.degree, domain.n_dims)
+        exponents = cartesian(
+            [np.arange(len(knots) + k - 1) for knots, k in zip(estimator.knots_, degrees)]
+        )
+    exponents = exponents[np.argsort(exponents.sum(1), kind="stable")]
+    table = np.polynomial.legendre.legvander(
+        domain._to_cube(X[:, : domain.n_dims]), exponents.max()
+    )
+    polynomials = selected_table(np.moveaxis(table, -1, 0), exponents).T
+    if function.space.chain is None:
+        return polynomials
+    by_value = np.eye(function.n_values)[function.space.chain._index(X)]
+    return (polynomials[:, :, None] * by_value[:, None]).reshape(len(X), -1)
+
+
+def moments(
+    function: Approximation, X: Array, weights: Array, lost: list[int], free: Array | None
+) -> Projection:
+    tests = _low_polynomials(function, X) * weights[:, None]
+    if free is None or not any(lost) or X.shape[1] == 1:
+        return Projection(X, tests=[tests[:, : tests.shape[1] - k] for k in lost])
+    # In several variables, skip the polynomials that the conditions have made redundant.
+    action, kept = tests.T @ (function.basis_matrix(X) @ free), []
+    span = np.empty((0, action.shape[1]))
+    for i, row in enumerate(action):
+        rest = row - (span @ row) @ span
+        rest -= (span @ rest) @ span
+        if (
+            len(kept) < action.shape[1]
+            and np.linalg.norm(rest) > 1e-7 * np.linalg.norm(row) + 1e-13
+        ):
+            kept.append(i)
+            span = np.vstack([span, rest / np.linalg.norm(rest)])
+    return Projection(X, tests=[tests[:, kept]])
+
+
+def galerkin(function: Approximation, X: Array, weights: Array, n_equations: int) -> Projection:
+    basis = function.basis_matrix(X)
+    tests = basis * weights[:, None]
+    return Projection(
+        X, tests=[tests.tocsr() if sparse.issparse(tests) else tests] * n_equations, reduced=True
+    )

@@ -1,0 +1,226 @@
+"""Which runs a ``fit`` makes: usually one, and more only where the defaults call for it.
+
+Starts. A model is first solved roughly with a low-degree polynomial, which is cheap and rarely
+unstable. If the run from there fails, the model's guess, its linear solution and a rough time
+iteration are tried, and last of all plain linear extrapolation.
+
+Approximators. A default Chebyshev series whose coefficients do not die out is followed by a
+spline, and the more accurate is kept.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from .._numerics.arrays import Array, nonzero
+from ..approximators import ChebyshevCollocation
+from ..exceptions import DivergenceError
+from ..operators import Operator, TimeIteration
+from ..problems._equations import EquilibriumEquations
+from ._base import digits, first_iterate, residuals_of
+from ._checkpoint import Checkpoint, Record
+from ._defaults import coarse_approximator, default_approximators
+from ._linear import LinearizationError
+from ._loop import iterate
+from ._parts import bind_operator
+from ._run import Run, Settings
+from ._workers import Workers
+
+_COARSE, _BY_TIME_ITERATION = object(), object()
+
+
+@dataclass
+class Strategy:
+    settings: Settings
+    operator: Operator
+    workers: Workers
+    store: Checkpoint | None
+    show: Callable[[float], None]
+    seed: int
+    init: Any
+    #: Whether ``init`` is an earlier solution, rather than a guess.
+    warm: bool
+
+    def solve(self) -> Run:
+        saved = self.store.load() if self.store else None
+        self.seed = saved.seed if saved else self.seed
+        candidates = default_approximators(
+            self.operator, self.settings.approximator, self.settings.sampler
+        )
+        first, failure = min(saved.attempt, len(candidates) - 1) if saved else 0, None
+        for attempt in range(first, len(candidates)):
+            last = attempt == len(candidates) - 1
+            try:
+                run = self._try_starts(
+                    candidates[attempt], attempt, last, saved if attempt == first else None
+                )
+            except DivergenceError as error:
+                failure = failure or error
+                continue
+            reopened = saved is not None and saved.reason == "tolerance"
+            if not (
+                last
+                or reopened
+                or attempt
+                or run.reason == "max_iter"
+                or run.simulates
+                or _resolved(run)
+            ):
+                run = self._second_opinion(run, candidates[1])
+            if self.store:
+                self.store.save(run.record(run.values, run.reason))
+            return run
+        assert failure is not None
+        raise failure
+
+    def _second_opinion(self, first: Run, approximator: Any) -> Run:
+        """Meanwhile the checkpoint keeps the first."""
+        second = self._new_run(approximator, 1)
+        try:
+            self._iterate(
+                second, self._begin(second, first.function, True), may_give_up=True, saves=False
+            )
+        except DivergenceError:
+            return first
+        return (
+            second if second.reason == "tolerance" and _digits(second) > _digits(first) else first
+        )
+
+    def _new_run(self, approximator: Any, attempt: int) -> Run:
+        return Run(self.settings, self.operator, approximator, self.seed, self.workers, attempt)
+
+    def _starts(self, approximator: Any) -> Iterator[tuple[Any, Any]]:
+        settings, equations = self.settings, self.operator._equations
+        free = self.init is None and settings.acceleration is not None and equations is not None
+        if free and settings.retune == "auto" and coarse_approximator(self.operator, approximator):
+            yield approximator, _COARSE
+        yield approximator, self.init
+        if free and isinstance(equations, EquilibriumEquations):
+            yield approximator, "linear"
+            if not isinstance(self.operator, TimeIteration):
+                yield approximator, _BY_TIME_ITERATION
+        if (
+            equations is not None
+            and isinstance(approximator, ChebyshevCollocation)
+            and approximator.extrapolate == "auto"
+        ):
+            yield clone(approximator).set_params(extrapolate="linear"), self.init
+
+    def _try_starts(self, approximator: Any, attempt: int, last: bool, saved: Record | None) -> Run:
+        starts, failure, stalled = list(self._starts(approximator)), None, None
+        if saved is not None:
+            starts = [
+                (starts[-1 if saved.iterate.progress.get("linear_extrapolation") else 0][0], saved)
+            ]
+        for number, (variant, start) in enumerate(starts, 1):
+            run = self._new_run(variant, attempt)
+            run.linear_extrapolation = variant is not approximator
+            try:
+                values = run.resume(saved) if saved else self._begin(run, start, self.warm)
+                if saved and saved.reason == "tolerance" and saved.error <= self.settings.tol:
+                    return run.finish(values, saved.reason)
+                self._iterate(run, values, may_give_up=not last or number < len(starts))
+                if run.reason != "noise_floor" or run.gamma.noisy or run.stopping.error < 1e-5:
+                    return run
+                stalled = stalled or run
+            except DivergenceError as error:
+                failure = error if failure is None or isinstance(failure, _NoProgress) else failure
+            except LinearizationError:
+                if self.init is not None:
+                    raise
+        if stalled is not None:
+            return stalled
+        if (
+            isinstance(failure, _NoProgress) and last
+        ):  # Nothing better is left: use the whole budget.
+            run = self._new_run(approximator, attempt)
+            return self._iterate(run, self._begin(run, self.init, self.warm), may_give_up=False)
+        assert failure is not None
+        raise failure
+
+    def _begin(self, run: Run, init: Any, solved: bool) -> Array:
+        if init is _COARSE:
+            rough = self._solve_roughly(
+                run, self.operator, coarse_approximator(self.operator, run.approximator)
+            )
+            # Hyperparameters are best chosen on true targets, not on a polynomial's values.
+            plain = isinstance(run.approximator, ChebyshevCollocation) and not run.resamples
+            start = rough(run.gamma.batch.X) if plain else rough
+        elif init is _BY_TIME_ITERATION:
+            robust = bind_operator(TimeIteration(self.operator._equations.model), None)
+            start = self.operator._start(
+                run.gamma.batch, self._solve_roughly(run, robust, ChebyshevCollocation())
+            )
+        else:
+            start = first_iterate(self.operator, run.gamma.batch, init)
+        values = run.gamma.begin(start, solved)
+        if not np.isfinite(values).all():
+            raise DivergenceError(
+                f"At iteration 0, the start is not finite{run.gamma.locate(values)}. Check init, "
+                "or the model's initial_guess."
+            )
+        return values
+
+    def _solve_roughly(self, run: Run, operator: Operator, series: Any) -> Any:
+        """Its iterations count as the run's own."""
+        settings = self.settings.roughly(run.rule is not None)
+        rough = Run(settings, operator, series, self.seed, Workers(operator, 1), 0)
+        rough.stopping.trusting = True
+
+        def report(values: Array) -> None:
+            run.stopping.history = rough.stopping.history
+            if self.store and not run.resamples and operator is self.operator:
+                rough.gamma.fit(values)
+                self.store.save(run.record(rough.function(run.gamma.batch.X)))
+            self.show(rough.stopping.error)
+
+        budget = min(60, self.settings.max_iter - 1)
+        values, reason = iterate(
+            rough.gamma.begin(operator._start(rough.gamma.batch)), rough.stopping, budget, report
+        )
+        if reason == "max_iter" and budget == 60:
+            raise _NoProgress("At iteration 60, the rough solution was still far off.")
+        if reason != "max_iter":
+            report(values)
+        run.stopping.history, run.spent = rough.stopping.history, len(rough.stopping.history)
+        return rough.finish(values, reason).function
+
+    def _iterate(self, run: Run, values: Array, may_give_up: bool, saves: bool = True) -> Run:
+        stopping = run.stopping
+
+        def report(values: Array) -> None:
+            if self.store and saves:
+                self.store.save(run.record(values))
+            self.show(stopping.error)
+            if (
+                may_give_up
+                and self.settings.acceleration
+                and not run.gamma.noisy
+                and stopping.hopeless()
+            ):
+                raise _NoProgress(f"At iteration {len(stopping.history)}, progress had ceased.")
+
+        limit = len(stopping.history) - run.spent + self.settings.max_iter
+        values, reason = iterate(values, stopping, limit, report)
+        if reason != "max_iter":
+            self.show(stopping.error)
+        return run.finish(values, reason)
+
+
+class _NoProgress(DivergenceError):
+    pass
+
+
+def _resolved(run: Run) -> bool:
+    """Whether a Chebyshev series' coefficients have died out, as a smooth function's do."""
+    series = run.function.estimator
+    size = nonzero(abs(np.atleast_2d(series.coef_)).sum(1))
+    return run.gamma.noisy or bool((series.truncation_error_ / size < 1e-5).all())
+
+
+def _digits(run: Run) -> float:
+    X = run.operator._space.spread(500)
+    return digits(residuals_of(run.operator, run.function, run.gamma.batch.X, X))
