@@ -41,13 +41,11 @@ class LinkRegression:
         """The share of the points at which the linear fit of ``y`` is not positive."""
         return float(self.weights @ (self._basis @ self._project(y[:, None])[:, 0] <= 0))
 
-    def exponential(self, Y: Array, max_steps: int | None) -> Array:
-        """Coefficients for targets with a positive mean; at most ``max_steps`` from the last."""
-        means = self.weights @ Y
-        found = np.array(
-            [self._descend(j, y / mean, max_steps) for j, (y, mean) in enumerate(zip(Y.T, means))]
-        ).T
-        found[0] += np.log(means)
+    def exponential(self, output: int, y: Array, max_steps: int | None) -> Array:
+        """Coefficients for a target with a positive mean; at most ``max_steps`` from its last."""
+        mean = self.weights @ y
+        found = self._descend(output, y / mean, max_steps).copy()
+        found[0] += np.log(mean)
         return self._to_coef @ found
 
     def _loss(self, coef: Array, y: Array) -> tuple[float, Array]:

@@ -67,7 +67,12 @@ class Lasso:
         before = position.astype(int)
         share, after = position - before, np.minimum(before + 1, len(knots) - 1)
         coefs = np.where(abs(coefs) > 1e-14 * n * _BOOST, coefs, 0.0)
-        return (coefs[:, before] * (1 - share) + coefs[:, after] * share) / (n * _BOOST)
+        coefs = np.nan_to_num(coefs[:, before] * (1 - share) + coefs[:, after] * share) / (
+            n * _BOOST
+        )
+        # On nearly collinear terms LARS can break down. Its last sound point then stands in.
+        squares = 0.5 * ((target[:, None] - self.design @ coefs) ** 2).sum(0)
+        return coefs[:, (squares + penalties[:, None] * abs(coefs).sum(0)).argmin(1)]
 
     def solve(
         self, output: int, target: Array, penalty: float, same_support: bool = False
@@ -79,18 +84,18 @@ class Lasso:
         last = self._solutions.get(output)
         if same_support and last is not None:
             return self._on_support(target, penalty, np.flatnonzero(last), np.sign(last[last != 0]))
-        coef = None if last is None else self._polish(target, penalty, last)
+        coef = None if last is None else self._polish(target, penalty, last, 40)
         if coef is None:
-            rough = self.path(target, np.array([penalty]))[:, 0]
-            polished = self._polish(target, penalty, rough)
+            rough = self.path(target, np.append(PENALTIES[penalty < PENALTIES], penalty))[:, -1]
+            polished = self._polish(target, penalty, rough, 400)
             coef = rough if polished is None else polished
         self._solutions[output] = coef
         return coef
 
-    def _polish(self, target: Array, penalty: float, start: Array) -> Array | None:
+    def _polish(self, target: Array, penalty: float, start: Array, max_steps: int) -> Array | None:
         """Active-set steps to the exact optimum, which LARS misses by more than a solver's tol."""
         coef, signs = start.copy(), np.sign(start)
-        for _ in range(40):
+        for _ in range(max_steps):
             support = np.flatnonzero(signs)
             if len(support) >= len(target):
                 return None

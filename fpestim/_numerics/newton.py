@@ -244,12 +244,23 @@ class PointwiseNewton:
         return gap, np.sqrt((gap * gap).sum(1))
 
     def _step(self, y: Array, F: Array, rows: Rows) -> tuple[Array, Array]:
-        memory = self.memory
         gap, merit = self._merit(y, F, rows)
-        if self.bounds is not None:
-            binding = (gap != F / memory.reach[rows]) & np.isfinite(gap)
-            changed = (binding != memory.binding[rows]).any(1)
-            if changed.any():
-                memory.reinvert(np.arange(len(memory.at))[rows][changed], binding[changed])
-            F = np.where(binding, gap * self.scale, F)
-        return -np.einsum("nij,nj->ni", memory.inverse[rows], F), merit
+        if self.bounds is None:
+            return self._apply_inverse(F, rows), merit
+        binding = (gap != F / self.memory.reach[rows]) & np.isfinite(gap)
+        F = np.where(binding, gap * self.scale, F)
+        step = self._apply_inverse(F, rows, binding)
+        # A variable that sits on a bound, nearly satisfied, must not be stepped across it.
+        outward = ((y <= self.bounds[0][rows]) & (step < 0)) | (
+            (y >= self.bounds[1][rows]) & (step > 0)
+        )
+        blocked = outward & ~binding & (abs(gap) < 0.5 * merit[:, None])
+        if blocked.any():
+            step = self._apply_inverse(np.where(blocked, 0.0, F), rows, binding | blocked)
+        return step, merit
+
+    def _apply_inverse(self, F: Array, rows: Rows, binding: Array | None = None) -> Array:
+        memory = self.memory
+        if binding is not None and (changed := (binding != memory.binding[rows]).any(1)).any():
+            memory.reinvert(np.arange(len(memory.at))[rows][changed], binding[changed])
+        return -np.einsum("nij,nj->ni", memory.inverse[rows], F)

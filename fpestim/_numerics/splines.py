@@ -137,7 +137,8 @@ def smoothness_penalty(axes: list[SplineAxis], additive: bool) -> Any:
 
     # One variable's gaps are short, and best bridged by continuing the neighbouring piece.
     main = total(lambda axis: axis.degree + 1 if len(axes) == 1 else 2)
-    return main + 1e-4 * total(lambda axis: 1) + 1e-4 * additive * sparse.eye_array(main.shape[0])
+    slopes = 1e-4 * total(lambda axis: 2) + 1e-7 * total(lambda axis: 1)
+    return main + slopes + 1e-4 * additive * sparse.eye_array(main.shape[0])
 
 
 class SparseLeastSquares:

@@ -235,17 +235,21 @@ class ChebyshevCollocation(SeriesApproximator):
 
     @property
     def truncation_error_(self) -> float | Array:
-        """The summed size of the last coefficients: an estimate of the largest error.
+        """An estimate of the largest error, from the size and the decay of the last coefficients.
 
-        Two degrees count as last, because every other coefficient of an even function is zero.
+        Degrees are taken in pairs, because every other coefficient of an even function is zero.
+        The estimate is high for a smooth function, and can be ten times too low at a kink.
         """
         exponents, degrees = self._terms.exponents, np.array(self.degree_)
-        last = (exponents >= np.maximum(degrees - 1, np.minimum(degrees, 2))) & (exponents > 0)
-        last = last.any(1)
+        gap = np.where((exponents > 1) | (exponents == degrees), degrees - exponents, np.inf)
+        depth = np.where(exponents > 0, gap, np.inf).min(1)
+        mixed = (exponents > 0).sum(1) > 1
         if self.terms_ == "complete":
-            last |= exponents.sum(1) >= max(degrees.max() - 1, 2)
+            depth[mixed] = degrees.max() - exponents[mixed].sum(1)
         elif self.terms_ == "smolyak":
-            levels = np.ceil(np.log2(np.maximum(exponents, 2))) * (exponents > 0)
-            last |= (levels.sum(1) == levels.max()) & ((exponents > 0).sum(1) > 1)
-        error = abs(self._coef[:, last]).sum(1)
+            level = (np.ceil(np.log2(np.maximum(exponents, 2))) * (exponents > 0)).sum(1)
+            depth[mixed & (level == level.max())] = 0
+        last, before = (abs(self._coef[:, (depth >= k) & (depth < k + 2)]).sum(1) for k in (0, 2))
+        # The slower the decay, the more is still to come.
+        error = last / (1 - np.minimum(last / nonzero(before), 0.8) * (before > 0))
         return float(error[0]) if len(error) == 1 else error

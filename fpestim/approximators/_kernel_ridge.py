@@ -162,7 +162,7 @@ class CoregionalizedKernelRidge(Approximator):
         if old and not (varies & ~old["varies"]).any():
             same = (
                 old["targets"].shape == sample.shape
-                and (abs(sample - old["targets"]) <= 2e-3 * std + 1e-13 * abs(self._mean)).all()
+                and (abs(sample - old["targets"]) <= 2e-4 * std + 1e-13 * abs(self._mean)).all()
             )
             if same or not asked:
                 return False
@@ -175,10 +175,9 @@ class CoregionalizedKernelRidge(Approximator):
         rank = m if self.rank is None else min(check_integer(self.rank, "rank"), m)
         found = kernel.theta, np.eye(m) if B is None else B, self.alpha or 1e-8, np.nan
         if varies.any():
+            # Never from the last result: the choice must depend on the targets alone.
             starts = (
-                [kernel.theta, old["theta"] if old else kernel.theta - 1.5]
-                if self.optimize and len(kernel.theta)
-                else []
+                [kernel.theta, kernel.theta - 1.5] if self.optimize and len(kernel.theta) else []
             )
             problem = Likelihood(X, Y * varies / scale, weights, rank, B, self.alpha)
             found = problem.subset(_MAX_TUNING_ROWS).maximize(kernel, starts)

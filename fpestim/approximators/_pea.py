@@ -1,5 +1,6 @@
 """The regression of the parameterized expectations approach (Marcet and Marshall, 1994)."""
 
+import warnings
 from collections.abc import Sequence
 from itertools import combinations_with_replacement
 from typing import Any, Self
@@ -33,7 +34,8 @@ class PEARegression(Approximator):
         The total degree. By default 3, or less in many dimensions or with few points.
     link : {"log", "identity"}, default="log"
         The log link keeps predictions positive. Single targets may be negative; their conditional
-        mean may not.
+        mean may not. An output that breaks this rule is fitted without the link, with a warning.
+        A target that is never positive, or a single one whose mean is not, is refused.
     log_inputs : "auto" or sequence of int, default="auto"
         Columns that enter through their logarithm, as capital does in the paper. ``"auto"`` picks
         positive columns only where that at least halves the error of the fit; ``()`` picks none.
@@ -148,7 +150,7 @@ class PEARegression(Approximator):
         varies = std > 1e-13 * abs(self._mean)
         std = np.where(varies, std, nonzero(abs(self._mean)))
         # Cholesky's whitening leaves each new variable tied to an old one, so terms keep a meaning.
-        correlation = covariance / np.outer(std, std) + np.diag(np.where(varies, 1e-10, 1.0))
+        correlation = covariance / np.outer(std, std) + np.diag(np.where(varies, 1e-7, 1.0))
         whiten = np.linalg.inv(np.linalg.cholesky(correlation)) / std
         self._whiten = whiten / np.maximum(
             abs(whiten @ (X - self._mean).T).max(1, keepdims=True), 1.0
@@ -196,47 +198,62 @@ class PEARegression(Approximator):
         alpha, rcond = check_number(self.alpha, "alpha", 0), check_number(self.rcond, "rcond", 0, 1)
         automatic, positive = isinstance(self.log_inputs, str), X.min(0) > 0
         given = np.isin(np.arange(X.shape[1]), () if automatic else self.log_inputs)
-        made: dict[str, Any] = {}
+        made: dict[bytes, LinkRegression] = {}
         self.tuning_ = dict(tuning or {})
         self._seen = (X, np.ones(len(X)) if weights is None else weights)
         self._information: Array | None = None
 
         def refit(Y: Array, tune: bool = False) -> None:
-            logged = self.tuning_.get("logged", given) & positive
-            if tuned := automatic and (tune or not self.tuning_):
+            tune, logged = tune or not self.tuning_, self.tuning_.get("logged", given) & positive
+            if tune and automatic:
                 logged = self._choose_logs(X, Y, weights, logged)
-                self.tuning_ = {"logged": logged}
-            changed = not made or not np.array_equal(made["logged"], logged)
-            if tuned or changed:
+            if tune or not made:
                 self._standardize(X, weights, logged)
-            if changed:
-                made.update(
-                    logged=logged, regression=LinkRegression(self._design(X), weights, alpha, rcond)
-                )
-            regression = made["regression"]
-            if self.link == "identity":
-                return self._set_coefficients(regression.linear(Y).T)
-            for j, y in enumerate(Y.T):
-                if not regression.weights @ y > 0 or (
-                    y.min() < 0 and regression.negative_share(y) > 0.1
-                ):
-                    raise ValueError(
-                        f"The log link predicts only positive values, but the target (output {j}) "
-                        'is negative or zero on average, over some or all of X. Use link="identity", '
-                        "or change the target's sign."
-                    )
-            self._set_coefficients(regression.exponential(Y, steps).T)
+            if logged.tobytes() not in made:
+                made.clear()
+                made[logged.tobytes()] = LinkRegression(self._design(X), weights, alpha, rcond)
+            regression = made[logged.tobytes()]
+            linked = self._choose_links(regression, Y, self.tuning_.get("linked"), tune)
+            self.tuning_ = {"logged": logged, "linked": linked}
+            coef = regression.linear(Y)
+            for j in np.flatnonzero(linked):
+                coef[:, j] = regression.exponential(int(j), Y[:, j], steps)
+            self._set_coefficients(coef.T)
 
         return refit
+
+    def _choose_links(
+        self, regression: LinkRegression, Y: Array, linked: Array | None, tune: bool
+    ) -> Array:
+        """Which outputs go through the log link. They change only when tuning."""
+        if self.link == "identity":
+            return np.zeros(Y.shape[1], bool)
+        before, positive = (
+            np.ones(Y.shape[1], bool) if linked is None else linked,
+            regression.weights @ Y > 0,
+        )
+        fits = positive & [y.min() >= 0 or regression.negative_share(y) <= 0.1 for y in Y.T]
+        if (before & ~fits).any():
+            fact = (
+                "The log link predicts only positive values, but the target (output "
+                f"{(before & ~fits).argmax()}) is negative or zero on average, over some or all of X."
+            )
+            if not tune or Y.max() <= 0 or (len(positive) == 1 and not positive[0]):
+                raise ValueError(f'{fact} Use link="identity", or change the target\'s sign.')
+            warnings.warn(f'{fact} Such outputs are fitted with link="identity".', stacklevel=4)
+        return before & fits
 
     def _set_coefficients(self, coef: Array) -> None:
         self._coef = np.zeros((len(coef), len(self._terms)))
         self._coef[:, self._used] = coef
-        fast = self.degree_ == 2 and len(self._mean) > 5 and not len(self.log_inputs_)
+        fast = self.degree_ == 2 and len(self._mean) > 5
         self._quadratic = Quadratic(self._terms.exponents, self._coef) if fast else None
 
     def _linked(self, values: Array) -> Array:
-        return np.exp(values) if self.link == "log" else values
+        """Predictions from the polynomials' values, which are overwritten."""
+        for j in np.flatnonzero(self.tuning_["linked"]):
+            np.exp(values[j], out=values[j])
+        return values
 
     def evaluate(self, X: Array) -> Array:
         """Values ``(n, m)`` at a float64 array ``(n, d)``, without validation."""
@@ -251,7 +268,7 @@ class PEARegression(Approximator):
         """``evaluate`` on ``n_nodes`` stacked copies of some points, each moved by its own shock."""
         if (
             self._quadratic is None
-            or (sums := split_sums(X.T.reshape(X.shape[1], n_nodes, -1))) is None
+            or (sums := split_sums(self._inputs(X).T.reshape(X.shape[1], n_nodes, -1))) is None
         ):
             return self.evaluate(X)
         values = self._quadratic.at_sums(
@@ -295,7 +312,7 @@ class PEARegression(Approximator):
         """The fit ``(m, n)``, its weighted gradients ``(m, p, n)``, and their mean outer products."""
         table = self._table(X)[self._used]
         fit = self._linked(self._coef[:, self._used] @ table)
-        gradients = table * (fit if self.link == "log" else np.ones_like(fit))[:, None]
+        gradients = table * np.where(self.tuning_["linked"][:, None], fit, 1.0)[:, None]
         weighted = gradients * (weights / weights.sum())
         return fit, weighted, weighted @ gradients.transpose(0, 2, 1)
 

@@ -47,7 +47,7 @@ def _refit(solver: Any, X: Array, targets: Array) -> Approximation:
             setattr(estimator, name, getattr(fitted, f"{name}_"))
     if hasattr(fitted, "basis_") and hasattr(fitted, "basis"):
         estimator.basis = fitted.basis_
-    function = Approximation(estimator, solver._operator._space)
+    function = Approximation(estimator, solver._operator._space, solver._operator._maximizes)
     function.place(X, solver._function.tuning)
     function.fit(targets.reshape(-1, solver._function.n_outputs))
     return function

@@ -10,7 +10,7 @@ from scipy import special
 
 from .._numerics.arrays import Array, cartesian
 from .._numerics.polynomials import chebyshev_zeros, interpolation_matrix
-from .._validation import check_counts, check_number, check_option, check_size
+from .._validation import check_counts, check_option, check_size
 from ..spaces import Box, Normal
 from ._base import Integrator, Rule
 
@@ -67,11 +67,10 @@ class _ProductRule(Integrator):
         product = cartesian(weights).prod(1)
         return Rule(cartesian(nodes), product / product.sum())
 
-    def _on_interval(self, axis: Axis, law: Any, share: Any) -> Rule:
-        share = check_number(share, "share", 0, 1, "(]")
+    def _on_interval(self, axis: Axis, law: Any) -> Rule:
         if isinstance(law, Box):
             nodes, weights = self._product(axis, law)
-            return Rule(law.scaled(share)._from_cube(nodes), weights)
+            return Rule(law._from_cube(nodes), weights)
         nodes, weights = self._product(_against_normal(axis), law)
         return Rule(law._from_standard(nodes), weights)
 
@@ -98,7 +97,7 @@ class GaussHermite(_ProductRule):
     def continuous_rule(self, law: Any) -> Rule:
         if isinstance(law, Box):
             # A Hermite rule has no good image on a box; this is the Gaussian rule there.
-            return self._on_interval(_legendre, law, 1.0)
+            return self._on_interval(_legendre, law)
         nodes, weights = self._product(_hermite, law)
         return Rule(law._from_standard(nodes), weights)
 
@@ -112,8 +111,6 @@ class GaussLegendre(_ProductRule):
     ----------
     n_nodes : int or sequence of int, default=7
         Nodes per variable.
-    share : float, default=1.0
-        Integrate over the inner part of a box, with each edge this share of the whole.
     max_nodes : int, default=1_000_000
         A larger product is refused.
 
@@ -124,14 +121,8 @@ class GaussLegendre(_ProductRule):
     array([2.])
     """
 
-    def __init__(
-        self, n_nodes: int | Sequence[int] = 7, *, share: float = 1.0, max_nodes: int = 1_000_000
-    ) -> None:
-        super().__init__(n_nodes, max_nodes=max_nodes)
-        self.share = share
-
     def continuous_rule(self, law: Any) -> Rule:
-        return self._on_interval(_legendre, law, self.share)
+        return self._on_interval(_legendre, law)
 
 
 class GaussChebyshev(_ProductRule):
@@ -145,8 +136,6 @@ class GaussChebyshev(_ProductRule):
         ``"uniform"`` gives the expectation under the measure, exact to degree ``n_nodes - 1``.
         ``"chebyshev"`` gives equal weights: the expectation under 1/√(1 − x²), exact to degree
         ``2 * n_nodes - 1``, in which Chebyshev polynomials are orthogonal.
-    share : float, default=1.0
-        Integrate over the inner part of a box, with each edge this share of the whole.
     max_nodes : int, default=1_000_000
         A larger product is refused.
 
@@ -162,17 +151,15 @@ class GaussChebyshev(_ProductRule):
         n_nodes: int | Sequence[int] = 7,
         *,
         weight: str = "uniform",
-        share: float = 1.0,
         max_nodes: int = 1_000_000,
     ) -> None:
         super().__init__(n_nodes, max_nodes=max_nodes)
         self.weight = weight
-        self.share = share
 
     def continuous_rule(self, law: Any) -> Rule:
         check_option(self.weight, "weight", ("uniform", "chebyshev"))
         if self.weight == "uniform":
-            return self._on_interval(_fejer, law, self.share)
+            return self._on_interval(_fejer, law)
         if not isinstance(law, Box):
             raise ValueError(f'weight="chebyshev" is defined only on a Box; got {law!r}.')
-        return self._on_interval(lambda n: (chebyshev_zeros(n), np.ones(n)), law, self.share)
+        return self._on_interval(lambda n: (chebyshev_zeros(n), np.ones(n)), law)

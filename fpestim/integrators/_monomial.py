@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from .._numerics.arrays import Array, cartesian
-from .._validation import check_number, check_option, check_size
+from .._validation import check_option, check_size
 from ..spaces import Box
 from ._base import Integrator, Rule, standard_dims
 from ._gauss import GaussHermite
@@ -36,8 +36,6 @@ class MonomialRule(Integrator):
     Parameters
     ----------
     degree : {3, 5, 11}, default=3
-    share : float, default=1.0
-        Integrate over the inner part of a box, with each edge this share of the whole.
     max_nodes : int, default=1_000_000
         A larger rule is refused.
 
@@ -49,18 +47,17 @@ class MonomialRule(Integrator):
     (4, 1.0)
     """
 
-    def __init__(self, degree: int = 3, *, share: float = 1.0, max_nodes: int = 1_000_000) -> None:
+    def __init__(self, degree: int = 3, *, max_nodes: int = 1_000_000) -> None:
         self.degree = degree
-        self.share = share
         self.max_nodes = max_nodes
 
     def continuous_rule(self, law: Any) -> Rule:
         if isinstance(law, Box):
             check_option(self.degree, "On a box, degree", (3, 5))
-            box, s = law.scaled(check_number(self.share, "share", 0, 1, "(]")), law.n_dims
+            s = law.n_dims
             self._check_size(2 * s + (2**s + 1) * (self.degree == 5), s)
             nodes, weights = _cube_3(s) if self.degree == 3 else _cube_5(s)
-            return Rule(box._from_cube(nodes), weights)
+            return Rule(law._from_cube(nodes), weights)
         check_option(self.degree, "degree", (3, 5, 11))
         s = standard_dims(law)
         if self.degree == 11 and s <= 2:

@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._numerics.random import make_generator, sobol_points
-from .._validation import check_integer, check_number, check_size
-from ..spaces import Box
+from .._validation import check_integer, check_size
 from ..spaces._laws import as_law
 from ._base import Integrator, Rule
 
@@ -16,18 +15,12 @@ class _Draws(Integrator):
         self,
         n_draws: int = 1024,
         *,
-        share: float = 1.0,
         random_state: Any = None,
         max_nodes: int = 10_000_000,
     ) -> None:
         self.n_draws = n_draws
-        self.share = share
         self.random_state = random_state
         self.max_nodes = max_nodes
-
-    def _region(self, law: Any) -> Any:
-        share = check_number(self.share, "share", 0, 1, "(]")
-        return law.scaled(share) if isinstance(law, Box) else law
 
 
 def _check_draws(n_draws: Any, max_nodes: Any) -> int:
@@ -42,8 +35,6 @@ class MonteCarlo(_Draws):
     Parameters
     ----------
     n_draws : int, default=1024
-    share : float, default=1.0
-        Integrate over the inner part of a box, with each edge this share of the whole.
     random_state : int or Generator, optional
     max_nodes : int, default=10_000_000
         More draws are refused.
@@ -57,7 +48,7 @@ class MonteCarlo(_Draws):
 
     def continuous_rule(self, law: Any) -> Rule:
         n = _check_draws(self.n_draws, self.max_nodes)
-        nodes = self._region(law)._sample(n, make_generator(self.random_state))
+        nodes = law._sample(n, make_generator(self.random_state))
         return Rule(nodes, np.full(n, 1 / n))
 
 
@@ -75,7 +66,7 @@ class QuasiMonteCarlo(_Draws):
 
     def continuous_rule(self, law: Any) -> Rule:
         n = _check_draws(self.n_draws, self.max_nodes)
-        nodes = self._region(law)._from_uniform(sobol_points(n, law.n_dims, self.random_state))
+        nodes = law._from_uniform(sobol_points(n, law.n_dims, self.random_state))
         return Rule(nodes, np.full(n, 1 / n))
 
 

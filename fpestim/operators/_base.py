@@ -62,7 +62,7 @@ class Operator(BaseEstimator):
     _equations: Any = None
     _linearize: Callable[[Function, Batch, Array], list[Sensitivity]] | None = None
     _averages_noise = False  # Whether targets are plain expectations, so that a fit averages them.
-    _costly_steps = False  # Whether a step costs far more than applying its linearisation.
+    _maximizes = False  # If so, a step costs far more than applying its linearisation.
 
     def apply(self, f: Callable[[Array], Array], X: Array, rule: Rule | None) -> ArrayLike:
         """Γf at the points ``X``. ``f`` maps ``(n, d)`` to ``(n,)`` or ``(n, m)``."""
@@ -205,6 +205,7 @@ class ModelOperator(Operator):
         bound._setup()
         if rule is None and bound._space.law is not None:
             raise ValueError("This model has shocks: pass rule=integrator.rule(model.shocks).")
+        rule = None if rule is None else Rule(*map(np.asarray, rule))
         batch = Batch.of(bound._space, bound._space.check(X, f"{type(self).__name__}.apply"), rule)
         with np.errstate(all="ignore"):
             function = CheckedCallable(f, bound._n_outputs, "f")

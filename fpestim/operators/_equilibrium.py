@@ -186,7 +186,8 @@ class _ExplicitOperator(EquilibriumOperator):
         y = self._controls(part.X, values, None if near is None else near[rows])
         if rows is ALL and np.isfinite(y).all():
             batch.memory["controls"] = y
-        return self._from_expectation(part.X, self._expect(f, part, y), y)
+        targets = self._from_expectation(part.X, self._expect(f, part, y), y)
+        return targets + 0 * y.sum(1, keepdims=True)  # No controls, no target.
 
     def _step(self, f: Function, batch: Batch, guess: Array | None, effort: Effort) -> Array:
         return self._targets_given(f, batch, f(batch.X), ALL)

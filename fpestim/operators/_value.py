@@ -40,7 +40,7 @@ class ValueIteration(ModelOperator):
 
     _equations_class = BellmanEquations
     _equations: BellmanEquations
-    _costly_steps = True
+    _maximizes = True
 
     def _count_outputs(self) -> int:
         return 1

@@ -65,20 +65,21 @@ class Plain:
         return self.plain(point)
 
     def jacobian(self, point: Point, scale: Array) -> Jacobian:
-        if self.gamma.operator._costly_steps:
+        if self.gamma.operator._maximizes:
             return make_jacobian(self.gamma, point.values, point.targets, scale)
         return Jacobian(self.gamma, point.values, point.targets, scale)
 
 
 class Method(Protocol):
-    patience: int  # How many steps without a new smallest residual are tolerated.
+    patience: int  # How many steps without progress are tolerated.
+    progress: float  # The factor by which the residual must fall to count as progress.
 
     def step(self, point: Point, scale: Array, mixing: float) -> Array | None: ...
     def reset(self, keep_slopes: bool) -> None: ...
 
 
 class Anderson:
-    patience = 15
+    patience, progress = 15, 1.0
 
     def __init__(self) -> None:
         self.history: AndersonHistory | None = None
@@ -104,7 +105,7 @@ class Anderson:
 
 
 class Newton:
-    patience = 6
+    patience, progress = 6, 0.8
 
     def __init__(self, gamma: Discretization) -> None:
         self.gamma = gamma
@@ -143,6 +144,8 @@ class Safeguarded(Plain):
 
     def propose(self, point: Point, scale: Array) -> Array:
         self.method = self.method or self._choose(point)
+        if self._overshot(point, scale) and (shorter := self.retreat()) is not None:
+            return shorter
         previous, was_plain = self.last, not self.jumped
         self.last, self.scale, self.failures, self.jumped = point, scale, 0, False
         self.anchor = point if self.on_plain_path else self.anchor
@@ -158,7 +161,7 @@ class Safeguarded(Plain):
             self.spell, self.best = max(self.spell - 1, 0), None
             return self.plain(point)
 
-        if self.best is None or norm < self.best.norm(scale):
+        if self.best is None or norm < self.method.progress * self.best.norm(scale):
             self.best, self.misses = point, 0
         elif was_plain:
             self.best = point
@@ -169,9 +172,21 @@ class Safeguarded(Plain):
         step = self.method.step(point, scale, self.mixing)
         if step is None or not self._is_safe(step / scale, point.residual / scale):
             return self.plain(point)
+        if self.gamma.operator._equations is not None and not self.gamma.operator._maximizes:
+            # A model's equations have other roots, and a long step can land among them.
+            step = step / max(
+                abs(step / scale).max() / max(0.3, abs(point.residual / scale).max()), 1.0
+            )
         self.jumped = self.has_jumped = True
         self.on_plain_path, self.step = False, step
         return point.values + step
+
+    def _overshot(self, point: Point, scale: Array) -> bool:
+        """Whether a fast step led far astray. Policy iteration may, and always comes back."""
+        if not self.jumped or self.last is None or self.gamma.operator._maximizes:
+            return False
+        before, after = (abs(p.residual / scale).max() for p in (self.last, point))
+        return bool(after > max(1.5 * before, 0.03))
 
     def _is_safe(self, step: Array, residual: Array) -> bool:
         """Towards a repelling root the fast step runs against the plain one.

@@ -15,7 +15,7 @@ from sklearn import config_context
 from sklearn.base import BaseEstimator
 from sklearn.utils import get_tags
 
-from .._numerics.arrays import Array, map_blocks, squeeze_outputs
+from .._numerics.arrays import Array, map_blocks, nonzero, squeeze_outputs
 from ..approximators._base import Tuning
 from ..operators._batch import CheckedCallable
 from ..problems._space import StateSpace
@@ -40,15 +40,35 @@ class Table(BaseEstimator):
         return tags
 
 
-class Approximation:
-    """A regressor, fitted in place, seen as a function of the full states."""
+def _frame(X: Array) -> tuple[Array, Array]:
+    """The centre, and the matrix that whitens the points and fits them into the unit cube."""
+    std = nonzero(X.std(0))
+    scaled = (X - X.mean(0)) / std
+    whiten = (
+        np.linalg.inv(np.linalg.cholesky(scaled.T @ scaled / len(X) + 1e-6 * np.eye(len(std)))).T
+        / std[:, None]
+    )
+    Z = (X - X.mean(0)) @ whiten
+    middle, half = (Z.max(0) + Z.min(0)) / 2, np.maximum(np.ptp(Z, axis=0) / 2, 1.0)
+    return X.mean(0) + middle @ np.linalg.inv(whiten), whiten / half
 
-    def __init__(self, estimator: Any, space: StateSpace) -> None:
+
+class Approximation:
+    """A regressor, fitted in place, seen as a function of the full states.
+
+    A maximiser seeks out any place where a fit is too high, such as far from the states, where a
+    kernel returns to its mean. If ``guarded``, a regressor that does not say how it extrapolates
+    is therefore continued along a straight line, from a little beyond the states.
+    """
+
+    def __init__(self, estimator: Any, space: StateSpace, guarded: bool = False) -> None:
         self.estimator, self.space = estimator, space
         self.n_values = 1 if space.chain is None else len(space.chain.values)
         self.n_outputs = 0
+        self._guarded = guarded and not (hasattr(estimator, "extrapolate") or self.has_basis)
         self._refit: Callable[..., None] | None = None
         self._X = np.empty((0, 0))
+        self._trusted: tuple[Array, Array] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy only evaluates: the factorisation is large, and stays behind."""
@@ -69,6 +89,7 @@ class Approximation:
     def place(self, X: Array, tuning: Tuning | None = None) -> None:
         """Get ready to be fitted, many times, on the continuous states ``X``."""
         self._X, self._refit = X, None  # The old factorisation goes before the new one is made.
+        self._trusted = _frame(X) if self._guarded else None
         if hasattr(self.estimator, "prepare"):
             self._refit = self.estimator.prepare(X, tuning or None)
 
@@ -118,6 +139,24 @@ class Approximation:
         return map_blocks(block, len(X), self.n_values * self.n_outputs // 2, 256)
 
     def _evaluate(self, X: Array, n_nodes: int) -> Array:
+        if self._trusted is None:
+            return self._predict(X, n_nodes)
+        centre, to_cube = self._trusted
+        # In units in which the states fill [−1, 1] in every direction, however correlated.
+        Z = (X - centre) @ to_cube
+        excess = Z - np.clip(Z, -1.25, 1.25)
+        distance = abs(excess).max(1)
+        far = np.flatnonzero(distance > 0)
+        if not len(far):
+            return self._predict(X, n_nodes)
+        beyond, ratio = excess[far] @ np.linalg.inv(to_cube), distance[far, None] / 0.25
+        edge = np.array(X)
+        edge[far] -= beyond
+        values = np.array(self._predict(edge, 1))
+        values[far] += ratio * (values[far] - self._predict(edge[far] - beyond / ratio, 1))
+        return values
+
+    def _predict(self, X: Array, n_nodes: int) -> Array:
         estimator = self.estimator
         if n_nodes > 1 and hasattr(estimator, "evaluate_nodes"):
             return estimator.evaluate_nodes(X, n_nodes)

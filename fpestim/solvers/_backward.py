@@ -14,7 +14,6 @@ from ..integrators import Rule
 from ..operators import Operator
 from ..operators._base import Effort
 from ..operators._batch import Batch, Function
-from ..problems._equations import BellmanEquations
 from ._approximation import Approximation
 from ._base import first_iterate
 from ._defaults import default_approximators
@@ -93,7 +92,7 @@ def backward_induction(solver: FixedPointSolver, n_periods: int) -> list[Solutio
         raise TypeError(f"backward_induction takes a FixedPointSolver; got {solver!r}.")
     settings = solver._settings()
     operator, periods = bind_operator(solver.operator, None), []
-    maximizes = isinstance(operator._equations, BellmanEquations)
+    maximizes = operator._maximizes
     candidates = default_approximators(operator, solver.approximator, solver.sampler)
     with (
         Workers(operator, solver.n_jobs) as workers,

@@ -53,8 +53,8 @@ def raise_degree(solver: FixedPointSolver, *, min_gain: float = 0.01) -> FixedPo
     known = np.array([tuple(row) in kept for row in richer.terms_.tolist()])
     design, fit = richer._design(X), old.evaluate(X)
     chosen = known.copy()
-    for predicted, target in zip(fit.T, targets.T):
-        gradients = design * (predicted[:, None] if old.link == "log" else 1.0)
+    for predicted, target, linked in zip(fit.T, targets.T, old.tuning_["linked"]):
+        gradients = design * (predicted[:, None] if linked else 1.0)
         if abs(target - predicted).max() > 10 * solver.tol * abs(target).max():
             chosen |= _select(gradients, target - predicted, known, min_gain)
     richer = clone(richer).set_params(terms=richer.terms_[chosen].tolist())

@@ -85,7 +85,10 @@ class Discretization:
         if not callable(start):
             return start
         self.start = None if fitted else start
-        return start(self.batch.X)
+        values = start(self.batch.X)
+        if values.shape[1] > 1:
+            self.operator._n_outputs = values.shape[1]
+        return values
 
     def __call__(self, values: Array) -> Array:
         f, self.start = self.start, None

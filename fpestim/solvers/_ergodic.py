@@ -37,9 +37,12 @@ class Simulated(Discretization):
         self.n_moves, self.moved_at, self.goal = 0, -1, 1e-3
         self.escape: Array | None = None
         # A rough start may simulate to a single point, or explode: first improve it on the box.
+        # A maximiser needs all of it, to know that distant choices are worse.
         n = min(self.draws[..., 0].size, max(512, 8 * space.domain.n_dims**2))
         self.place(
-            space.domain.scaled(0.5)._from_uniform(sobol_points(n, space.domain.n_dims, self.rng))
+            space.domain.scaled(1.0 if self.operator._maximizes else 0.5)._from_uniform(
+                sobol_points(n, space.domain.n_dims, self.rng)
+            )
         )
 
     def place(self, states: Array, tuning: Any = None, realized: Array | None = None) -> None:

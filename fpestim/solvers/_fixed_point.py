@@ -142,6 +142,11 @@ class FixedPointSolver(BaseSolver):
         """
         self._settings()  # Bad parameters are refused before the problem is even looked at.
         operator, watched = self._bind(partial(bind_operator, self.operator), X)
+        if getattr(operator._equations, "discount", 0) >= 1:
+            raise ValueError(
+                f"{operator._equations.name}.discount must be below 1 over an infinite horizon. "
+                "For a finite one, use backward_induction."
+            )
         store = None if self.checkpoint is None else Checkpoint(self, operator)
         warm = self._warm(operator)
         with (
@@ -157,7 +162,7 @@ class FixedPointSolver(BaseSolver):
         self._conclude(run)
         if not self.converged_:
             self._warn_unconverged(self._remedy(run))
-        elif not run.simulates:
+        elif not run.simulates or operator._maximizes:
             self._check_coverage()
         return self
 

@@ -235,6 +235,4 @@ def is_direct(gamma: Discretization, m: int) -> bool:
 def newton_pays(gamma: Discretization, m: int) -> bool:
     """Whether a few Newton steps are likely to cost less than some fifty of Anderson's."""
     form, size = _form(gamma, m)
-    return gamma.operator._costly_steps or (
-        is_direct(gamma, m) and (form is _Sparse or size <= 400)
-    )
+    return gamma.operator._maximizes or (is_direct(gamma, m) and (form is _Sparse or size <= 400))

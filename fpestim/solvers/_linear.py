@@ -98,6 +98,23 @@ class _Certain:
         )
 
 
+def misplaced_domain(equations: Any) -> str:
+    """A sentence for an error message, if the steady state lies outside the domain."""
+    if not isinstance(equations, EquilibriumEquations):
+        return ""
+    model, space = _Certain(equations), equations.space
+    try:
+        x = (model.steady_state() * model.unit)[: space.domain.n_dims]
+    except ValueError:
+        return ""
+    beyond = np.flatnonzero(abs(space.domain._to_cube(x[None])) > 1.01)
+    names = [(space.names or ())[j] for j in beyond]
+    return (
+        f" The steady state lies outside the domain, at {describe_state(x[beyond], names)}: move the box there."
+        * bool(names)
+    )
+
+
 def linear_policy(equations: Any) -> LinearPolicy:
     if not isinstance(equations, EquilibriumEquations):
         raise LinearizationError(

@@ -68,7 +68,7 @@ class Run:
         self.simulates = hasattr(self.sampler, "sample_paths") and space.domain.n_dims > 0
         self.resamples = bool(getattr(self.sampler, "resample", False))
         self._refuse_misfits()
-        self.function = Approximation(estimator, space)
+        self.function = Approximation(estimator, space, guarded=self.operator._maximizes)
         self.gamma = self._discretize()
         if self.gamma.noisy or settings.acceleration is None:
             self.stepper = Plain(self.gamma, 0.0 if self.resamples else settings.damping)
@@ -121,6 +121,14 @@ class Run:
             gamma = Resampled(*shared)
             gamma.configure(self.sampler, settings.damping, self.seed)
         gamma.place(states)
+        if self.function.has_basis:
+            n_terms = self.function.estimator.basis_matrix(states[:1]).shape[1]
+            # A spline fills its gaps smoothly; a polynomial has no safe way to.
+            if n_terms > len(states) and not hasattr(self.function.estimator, "knots_"):
+                raise ValueError(
+                    f"The approximator has {n_terms} coefficients, but the sampler gives only "
+                    f"{len(states)} states. Use more states, fewer terms, or LassoProjection."
+                )
         if self.operator._equations is not None:
             self.operator._equations.check_bounds(gamma.batch.X)
         return gamma

@@ -97,7 +97,11 @@ class Stopping:
     def _stalled(self) -> bool:
         if self.residual <= 2 * EPS and self.idle > 2:
             return True
-        return self.least < 1e-5 and self.idle > max(40, len(self.history) // 3)
+        if self.idle <= max(40, self.n_steps // 3):
+            return False
+        # Noise goes up and down; a slow escape from a repelling root does not.
+        recent = np.array([entry[0] for entry in self.history[-40:]])
+        return bool(np.median(recent) < 1e-5 and abs(np.sign(np.diff(recent)).mean()) < 0.8)
 
     def hopeless(self) -> bool:
         """Whether the last hundred iterations have failed to gain a digit on those before."""
@@ -152,7 +156,11 @@ class Stopping:
             if not self.residual:
                 return Spectrum(self.rate, 1.0, False)
             parts = [point.residual / self.weights]
-        start = parts[0] if len(parts) == 1 else parts[0] + 0.5 * parts[1]
+        if self.gamma.operator._equations is not None:
+            # A model's solution is isolated, so that any direction may be tried: add them all.
+            noise = np.random.default_rng(0).uniform(-0.5, 1.5, point.values.shape)
+            parts.append(noise / np.linalg.norm(noise))
+        start = np.tensordot([1.0, 0.6, 0.5][: len(parts)], parts, 1)
         weights = self.weights
 
         def look_at(jacobian: Jacobian) -> Spectrum:
@@ -163,6 +171,11 @@ class Stopping:
 
         self.gamma.fit(point.values)
         spectrum = look_at(self.stepper.jacobian(point, weights))
+        # Adding a constant to a value function is a mode that need not have shown up.
+        discount = getattr(self.gamma.operator._equations, "discount", 0.0)
+        spectrum = Spectrum(
+            max(spectrum.rate, discount), max(spectrum.gain, 1 / (1 - discount)), spectrum.repelling
+        )
         if spectrum.rate >= 1 and self.gamma.operator._linearize is not None:
             # Where next period's states leave the box, extrapolation adds unstable modes that the
             # model does not have. A root that truly repels does so without extrapolation too.
@@ -170,7 +183,9 @@ class Stopping:
             inside = look_at(
                 make_jacobian(self.gamma, point.values, point.targets, weights, clipped=True)
             )
-            return Spectrum(inside.rate, spectrum.gain, spectrum.repelling and inside.repelling)
+            return Spectrum(
+                max(inside.rate, discount), spectrum.gain, spectrum.repelling and inside.repelling
+            )
         return spectrum
 
     def _confirm(self, point: Point) -> None:

@@ -23,7 +23,7 @@ from ..problems._equations import EquilibriumEquations
 from ._base import digits, first_iterate, residuals_of
 from ._checkpoint import Checkpoint, Record
 from ._defaults import coarse_approximator, default_approximators
-from ._linear import LinearizationError
+from ._linear import LinearizationError, misplaced_domain
 from ._loop import iterate
 from ._parts import bind_operator
 from ._run import Run, Settings
@@ -73,16 +73,15 @@ class Strategy:
             if self.store:
                 self.store.save(run.record(run.values, run.reason))
             return run
-        assert failure is not None
-        raise failure
+        raise DivergenceError(f"{failure}{misplaced_domain(self.operator._equations)}") from None
 
     def _second_opinion(self, first: Run, approximator: Any) -> Run:
         """Meanwhile the checkpoint keeps the first."""
         second = self._new_run(approximator, 1)
+        # A maximiser would seize on the series' ripples, and can make them permanent.
+        start = (self.init, self.warm) if self.operator._maximizes else (first.function, True)
         try:
-            self._iterate(
-                second, self._begin(second, first.function, True), may_give_up=True, saves=False
-            )
+            self._iterate(second, self._begin(second, *start), may_give_up=True, saves=False)
         except DivergenceError:
             return first
         return (
@@ -123,7 +122,9 @@ class Strategy:
                 if saved and saved.reason == "tolerance" and saved.error <= self.settings.tol:
                     return run.finish(values, saved.reason)
                 self._iterate(run, values, may_give_up=not last or number < len(starts))
-                if run.reason != "noise_floor" or run.gamma.noisy or run.stopping.error < 1e-5:
+                # Below these errors the noise is the approximator's own, and no other start helps.
+                natural = 1e-10 if isinstance(variant, ChebyshevCollocation) else 1e-5
+                if run.reason != "noise_floor" or run.gamma.noisy or run.stopping.error < natural:
                     return run
                 stalled = stalled or run
             except DivergenceError as error:

@@ -13,6 +13,7 @@ from ...exceptions import DivergenceError
 from ...integrators import RealizedShock
 from ...operators import Operator, TimeIteration
 from ...problems import EquilibriumModel, FunctionalEquation
+from ...samplers import RandomChebyshevNodes
 from .._approximation import Approximation
 from .._base import BaseSolver
 from .._parts import (
@@ -38,8 +39,8 @@ from ._weights import (
     Projection,
     collocate,
     default_inner_product,
+    default_share,
     galerkin,
-    inner_share,
     moments,
     split_conditions,
 )
@@ -68,8 +69,11 @@ class ProjectionSolver(BaseSolver):
     integrator : Integrator, optional
         The rule for a model's expectations.
     inner_product : Integrator, optional
-        The rule over the domain, for the other three methods. By default it has uniform weight;
-        for a model with more than four states, over the inner 60% of each edge.
+        The rule over the domain, for the other three methods. By default it has uniform weight.
+    inner_share : float, optional
+        The share of each edge, around the centre, over which the inner product is taken and
+        collocation points are picked at random or from surplus nodes. By default 0.6 for a model
+        with more than four states, and otherwise 1.
     init : number, array-like, callable or "linear", optional
         As in :class:`FixedPointSolver`. By default a model starts from a rough time iteration,
         and an equation from a low-degree polynomial that meets the conditions.
@@ -91,7 +95,7 @@ class ProjectionSolver(BaseSolver):
     states_, converged_, stop_reason_, n_iter_, error_estimate_, history_
         As in :class:`FixedPointSolver`.
     contraction_rate_ : float
-        The ratio of the last two Newton steps.
+        The ratio of the last two Newton steps, at most 1.
 
     Examples
     --------
@@ -114,6 +118,7 @@ class ProjectionSolver(BaseSolver):
         sampler: Any = None,
         integrator: Any = None,
         inner_product: Any = None,
+        inner_share: float | None = None,
         init: Any = None,
         tol: float = 1e-8,
         max_iter: int = 100,
@@ -129,6 +134,7 @@ class ProjectionSolver(BaseSolver):
         self.sampler = sampler
         self.integrator = integrator
         self.inner_product = inner_product
+        self.inner_share = inner_share
         self.init = init
         self.tol = tol
         self.max_iter = max_iter
@@ -177,7 +183,9 @@ class ProjectionSolver(BaseSolver):
         self._adopt(operator, function, rule, system.projection.X, seed)
         self.integrator_, (self.sampler_, self.inner_product_) = integrator, parts
         self._note_ending(outcome.reason, history, outcome.error)
-        self.contraction_rate_ = history[-1][1] / history[-2][1] if len(history) > 1 else 0.0
+        self.contraction_rate_ = (
+            min(history[-1][1] / history[-2][1], 1.0) if len(history) > 1 else 0.0
+        )
         if self.converged_:
             self._check_coverage()
         elif outcome.reason == "max_iter":
@@ -286,20 +294,26 @@ class ProjectionSolver(BaseSolver):
     ) -> tuple[Array, Array | None, tuple[Any, Any]]:
         """Where the residual is evaluated, the weights there, and the parts that chose them."""
         space = function.space
-        share = inner_share(space.domain, is_model)
+        share = (
+            default_share(space.domain, is_model) if self.inner_share is None else self.inner_share
+        )
+        share = check_number(share, "inner_share", 0, 1, "(]")
         if self.method == "collocation":
             sampler = make_sampler(self.sampler, function.estimator, space, seed)
             X = draw_states(sampler, space)
-            if self.sampler is None and len(nodes) > function.basis_matrix(nodes[:1]).shape[1]:
-                X = sampler.X = space.domain.center + share * (X - space.domain.center)
+            surplus = (
+                self.sampler is None and len(nodes) > function.basis_matrix(nodes[:1]).shape[1]
+            )
+            if surplus or isinstance(sampler, RandomChebyshevNodes):
+                X = space.domain.center + share * (X - space.domain.center)
             return space.complete(X), None, (sampler, None)
         product = self.inner_product
         if product is None:
             product = default_inner_product(
-                function, function.basis_matrix(nodes[:1]).shape[1] // function.n_values, share
+                function, function.basis_matrix(nodes[:1]).shape[1] // function.n_values
             )
         product = working_copy(product, "inner_product", ("rule",), derive_seed(seed, SAMPLER))
-        X, weights = checked_rule(product, space.domain)
+        X, weights = checked_rule(product, space.domain.scaled(share))
         if self.method == "least_squares" and (weights < 0).any():
             raise ValueError(
                 f"Least squares needs an inner product with positive weights, but {product!r} has a "

@@ -44,7 +44,7 @@ class _PiecewiseGauss(Integrator):
         return Rule(cartesian(nodes), cartesian(weights).prod(1))
 
 
-def inner_share(domain: Box, is_model: bool) -> float:
+def default_share(domain: Box, is_model: bool) -> float:
     """In many dimensions a model's states never come near most of the box's surface.
 
     Heer and Maußner (2018) therefore integrate over 50% to 70% of each edge.
@@ -52,15 +52,15 @@ def inner_share(domain: Box, is_model: bool) -> float:
     return 0.6 if is_model and domain.n_dims > 4 else 1.0
 
 
-def default_inner_product(function: Approximation, n_terms: int, share: float) -> Integrator:
+def default_inner_product(function: Approximation, n_terms: int) -> Integrator:
     estimator, d = function.estimator, function.space.domain.n_dims
     if hasattr(estimator, "knots_") and d <= 3:
         return _PiecewiseGauss(estimator.knots_, int(np.max(estimator.degree)) + 1 + (d == 1))
     degrees = getattr(estimator, "degree_", (math.ceil(n_terms ** (1 / d)),) * d)
     counts = [max(2 * k + 2, 32) if d == 1 else k + 3 - (d > 2) for k in degrees]
     if math.prod(counts) <= 20 * n_terms + 500:
-        return GaussLegendre(counts, share=share)
-    return QuasiMonteCarlo(1 << (6 * n_terms).bit_length(), share=share, random_state=0)
+        return GaussLegendre(counts)
+    return QuasiMonteCarlo(1 << (6 * n_terms).bit_length(), random_state=0)
 
 
 def split_conditions(n_conditions: int, orders: list[int]) -> list[int]:

@@ -1,0 +1,108 @@
+"""The shape of the package: its layers, its imports and its limits."""
+
+import ast
+import importlib
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import fpestim
+
+ROOT = Path(fpestim.__file__).parent
+LAYERS = [
+    {"exceptions", "_numerics", "_validation"},
+    {"spaces", "bases", "kernels"},
+    {"problems", "samplers", "integrators", "approximators"},
+    {"operators"},
+    {"solvers"},
+    {"models", "diagnostics", "plotting"},
+]
+LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
+PUBLIC = sorted(name for name in LEVEL if not name.startswith("_"))
+
+
+def imports(path):
+    package = ["fpestim", *path.relative_to(ROOT).parts[:-1]]
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = package[: len(package) + 1 - node.level] if node.level else []
+            yield from (
+                [*base, *filter(None, (node.module or "").split(".")), alias.name]
+                for alias in node.names
+            )
+
+
+def test_imports_point_only_down():
+    for path in set(ROOT.rglob("*.py")) - {ROOT / "__init__.py"}:
+        own = path.relative_to(ROOT).parts[0].removesuffix(".py")
+        for name in imports(path):
+            if name[0] == "fpestim" and name[1] != own:
+                beside = LEVEL[name[1]] == LEVEL[own] and own not in LAYERS[2]
+                assert LEVEL[name[1]] < LEVEL[own] or beside, (path, name)
+            if name[0] == "sklearn" or (own == "models" and name[:2] != ["fpestim", "models"]):
+                assert not any(part.startswith("_") for part in name), (path, name)
+
+
+@pytest.mark.parametrize("name", [name for name in PUBLIC if name != "exceptions"])
+def test_every_public_name_has_an_example(name):
+    module = importlib.import_module(f"fpestim.{name}")
+    assert all(">>>" in getattr(module, item).__doc__ for item in module.__all__)
+
+
+def run(code):
+    return subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+    ).stdout
+
+
+def test_a_solve_loads_no_optional_or_heavy_module():
+    loaded = run(
+        "import sys, fpestim, fpestim.plotting, fpestim.models as m, fpestim.operators as o;"
+        "fpestim.FixedPointSolver(o.TimeIteration(m.StochasticGrowth())).fit(); print(*sys.modules)"
+    ).split()
+    assert not {
+        "matplotlib",
+        "distributed",
+        "tqdm",
+        "sklearn.gaussian_process",
+        "sklearn.linear_model",
+    } & set(loaded)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="The memory cap needs Linux.")
+def test_oversized_work_is_refused_under_a_memory_cap():
+    messages = run(
+        """
+import os, resource
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+resource.setrlimit(resource.RLIMIT_AS, (2 * 1024**3,) * 2)
+from fpestim import *
+from fpestim.bases import MonomialBasis
+from fpestim.integrators import *
+from fpestim.models import *
+from fpestim.operators import *
+from fpestim.samplers import *
+for n, parts in [
+    (6, {"approximator": ChebyshevCollocation(10, terms="tensor")}),
+    (6, {"approximator": SplineCollocation(20)}),
+    (6, {"approximator": PEARegression(12)}),
+    (6, {"approximator": LassoProjection(MonomialBasis(12))}),
+    (15, {"integrator": GaussHermite(10)}),
+    (6, {"sampler": UniformGrid(10)}),
+    (1, {"sampler": ErgodicSampler(10**9)}),
+    (1, {"approximator": CoregionalizedKernelRidge(), "sampler": UniformSampler(10**6)}),
+    (1, {"approximator": CoregionalizedKernelRidge(), "sampler": ErgodicSampler(10**6)}),
+]:
+    try:
+        FixedPointSolver(TimeIteration(MultiCountry(n)), **parts).fit()
+    except ValueError as error:
+        print(error)
+"""
+    ).splitlines()
+    assert len(messages) == 9 and all(
+        "the limit is" in line and "or raise max_" in line for line in messages
+    )
