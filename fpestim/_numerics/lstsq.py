@@ -32,7 +32,7 @@ class LeastSquares:
             rcond = 0.0 if failed else lapack.dpocon(factor, size)[0]
             if rcond > 1e-9:
                 # The Gram matrix squares the condition number; one refinement wins that back.
-                self._cholesky, self._refine = factor, rcond * p < 1e-3
+                self._cholesky, self._refine = factor, rcond * p < 1e-4
                 return
         U, s, Vt = linalg.svd(design, full_matrices=False, check_finite=False)
         keep = s > s[0] * EPS * 1e3

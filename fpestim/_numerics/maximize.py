@@ -91,7 +91,8 @@ def _search_line(
     n, span = len(start), high - low
     everyone = np.arange(n)
     share = np.linspace(0, 1, n_scan)[:, None]
-    # The start comes first, so it wins a tie; points just inside the bounds settle a corner at once.
+    # The start comes first, so it wins a tie; points just inside the bounds settle a corner at
+    # once.
     near = [start, start - 1e-4 * span, start + 1e-4 * span, low + 1e-7 * span, high - 1e-7 * span]
     points = np.clip(np.vstack([*near, low * (1 - share) + high * share]), low, high)
     values = line(points, everyone)
@@ -112,7 +113,7 @@ def _search_line(
     found, height = _narrow(line, owner, x, fx, span[owner])
     order = np.lexsort((-height, owner))
     first = order[np.searchsorted(owner[order], everyone)]
-    best, value = found[first], height[first]
+    best, value = _polish(line, found[first], height[first], low, high)
 
     for edge, height in ((low, values[5]), (high, values[-1])):
         snap = (abs(best - edge) <= 1e-6 * span) & (height >= value - 8 * EPS * abs(value))
@@ -127,6 +128,22 @@ def _search_line(
             _FINE_SCAN,
         )
     return best, value
+
+
+def _polish(line: Line, x: Array, value: Array, low: Array, high: Array) -> tuple[Array, Array]:
+    """Comparing values locates a smooth peak to the root of rounding; its slope does better."""
+    h = 1e-4 * (high - low)
+    inner = np.flatnonzero((x - 2 * h > low) & (x + 2 * h < high) & np.isfinite(value))
+    if len(inner):
+        far_left, left, right, far_right = (
+            line(x[inner] + np.outer([-2, -1, 1, 2], h[inner]), inner) - value[inner]
+        )
+        bend, wide = -(left + right), -(far_left + far_right) / 4
+        move = (8 * (right - left) - (far_right - far_left)) / (12 * bend)
+        smooth = (abs(wide - bend) < 1e-3 * bend) & (abs(move) < 0.02)
+        x[inner[smooth]] += (move * h[inner])[smooth]
+        value[inner[smooth]] += (bend * move**2 / 2)[smooth]
+    return x, value
 
 
 def _bracket(points: Array, values: Array, gap: Array) -> tuple[Array, Array]:

@@ -19,19 +19,26 @@ Bounds = tuple[Array, Array] | None
 _MAX_ROUNDS = 80
 
 
-def finite_differences(func: System, y: Array, rows: Array, step: Array, base: Array) -> Array:
-    """The Jacobians ``(n, outputs, m)`` of a row-wise function whose value at ``y`` is ``base``."""
+def finite_differences(
+    func: System, y: Array, rows: Array, step: Array, base: Array | None = None
+) -> tuple[Array, Array]:
+    """The values ``(n, k)`` and Jacobians ``(n, k, m)`` of a row-wise function.
+
+    If the values are not given as ``base``, they are found in the same call as the differences.
+    """
     n, m = y.shape
-    jacobian = np.empty((m, base.shape[1], n))
-    for columns in row_blocks(m, n * m):
-        moved = range(m)[columns]
+    skip, found = base is not None, []
+    for copies in row_blocks(m + 1 - skip, n * m):
+        moved = range(skip - 1, m)[copies]
         trial = tile_rows(y, len(moved))
         for copy, j in enumerate(moved):
-            trial[copy * n : (copy + 1) * n, j] += step[:, j]
-        values = func(trial, np.concatenate([rows] * len(moved)))
-        change = values.T.reshape(-1, len(moved), n) - base.T[:, None]
-        jacobian[columns] = (change / step.T[columns]).transpose(1, 0, 2)
-    return jacobian.T
+            if j >= 0:
+                trial[copy * n : (copy + 1) * n, j] += step[:, j]
+        found.append(func(trial, np.concatenate([rows] * len(moved))).T.reshape(-1, len(moved), n))
+    values = found[0] if len(found) == 1 else np.concatenate(found, axis=1)
+    if base is None:
+        base, values = values[:, 0].T, values[:, 1:]
+    return base, ((values - base.T[:, None]) / step.T).transpose(2, 0, 1)
 
 
 def difference_steps(
@@ -177,16 +184,20 @@ class PointwiseNewton:
 
     def sensitivity(self, y: Array) -> Array:
         """How the roots ``y`` move, ``(n, m, m)``, when a constant is added to each residual."""
-        rows = np.flatnonzero(~(self._size(y - self.memory.at, y) < 1e-4))
+        rows = np.flatnonzero(~(self._size(y - self.memory.at, y) < 1e-3))
         if len(rows):
-            self._renew(y[rows], rows, self.system(y[rows], rows), False, np.ones(len(rows)))
+            self._renew(y[rows], rows, None, False, np.ones(len(rows)))
         return -self.memory.inverse * ~self.memory.binding[:, None]
 
     def _iterate(self, y: Array, rows: Array, slack: float, reuse: float) -> Array:
         out = np.full(y.shape, np.nan, order="F")
         index: Rows = ALL if len(rows) == len(self.memory.at) else rows
-        s = _Search(y, self.system(y, index), rows)
         renew = ~(self._size(y - self.memory.at[index], y) < reuse)
+        if renew.all() and (self.rough is None or not reuse):
+            s = _Search(y, self._renew(y, rows, None, False, np.ones(len(y))), rows)
+            s.fresh, renew = renew, ~renew
+        else:
+            s = _Search(y, self.system(y, index), rows)
         for round_ in range(_MAX_ROUNDS):
             roughly = self.rough is not None and round_ < 2 and reuse > 0
             if renew.any():
@@ -220,20 +231,26 @@ class PointwiseNewton:
     def _size(self, step: Array, y: Array) -> Array:
         return (abs(step) / (abs(y) + 0.01 * self.scale)).max(1)
 
-    def _renew(self, y: Array, rows: Array, F: Array, roughly: bool, width: Array) -> None:
+    def _renew(self, y: Array, rows: Array, F: Array | None, roughly: bool, width: Array) -> Array:
+        """Take new Jacobians, and return the residuals ``F`` that go with them."""
         system, memory = self.system, self.memory
         if roughly and self.rough is not None:
-            system, F = self.rough, self.rough(y, rows)
+            system, F = self.rough, None
         bounds = None if self.bounds is None else (self.bounds[0][rows], self.bounds[1][rows])
         step = difference_steps(y, self.scale, bounds, width[:, None])
-        matrix = finite_differences(system, y, rows, step, F)
-        if not np.isfinite(matrix).all():  # At the edge of the feasible set, look the other way.
-            edge = ~np.isfinite(matrix).all((1, 2))
-            matrix[edge] = finite_differences(system, y[edge], rows[edge], -step[edge], F[edge])
+        F, matrix = finite_differences(system, y, rows, step, F)
+        edge = (
+            ~np.isfinite(matrix).all((1, 2)) & ~np.isnan(F).any(1)
+            if not np.isfinite(matrix).all()
+            else None
+        )
+        if edge is not None and edge.any():  # At the edge of the feasible set, look the other way.
+            matrix[edge] = finite_differences(system, y[edge], rows[edge], -step[edge], F[edge])[1]
         reach = (abs(matrix) * self.scale).max(2)
         memory.at[rows], memory.matrix[rows] = y, matrix
         memory.reach[rows] = np.where(reach > 0, reach, 1.0)
         memory.reinvert(rows, memory.binding[rows])
+        return F
 
     def _merit(self, y: Array, F: Array, rows: Rows) -> tuple[Array, Array]:
         """Each residual in units of its variable's scale, capped by its bounds; and their norm."""

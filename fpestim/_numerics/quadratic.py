@@ -6,7 +6,7 @@ f(b + s) = f(b) + ∇f(b)·s + ½ sᵀHs costs a few matrix products whatever th
 
 import numpy as np
 
-from .arrays import EPS, Array
+from .arrays import EPS, Array, nonzero
 
 
 class Quadratic:
@@ -35,20 +35,24 @@ class Quadratic:
         span = slice(moving[0], moving[-1] + 1) if len(moving) else slice(0, 1)
         S = shifts[span].T
         at_shift = 0.5 * ((S @ self.hessian[:, span, span]) * S).sum(2, keepdims=True)
-        out = S @ gradient[:, span]
-        out += at_shift + S @ self.slope[:, span]
-        out += (at_base + self.constant[:, None])[:, None]
-        return out
+        # The three parts as one product: [S, 1, f(s)] @ [∇f(b); f(b); 1].
+        left, right = (
+            np.ones((m, len(S), S.shape[1] + 2)),
+            np.ones((m, S.shape[1] + 2, base.shape[1])),
+        )
+        left[:, :, :-2], left[:, :, -1:] = S, at_shift + S @ self.slope[:, span]
+        right[:, :-2], right[:, -2] = gradient[:, span], at_base + self.constant[:, None]
+        return left @ right
 
 
 def split_sums(points: Array) -> tuple[Array, Array] | None:
     """Write points ``(d, q, n)`` as base ``(d, n)`` plus shifts ``(d, q)``, if they are such."""
     base = points[:, 0]
     shifts = points[:, :, 0] - base[:, :1]
-    slack = 8 * EPS * (abs(base).max(1) + abs(shifts).max(1))
-    for column, shift, start, allowed in zip(points, shifts, base, slack):
-        error = column - start
-        error -= shift[:, None]
-        if not max(error.max(), -error.min()) <= allowed:
-            return None
-    return base, shifts
+    # One generic combination of the variables shows any departure, in a single pass.
+    weights = (1.5 + np.sin(np.arange(len(base)) ** 2.0)) / nonzero(
+        abs(base).max(1) + abs(shifts).max(1)
+    )
+    combined = (weights @ points.reshape(len(base), -1)).reshape(points.shape[1:])
+    error = abs(combined - combined[0] - (weights @ shifts)[:, None]).max()
+    return (base, shifts) if error <= 8 * EPS * len(base) else None

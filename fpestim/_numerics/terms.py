@@ -5,7 +5,7 @@ Univariate tables are ``(degree + 1, d, n)`` with a first row of ones; term tabl
 """
 
 import math
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import pairwise
 from typing import Any
 
@@ -70,6 +70,7 @@ class Terms:
         parents[np.arange(p), last] = 0
         position = {row.tobytes(): i for i, row in enumerate(exponents)}
         parent = np.array([position[row.tobytes()] for row in parents])
+        self._parent, self._factor = parent, np.column_stack([power, last])
         depth = used.sum(1)
         self._levels = [
             (rows, parent[rows], power[rows], last[rows])
@@ -81,6 +82,33 @@ class Terms:
             (slice(a, b), slice(parent[a], parent[a] + b - a), power[a], last[a])
             for a, b in pairwise(starts)
         ]
+
+    @cached_property
+    def _factored(self) -> tuple["Terms", Array, Array, Array]:
+        """The terms that are parents; the distinct last factors; and each term's pair of them."""
+        parents, parent_of = np.unique(self._parent, return_inverse=True)
+        factors, factor_of = np.unique(self._factor, axis=0, return_inverse=True)
+        return Terms(self.exponents[parents]), factors.T, parent_of, factor_of
+
+    def width(self, n_outputs: int) -> int:
+        """The numbers per point that ``values`` works through, in its cheaper way."""
+        parents, factors = self._factored[:2]
+        # A multiplication inside a matrix product costs a tenth of one outside it.
+        return min(
+            len(self), len(parents) + n_outputs * factors.shape[1] * (10 + len(parents)) // 12
+        )
+
+    def values(self, univariate: Array, coef: Array) -> Array:
+        """``coef @ table(univariate)``. For few outputs, only the parents need tabulating."""
+        if self.width(len(coef)) == len(self):
+            return coef @ self.table(univariate)
+        parents, (powers, variables), parent_of, factor_of = self._factored
+        matrix = np.zeros((len(coef), len(powers), len(parents)))
+        matrix[:, factor_of, parent_of] = coef
+        partial = matrix.reshape(-1, len(parents)) @ parents.table(univariate)
+        return np.einsum(
+            "mfn,fn->mn", partial.reshape(len(coef), len(powers), -1), univariate[powers, variables]
+        )
 
     def __len__(self) -> int:
         return len(self.exponents)
@@ -139,7 +167,7 @@ def tensor_values(univariate: Array, degrees: tuple[int, ...], coef: Array) -> A
 
 def default_degree(n_dims: int) -> int:
     """A degree that resolves a smooth function well, at a few hundred terms where possible."""
-    return {1: 20, 2: 10, 3: 7, 4: 6, 5: 5, 6: 4, 7: 4}.get(n_dims, 3 if n_dims <= 12 else 2)
+    return {1: 20, 2: 10, 3: 7, 4: 5, 5: 5, 6: 4, 7: 4}.get(n_dims, 3 if n_dims <= 12 else 2)
 
 
 def choose_terms(
@@ -152,7 +180,7 @@ def choose_terms(
     check_option(kind, "terms", ("auto", *KINDS))
 
     def kind_for(degrees: tuple[int, ...]) -> str:
-        small = n_dims <= 2 or (n_dims <= 4 and count_terms("tensor", degrees) <= 1000)
+        small = n_dims <= 2 or (n_dims == 3 and count_terms("tensor", degrees) <= 1000)
         return kind if kind != "auto" else "tensor" if small else "complete"
 
     if degree is None:

@@ -37,7 +37,7 @@ class ChebyshevCollocation(SeriesApproximator):
         further if there are few points.
     terms : {"auto", "tensor", "complete", "smolyak"}, default="auto"
         All products; those of total degree at most ``max(degree)``; or Smolyak's sparse set.
-        ``"auto"`` is tensor in one or two dimensions, and in three or four up to 1,000 terms;
+        ``"auto"`` is tensor in one or two dimensions, and in three up to 1,000 terms;
         otherwise it is complete.
     domain : Box, optional
         By default the solver's, or the box around the points given to ``fit``.
@@ -120,7 +120,8 @@ class ChebyshevCollocation(SeriesApproximator):
             solve = partial(solve_kronecker, [interpolation_matrix(k).dot for k in sizes], sizes)
         else:
             solve = LeastSquares(self.basis_matrix(X), weights).solve
-        # Points outside the box are fitted by the continued terms, which must then stay as they are.
+        # Points outside the box are fitted by the continued terms, which must then stay as they
+        # are.
         adapts = self.extrapolate == "auto" and abs(self.domain_._to_cube(X)).max() <= 1 + 1e-9
         self.tuning_ = dict(tuning or {})
 
@@ -185,14 +186,14 @@ class ChebyshevCollocation(SeriesApproximator):
                 64,
             )
         return map_blocks(
-            lambda rows: (self._coef @ self._terms.table(self._univariate(X[rows]))).T,
+            lambda rows: self._terms.values(self._univariate(X[rows]), self._coef).T,
             len(X),
-            (width + p) // 2,
+            (width + self._terms.width(m)) // 4,
             512,
         )
 
     def evaluate_nodes(self, X: Array, n_nodes: int) -> Array:
-        """``evaluate`` on ``n_nodes`` stacked copies of some points, each moved by its own shock."""
+        """``evaluate`` on ``n_nodes`` stacked copies of some points, each with its own shock."""
         sums = None
         if self._quadratic is not None and n_nodes > 3:
             sums = split_sums(X.T.reshape(X.shape[1], n_nodes, -1))

@@ -12,8 +12,8 @@ from .._numerics.arrays import Array, map_blocks, row_blocks, squeeze_outputs
 from .._validation import check_integer, check_number, check_size
 from ._base import Approximator, Refit, Tuning
 
-#: Hyperparameters are chosen on at most this many points.
-_MAX_TUNING_ROWS = 1000
+#: Hyperparameters are chosen on at most this many points, or early in an iteration on fewer.
+_MAX_TUNING_ROWS, _QUICK_TUNING_ROWS = 1000, 250
 
 
 @dataclass
@@ -100,6 +100,12 @@ class CoregionalizedKernelRidge(Approximator):
             )
         return clone(self.kernel)
 
+    def prepare(self, X: Array, tuning: Tuning | None = None) -> Refit:
+        """Factorise the fit on ``X`` once, and return the function that refits to new targets."""
+        refit = super().prepare(X, tuning)
+        self._final = False
+        return refit
+
     def _prepare(self, X: Array, weights: Array | None, tuning: Tuning | None) -> Refit:
         n_centers = (
             len(X)
@@ -127,7 +133,7 @@ class CoregionalizedKernelRidge(Approximator):
         picks = np.random.default_rng(0).permutation(len(points))[:n_centers]
         self._centers = points if n_centers >= len(points) else points[picks]
         initial = self._initial_kernel(X.shape[1])
-        self.tuning_ = dict(tuning or {})
+        self.tuning_, self._final = dict(tuning or {}), True
         solver: dict[str, Any] = {}
 
         def refit(Y: Array, tune: bool = False) -> None:
@@ -159,13 +165,14 @@ class CoregionalizedKernelRidge(Approximator):
         old, m = self.tuning_, Y.shape[1]
         std = np.sqrt(weights @ Y**2 / weights.sum())
         varies = std > 1e-13 * abs(self._mean)
-        if old and not (varies & ~old["varies"]).any():
-            same = (
-                old["targets"].shape == sample.shape
-                and (abs(sample - old["targets"]) <= 2e-4 * std + 1e-13 * abs(self._mean)).all()
-            )
-            if same or not asked:
-                return False
+        moved = np.inf if old else 0.0
+        if old and old["targets"].shape == sample.shape:
+            moved = (abs(sample - old["targets"]) / (std + 1e-13 * abs(self._mean) + 1e-300)).max()
+        settled = moved < 0.02 and old.get("thorough", False)
+        if old and not (varies & ~old["varies"]).any() and (settled or not asked):
+            return False
+        # In an iteration, targets that are still on the move do not repay a thorough search.
+        thorough = len(X) <= _QUICK_TUNING_ROWS or self._final or (bool(old) and moved < 0.1)
         scale = np.where(varies & self.normalize, std, 1.0)
         B = (
             None
@@ -180,9 +187,12 @@ class CoregionalizedKernelRidge(Approximator):
                 [kernel.theta, kernel.theta - 1.5] if self.optimize and len(kernel.theta) else []
             )
             problem = Likelihood(X, Y * varies / scale, weights, rank, B, self.alpha)
-            found = problem.subset(_MAX_TUNING_ROWS).maximize(kernel, starts)
+            found = problem.subset(_MAX_TUNING_ROWS if thorough else _QUICK_TUNING_ROWS).maximize(
+                kernel, starts
+            )
         self.tuning_ = dict(zip(("theta", "B", "ridge", "log_likelihood"), map(np.asarray, found)))
         self.tuning_ |= {"output_scale": scale, "varies": varies, "targets": sample}
+        self.tuning_["thorough"] = np.array(thorough)
         return True
 
     def _decompose(self, X: Array, weights: Array) -> tuple[_Spectrum, Callable[[Array], Array]]:

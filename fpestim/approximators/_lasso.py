@@ -185,7 +185,7 @@ class LassoProjection(Approximator):
             values = (
                 self._transform(np.where(finite, X[rows], 1.0))[:, columns] @ coef + self._intercept
             )
-            return np.where(finite.all(1)[:, None], values, np.nan)
+            return np.where(finite.all(1, keepdims=True), values, np.nan)
 
         return map_blocks(block, len(X), self._coef.shape[1] // 8, 1024)
 

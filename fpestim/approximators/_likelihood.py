@@ -29,7 +29,7 @@ def decompose(K: Array, root_weights: Array) -> tuple[Array, Array]:
 def negative_log_likelihood(
     values: Array, projected: Array, L: Array, ridge: float
 ) -> tuple[float, Array, float]:
-    """From K's eigenvalues and the targets in its eigenvectors; with gradients in L and the ridge."""
+    """From K's eigenvalues and the targets in its eigenvectors; with slopes in L and ridge."""
     d, V = np.linalg.eigh(L @ L.T)
     variance = np.outer(values, np.maximum(d, 0)) + ridge
     rotated = projected @ V
@@ -66,7 +66,7 @@ class Likelihood:
         return best[1:]
 
     def _inner(self, values: Array, projected: Array) -> tuple[float, Array, float, float]:
-        """The best loss, L and ridge for one kernel, and the loss's slope in K's mean eigenvalue."""
+        """The best loss, L and ridge for one kernel, and its slope in K's mean eigenvalue."""
         m = projected.shape[1]
         B, ridge = self._closed_form_start(values, projected)
         d, V = np.linalg.eigh(B if self.B is None else self.B)

@@ -236,7 +236,8 @@ class PEARegression(Approximator):
         if (before & ~fits).any():
             fact = (
                 "The log link predicts only positive values, but the target (output "
-                f"{(before & ~fits).argmax()}) is negative or zero on average, over some or all of X."
+                f"{(before & ~fits).argmax()}) is negative or zero on average, over some or all "
+                "of X."
             )
             if not tune or Y.max() <= 0 or (len(positive) == 1 and not positive[0]):
                 raise ValueError(f'{fact} Use link="identity", or change the target\'s sign.')
@@ -265,7 +266,7 @@ class PEARegression(Approximator):
         )
 
     def evaluate_nodes(self, X: Array, n_nodes: int) -> Array:
-        """``evaluate`` on ``n_nodes`` stacked copies of some points, each moved by its own shock."""
+        """``evaluate`` on ``n_nodes`` stacked copies of some points, each with its own shock."""
         if (
             self._quadratic is None
             or (sums := split_sums(self._inputs(X).T.reshape(X.shape[1], n_nodes, -1))) is None
@@ -309,7 +310,7 @@ class PEARegression(Approximator):
         return self
 
     def _gradients(self, X: Array, weights: Array) -> tuple[Array, Array, Array]:
-        """The fit ``(m, n)``, its weighted gradients ``(m, p, n)``, and their mean outer products."""
+        """The fit ``(m, n)``, its weighted gradients ``(m, p, n)``, and their mean products."""
         table = self._table(X)[self._used]
         fit = self._linked(self._coef[:, self._used] @ table)
         gradients = table * np.where(self.tuning_["linked"][:, None], fit, 1.0)[:, None]

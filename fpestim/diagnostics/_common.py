@@ -43,7 +43,7 @@ def uniform_states(space: StateSpace, n: int, rng: np.random.Generator) -> Array
 def simulate_quietly(
     solver: Any, n_periods: int, n_paths: int, burn_in: int, rng: Any, start: Any = None
 ) -> Simulation:
-    """Paths after their burn-in, without the warning that the caller's own result makes needless."""
+    """Paths after their burn-in, with no warning about the domain."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DomainWarning)
         paths = solver.simulate(

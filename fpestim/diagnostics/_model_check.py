@@ -66,21 +66,22 @@ class _Checker:
         values = func(*arguments)
         bad = ~np.isfinite(values) & ((values != -np.inf) | (method != "reward"))
         if bad.any():
-            hint = (
-                ""
-                if method == "initial_guess"
-                else " with the controls of initial_guess"
-                if self.equations.has_guess
-                else " with the default guess (define initial_guess)"
+            guess = "initial_guess" if self.equations.has_guess else "the default guess"
+            hint = f", with the controls of {guess}" * (method != "initial_guess")
+            yield (
+                f"{self.name}.{method} is not finite (NaN or infinity) "
+                f"{self._at(bad.any(1).argmax())}{hint}."
             )
-            yield f"{self.name}.{method} is not finite (NaN or infinity) {self._at(bad.any(1).argmax())}{hint}."
         elif not np.allclose(
             func(*(a[40:3:-1] for a in arguments)),
             values[40:3:-1],
             1e-9,
             1e-12 * abs(values[np.isfinite(values)]).max(initial=0),
         ):
-            yield f"{self.name}.{method} mixes rows: each row's result must depend on that row alone. Is an axis missing from a sum or mean?"
+            yield (
+                f"{self.name}.{method} mixes rows: each row's result must depend on that row "
+                "alone. Is an axis missing from a sum or mean?"
+            )
 
     def faults(self) -> Iterator[str]:
         """Each stage needs the results of the one before, so the first that fails is the last."""
@@ -140,7 +141,8 @@ class _Checker:
         if gap.max() > 1e-6:
             row, j = np.unravel_index(gap.argmax(), gap.shape)
             yield (
-                f"{self.name}.control contradicts {self.name}.residual: at its result, the residual "
+                f"{self.name}.control contradicts {self.name}.residual: at its result, the "
+                "residual "
                 f"of {equations.controls[j]!r} is {gap[row, j]:.3g} in size {self._at(row)}."
             )
 

@@ -37,7 +37,8 @@ class AccuracyReport:
     --------
     >>> from fpestim import ProjectionSolver
     >>> from fpestim.models import StochasticGrowth
-    >>> mean, largest = accuracy_report(ProjectionSolver(StochasticGrowth()).fit()).residuals["box"]["c"]
+    >>> report = accuracy_report(ProjectionSolver(StochasticGrowth()).fit())
+    >>> mean, largest = report.residuals["box"]["c"]
     >>> mean < largest < 1e-8
     True
     """
@@ -148,7 +149,10 @@ def accuracy_report(
             notes.append(f"Simulated states often leave the domain. Solve again on {suggestion!r}.")
     name = type(solver._operator).__name__ if equations is None else equations.name
     status = "converged" if solver.converged_ else f"NOT converged ({solver.stop_reason_})"
-    title = f"{name}: {status} after {solver.n_iter_} iterations, iteration error {solver.error_estimate_:.1e}"
+    title = (
+        f"{name}: {status} after {solver.n_iter_} iterations, iteration error "
+        f"{solver.error_estimate_:.1e}"
+    )
     return AccuracyReport(title, residuals, binding, shares, space.domain, suggestion, notes)
 
 
@@ -166,7 +170,8 @@ def _summarize(
     usable = np.isfinite(errors).all(1)
     if not usable.all():
         notes.append(
-            f"The residual cannot be evaluated at {1 - usable.mean():.1%} of the {sample}'s states; they are left out."
+            f"The residual cannot be evaluated at {1 - usable.mean():.1%} of the {sample}'s "
+            "states; they are left out."
         )
     errors = errors[usable] if usable.any() else errors
     return {

@@ -41,6 +41,7 @@ class MonteCarlo(_Draws):
 
     Examples
     --------
+    >>> from fpestim import Box
     >>> nodes, weights = MonteCarlo(100_000, random_state=0).rule(Box(0, 1))
     >>> (weights @ nodes).round(2)
     array([0.5])
@@ -59,6 +60,7 @@ class QuasiMonteCarlo(_Draws):
 
     Examples
     --------
+    >>> from fpestim import Box
     >>> nodes, weights = QuasiMonteCarlo(1024, random_state=0).rule(Box(0, 1))
     >>> (weights @ nodes).round(4)
     array([0.5])

@@ -58,7 +58,8 @@ class ArcSine(Kernel):
         points = np.atleast_2d(np.asarray(X, dtype=float))
         if np.size(self.length_scale) not in (1, points.shape[1]):
             raise ValueError(
-                f"length_scale has {np.size(self.length_scale)} entries, but X has {points.shape[1]} columns."
+                f"length_scale has {np.size(self.length_scale)} entries, but X has "
+                f"{points.shape[1]} columns."
             )
         lifted = np.hstack(
             [np.full((len(points), 1), np.sqrt(self.bias)), points / self.length_scale]

@@ -56,11 +56,15 @@ def kernel_product(kernel: Any, X: Array, centers: Array, coef: Array) -> Array:
             lambda rows: kernel(X[rows], centers) @ coef, len(X), len(centers) // 4, 16
         )
 
+    columns = coef.T.copy()
+
     def block(rows: slice) -> Array:
         inner = left[rows] @ right
-        return (np.arcsin(inner, out=inner) if nu is None else _profile(inner, nu)) @ coef
+        K = np.arcsin(inner, out=inner) if nu is None else _profile(inner, nu)
+        # A matrix product first copies K, which for a few outputs costs more than it saves.
+        return K @ coef if len(columns) > 4 else np.array([K @ column for column in columns]).T
 
-    return factor * map_blocks(block, len(X), len(centers) * (2 if nu in (None, np.inf) else 4), 16)
+    return factor * map_blocks(block, len(X), len(centers) * (1 if nu in (None, np.inf) else 2), 16)
 
 
 def matrix_and_gradient(kernel: Any, X: Array) -> tuple[Array, Callable[[Array], Array]]:

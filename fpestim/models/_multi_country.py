@@ -83,7 +83,8 @@ class MultiCountry(EquilibriumModel):
             raise ValueError(f"n_countries must be a positive integer; got {n!r}.")
         if self.utility not in ("fixed_labor", "separable", "cobb_douglas", "ces"):
             raise ValueError(
-                f'utility must be "fixed_labor", "separable", "cobb_douglas" or "ces"; got {self.utility!r}.'
+                'utility must be "fixed_labor", "separable", "cobb_douglas" or "ces"; got '
+                f"{self.utility!r}."
             )
         for name in _PER_COUNTRY:
             if np.shape(getattr(self, name)) not in ((), (n,)):
@@ -158,7 +159,7 @@ class MultiCountry(EquilibriumModel):
         return bundle ** ((1 - curvature) / (1 - 1 / chi) - 1) * c ** (-1 / chi), rate
 
     def _period(self, x: Array, y: Array) -> tuple[Any, ...]:
-        """Consumption, labour, the cost of new capital, output, its capital share, and resources."""
+        """Consumption, labour, the cost of new capital, output, capital's share, resources."""
         n = self.n_countries
         k, labor = x[:, :n], 1.0 if self._fixed_labor else y[:, 2 * n :]
         output, share = self.production(k, labor, x[:, n:])

@@ -30,14 +30,13 @@ class CheckedCallable:
     source: str
 
     def __call__(self, X: Array, n_nodes: int = 1) -> Array:
-        finite = np.isfinite(X).all(1)
+        finite = np.isfinite(X).all(1, keepdims=True)
         if finite.all():
             return as_columns(self.func(X), len(X), self.n_outputs, self.source)
         # A trial step may lead nowhere. A validating ``predict`` would raise at such a point.
         if not finite.any():
             return np.full((len(X), self.n_outputs or 1), np.nan)
-        values = self(np.where(finite[:, None], X, X[finite.argmax()]))
-        return np.where(finite[:, None], values, np.nan)
+        return np.where(finite, self(np.where(finite, X, X[finite.argmax()])), np.nan)
 
 
 class Sensitivity(NamedTuple):
@@ -106,4 +105,8 @@ class Batch:
         weights = (self.rule.weights[:, None] if self.weights is None else self.weights)[
             ..., None, None
         ]
-        return np.where(weights != 0, by_node * weights, 0.0)
+        return (
+            by_node * weights
+            if self.weights is None
+            else np.where(weights > 0, by_node * weights, 0.0)
+        )

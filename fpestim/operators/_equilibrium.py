@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from .._numerics.arrays import ALL, Array, Rows, map_blocks, nonzero
+from .._numerics.arrays import ALL, Array, Rows, map_blocks, nonzero, tile_rows
 from .._numerics.newton import (
     Jacobians,
     PointwiseNewton,
@@ -27,12 +27,14 @@ from ._batch import Batch, CheckedCallable, Function, Sensitivity
 _MIN_BLOCK = 48
 
 
-def slopes(func: System, at: Array, base: Array | None = None) -> Array:
-    """The Jacobians of a row-wise function, with steps scaled to the columns of ``at``."""
+def differentiate(func: System, at: Array, base: Array | None = None) -> tuple[Array, Array]:
+    """The values and Jacobians of a row-wise function, with steps scaled to each column."""
     step = difference_steps(at, nonzero(np.fmax.reduce(abs(at), axis=0)))
-    return finite_differences(
-        func, at, np.arange(len(at)), step, func(at, ALL) if base is None else base
-    )
+    return finite_differences(func, at, np.arange(len(at)), step, base)
+
+
+def slopes(func: System, at: Array, base: Array | None = None) -> Array:
+    return differentiate(func, at, base)[1]
 
 
 def chain(outer: Array, inner: Array) -> Array:
@@ -68,7 +70,7 @@ class EquilibriumOperator(ModelOperator):
             y_next = self._controls(x_next, f(x_next, q), ys)
             return part.average(equations.integrand(xs, ys, x_next, y_next))
 
-        return map_blocks(block, len(y), q * self._width, _MIN_BLOCK if q < 500 else 1)
+        return map_blocks(block, len(y), q * self._width // 3, _MIN_BLOCK if q < 500 else 1)
 
     def _expectation_slopes(self, f: Function, batch: Batch, y: Array) -> tuple[Array, Sensitivity]:
         """E[integrand], and how it depends on f at next period's states."""
@@ -77,14 +79,11 @@ class EquilibriumOperator(ModelOperator):
         x_next = equations.transition(xs, ys, eps)
 
         def integrand(values: Array, rows: Rows) -> Array:
-            y_next = self._controls(x_next[rows], values, ys[rows])
-            return equations.integrand(xs[rows], ys[rows], x_next[rows], y_next)
+            x, y, following = (tile_rows(a, len(values) // len(xs)) for a in (xs, ys, x_next))
+            return equations.integrand(x, y, following, self._controls(following, values, y))
 
-        values = f(x_next, batch.n_nodes)
-        base = integrand(values, ALL)
-        return batch.average(base), Sensitivity(
-            x_next, batch.weigh(slopes(integrand, values, base))
-        )
+        base, by_value = differentiate(integrand, f(x_next, batch.n_nodes))
+        return batch.average(base), Sensitivity(x_next, batch.weigh(by_value))
 
     def _residual_given(self, f: Function, batch: Batch, y: Array, rows: Rows) -> Array:
         part = batch[rows]
@@ -169,7 +168,7 @@ class TimeIteration(EquilibriumOperator):
         by_e = slopes(lambda e, rows: self._equations.residual(batch.X[rows], y[rows], e), e)
         return Sensitivity(points, chain(by_e, weights))
 
-    def _linearize(self, f: Function, batch: Batch, targets: Array) -> list[Sensitivity]:  # type: ignore[override]
+    def _linearize(self, f: Function, batch: Batch, targets: Array) -> list[Sensitivity]:
         points, weights = self._future_slopes(f, batch, targets)
         return [Sensitivity(points, chain(self._newton(f, batch).sensitivity(targets), weights))]
 
@@ -192,7 +191,7 @@ class _ExplicitOperator(EquilibriumOperator):
     def _step(self, f: Function, batch: Batch, guess: Array | None, effort: Effort) -> Array:
         return self._targets_given(f, batch, f(batch.X), ALL)
 
-    def _linearize(self, f: Function, batch: Batch, targets: Array) -> list[Sensitivity]:  # type: ignore[override]
+    def _linearize(self, f: Function, batch: Batch, targets: Array) -> list[Sensitivity]:
         x, values = batch.X, f(batch.X)
         today = slopes(partial(self._targets_given, f, batch), values, targets)
         y = batch.memory["controls"]

@@ -96,7 +96,7 @@ class ValueIteration(ModelOperator):
     def _policy(self, f: Function, batch: Batch) -> Array:
         return self._maximize(f, batch)[0]
 
-    def _linearize(self, f: Function, batch: Batch, targets: Array) -> list[Sensitivity]:  # type: ignore[override]
+    def _linearize(self, f: Function, batch: Batch, targets: Array) -> list[Sensitivity]:
         """By the envelope theorem, the policy may be held fixed."""
         x_next = self._equations.transition(*batch.expand(batch.memory["controls"]))
         weights = batch.weigh(np.full((len(x_next), 1, 1), self._equations.discount))

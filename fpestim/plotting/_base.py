@@ -11,7 +11,8 @@ def pyplot() -> Any:
         import matplotlib.pyplot as plt
     except ImportError as error:
         raise ImportError(
-            "Plotting needs matplotlib, which comes with the plot extra, fpestim[plot]. In a clone: "
+            "Plotting needs matplotlib, which comes with the plot extra, fpestim[plot]. In a "
+            "clone: "
             'pip install ".[plot]"'
         ) from error
     return plt

@@ -102,7 +102,8 @@ class PolicyDisplay(Display):
 class ResidualDisplay(PolicyDisplay):
     """The absolute residuals along one state, on a logarithmic scale.
 
-    It is built like :class:`PolicyDisplay`; an equation goes by the name of its control.
+    It is built like :class:`PolicyDisplay`; an equation goes by the name of its control. A curve
+    has a gap where its equation holds exactly, as at a bound.
 
     Examples
     --------
@@ -114,7 +115,8 @@ class ResidualDisplay(PolicyDisplay):
 
     @staticmethod
     def _compute(solver: Any, X: Array) -> tuple[Array, Sequence[str]]:
-        return np.maximum(abs(solver.residuals(X)), 1e-16), equation_names(solver)
+        size = abs(solver.residuals(X))
+        return np.where(size > 0, size, np.nan), equation_names(solver)
 
     def plot(self, ax: Any = None, **line_options: Any) -> Self:
         """Draw all equations in one axes, unless there is one axes for each."""
@@ -194,7 +196,9 @@ class BindingRegionDisplay(Display):
         from matplotlib.colors import ListedColormap
 
         for label, region in self.regions.items():
-            (key,) = axis.fill([], [], color=color, alpha=alpha, label=label)
+            (key,) = axis.fill(
+                [], [], color=color or f"C{len(axis.patches)}", alpha=alpha, label=label
+            )
             shade = ListedColormap([key.get_facecolor()[:3]])
             axis.pcolormesh(
                 self.x,
@@ -206,7 +210,7 @@ class BindingRegionDisplay(Display):
             )
         axis.set(xlabel=self.states[0], ylabel=self.states[1])
         if self.regions:
-            axis.legend(loc="upper right", framealpha=1)
+            axis.legend(loc="upper left", framealpha=1)
         else:
             axis.set(
                 xlim=self.x[[0, -1]], ylim=self.y[[0, -1]], title="No bound binds in this plane"

@@ -22,9 +22,7 @@ class Equations:
     def __init__(self, model: Any) -> None:
         if not isinstance(model, self.kind):
             hint = " Pass an instance, not the class." * isinstance(model, type)
-            raise TypeError(
-                f"The model must be a{'n' * (self.kind is EquilibriumModel)} {self.kind.__name__}; got {model!r}.{hint}"
-            )
+            raise TypeError(f"The model must subclass {self.kind.__name__}; got {model!r}.{hint}")
         self.model: Any = model
         self.name = type(model).__name__
         self.controls = self._names("controls")

@@ -26,7 +26,7 @@ from ._workers import Workers
 
 @dataclass(repr=False, eq=False)
 class Solution:
-    """A fitted function, such as one period's from :func:`backward_induction`. Calling it is ``predict``.
+    """A fitted function, such as one period of a finite horizon. Calling it is ``predict``.
 
     Examples
     --------

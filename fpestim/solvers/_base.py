@@ -52,7 +52,7 @@ class BaseSolver(BaseEstimator):
     def policy(self, X: ArrayLike) -> Array:
         """The model's controls at the states ``X``, ``(n, m)``, within their bounds."""
         states = self._check(X, "policy")
-        controls = self._in_blocks(lambda x: self._policy_function()(x), states)
+        controls = map_blocks(lambda rows: self._policy_function()(states[rows]), len(states), 4)
         failed = ~np.isfinite(controls).all(1)
         if failed.any():
             warnings.warn(
@@ -200,8 +200,9 @@ class BaseSolver(BaseEstimator):
         return self._operator._equations
 
     def _policy_function(self) -> Callable[[Array], Array]:
-        """Controls at unchecked states. Each call starts from the last, so sizes must not change."""
-        operator, space, memory = self._operator, self._model().space, {}  # type: ignore[var-annotated]
+        """Controls at unchecked states. Each call starts from the last, so its size is fixed."""
+        operator, space = self._operator, self._model().space
+        memory: dict[str, Any] = {}
 
         def policy(x: Array) -> Array:
             batch = Batch.of(space, x, self._rule)
@@ -210,10 +211,6 @@ class BaseSolver(BaseEstimator):
                 return operator._policy(self._function, batch)
 
         return policy
-
-    @staticmethod
-    def _in_blocks(func: Callable[[Array], Array], X: Array) -> Array:
-        return map_blocks(lambda rows: func(X[rows]), len(X), 4)
 
     def _check(self, X: Any, method: str) -> Array:
         check_is_fitted(self)
@@ -269,8 +266,8 @@ class BaseSolver(BaseEstimator):
         self.n_features_in_ = operator._space.n_dims
         if operator._space.names is not None:
             self.feature_names_in_ = np.array(operator._space.names, dtype=object)
-        else:
-            vars(self).pop("feature_names_in_", None)
+        elif hasattr(self, "feature_names_in_"):
+            del self.feature_names_in_
 
     def _note_ending(self, reason: str, history: list[Any], error: float) -> None:
         self.stop_reason_, self.converged_ = reason, reason == "tolerance"
@@ -284,7 +281,8 @@ class BaseSolver(BaseEstimator):
 
     def _warn_unconverged(self, cause: str) -> None:
         warnings.warn(
-            f"{type(self).__name__} did not converge in {self.n_iter_} iterations: the estimated error "
+            f"{type(self).__name__} did not converge in {self.n_iter_} iterations: the estimated "
+            "error "
             f"is {self.error_estimate_:.1e} and tol={self.tol:g}. {cause}",
             ConvergenceWarning,
             stacklevel=3,

@@ -77,7 +77,8 @@ class _File:
             NotImplementedError,
         ) as error:
             raise ValueError(
-                f"{path} is truncated, damaged, or not an fpestim checkpoint ({type(error).__name__}). "
+                f"{path} is truncated, damaged, or not an fpestim checkpoint "
+                f"({type(error).__name__}). "
                 "It was left untouched: move it, or choose another path."
             ) from error
         raise ValueError(

@@ -27,15 +27,12 @@ def suggest_box(space: StateSpace, X: Array) -> Box:
     """A box with room to spare around nearly all the states."""
     low, high = np.quantile(X[:, : space.domain.n_dims], [0.001, 0.999], axis=0)
     room = np.maximum(0.1 * (high - low), 0.01 * space.domain._half_width)
-    # A variable that is positive by nature, such as capital, keeps its sign; and one that never
-    # passes a face, such as a borrowing limit, is not given room beyond it.
-    lower = np.where(
-        (low > 0) & (space.domain.lower >= 0), np.maximum(low - room, low / 2), low - room
-    )
-    lower = np.where(low >= space.domain.lower, np.maximum(lower, space.domain.lower), lower)
-    upper = np.where(
-        high <= space.domain.upper, np.minimum(high + room, space.domain.upper), high + room
-    )
+    # A variable that is positive by nature, such as capital, keeps its sign; and one that rests
+    # on a face, such as a borrowing limit, is not given room beyond it.
+    box, touching = space.domain, 1e-6 * space.domain._half_width
+    lower = np.where((low > 0) & (box.lower >= 0), np.maximum(low - room, low / 2), low - room)
+    lower = np.where(abs(low - box.lower) < touching, box.lower, lower)
+    upper = np.where(abs(high - box.upper) < touching, box.upper, high + room)
     return Box(lower, upper)
 
 
@@ -50,7 +47,8 @@ def warn_if_outside(space: StateSpace, X: Array, stacklevel: int) -> None:
         if shares[j] > 0.2 * shares.max()
     ]
     warnings.warn(
-        f"{out.any(1).mean():.0%} of simulated states lie outside the domain, in {', '.join(worst)}. "
+        f"{out.any(1).mean():.0%} of simulated states lie outside the domain, in "
+        f"{', '.join(worst)}. "
         f"The solution is extrapolated there; solve again on {suggest_box(space, X)!r}.",
         DomainWarning,
         stacklevel=stacklevel + 1,

@@ -54,12 +54,16 @@ def default_n_states(n_dims: int) -> int:
     return min(1 << (128 * n_dims - 1).bit_length(), 2048)
 
 
-def default_integrator(space: StateSpace) -> Any:
+def default_integrator(space: StateSpace, seed: int) -> Any:
     """Product rules for one or two shocks, then monomial rules, whose size grows slowly."""
     law = space.law
     if isinstance(law, Box):
         s = law.n_dims
-        return GaussLegendre({1: 32, 2: 12, 3: 6}[s]) if s <= 3 else QuasiMonteCarlo(1024)
+        return (
+            GaussLegendre({1: 32, 2: 12, 3: 6}[s])
+            if s <= 3
+            else QuasiMonteCarlo(1024, random_state=seed)
+        )
     if not isinstance(law, Normal):
         return None if law is None else GaussHermite(21)
     if law._rank <= 2 and space.domain.n_dims <= 12:

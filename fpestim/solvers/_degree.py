@@ -1,4 +1,4 @@
-"""Raising the degree of a solved regression, as section 5.2 of Marcet and Marshall (1994) advises."""
+"""Raising the degree of a solved regression: section 5.2 of Marcet and Marshall (1994)."""
 
 import copy
 

@@ -127,7 +127,7 @@ class Discretization:
         state = describe_state(
             X[bad.argmax() if bad.any() else abs(values).max(1).argmax()], self.space.names
         )
-        return f" at the state {state}" + f" ({bad.sum()} of {len(bad)} states)" * bool(bad.any())
+        return f" at the state {state}" + f" ({bad.sum()} of {len(X)} states)" * bool(bad.any())
 
     def _rows_of(self, values: Array) -> Array:
         return self.batch.X
@@ -145,7 +145,7 @@ class Discretization:
 
 
 class Resampled(Discretization):
-    """Fresh states at every step. The loop sees the function's values on a separate, fixed sample."""
+    """Fresh states at every step. The loop sees the function on a separate, fixed sample."""
 
     noisy = True
 

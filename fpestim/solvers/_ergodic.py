@@ -27,7 +27,8 @@ class Simulated(Discretization):
             every_step,
         )
         self.rng = make_generator(sampler.random_state)
-        self.draws = space.draw(*sampler.draws_shape(), self.rng)
+        n_periods, n_paths = sampler.draws_shape()
+        self.draws = space.draw(n_periods, n_paths, self.rng)
         given = sampler.initial_states
         self.origins = (
             space.spread(1)
@@ -45,6 +46,10 @@ class Simulated(Discretization):
             )
         )
 
+        # A flexible fit says nothing away from its states, which is where a maximiser looks.
+        flexible = self.operator._maximizes and not hasattr(self.function.estimator, "nodes")
+        self.outposts = self.states[: 32 * space.domain.n_dims * flexible]
+
     def place(self, states: Array, tuning: Any = None, realized: Array | None = None) -> None:
         if self.realizes and realized is None:
             realized = np.tile(self.space.law.mean, (len(states), 1))  # type: ignore[union-attr]
@@ -61,7 +66,8 @@ class Simulated(Discretization):
         limits = space.domain.scaled(4.0 ** min(self.n_moves + 1, 6))
         lower = np.minimum(limits.lower, self.origins[:, :d].min(0))
         upper = np.maximum(limits.upper, self.origins[:, :d].max(0))
-        self.escape, memory = None, {}
+        self.escape = None
+        memory: dict[str, Any] = {}
 
         def advance(x: Array, draws: Array) -> Array:
             batch = Batch.of(space, x, self.rule)
@@ -80,7 +86,11 @@ class Simulated(Discretization):
         states, following = self.sampler.sample_paths(self.origins, self.draws, advance)
         if not self.n_moves:
             self.retuning, self.generation = Retuning(self.retuning.plan, self.retuning.tol), 1
-        self.place(states[:, :d], self.function.tuning, following if self.realizes else None)
+        self.place(
+            np.vstack([states[:, :d], self.outposts]),
+            self.function.tuning,
+            following if self.realizes else None,
+        )
         self.n_moves += 1
 
     def refresh(self, iteration: int, values: Array, error: float) -> Array | None:

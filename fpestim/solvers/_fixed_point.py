@@ -57,7 +57,8 @@ class FixedPointSolver(BaseSolver):
     checkpoint : path, optional
         A file, or a directory, to which each iterate is saved and from which ``fit`` continues.
     n_jobs : int, optional
-        Threads, or the workers of joblib's active backend, that share the states.
+        Threads, or the workers of joblib's active backend, that share the states. BLAS runs on
+        one thread during ``fit``, so this is the only parallelism.
     random_state : int or Generator, optional
         Seeds every part whose own ``random_state`` is ``None``.
     verbose : int, default=0
@@ -217,5 +218,6 @@ class FixedPointSolver(BaseSolver):
             return 'Raise max_iter, use acceleration="auto", or add damping if it oscillates.'
         return (
             "Raise max_iter if the error is still falling (see history_). Otherwise add damping, "
-            "give a better init, or use an approximator that suits kinks, such as SplineCollocation."
+            "give a better init, or use an approximator that suits kinks, such as "
+            "SplineCollocation."
         )

@@ -106,7 +106,8 @@ def least_squares_learning(
             if not np.isfinite(outcome).all():
                 state = describe_state(x[np.isfinite(outcome).all(1).argmin()], space.names)
                 raise DivergenceError(
-                    f"At iteration {t}, learning left the feasible set from the state {state}. Lower the gain."
+                    f"At iteration {t}, learning left the feasible set from the state {state}. "
+                    "Lower the gain."
                 )
             weight = 100 / (t + 500) if gain is None else gain(t) if callable(gain) else gain
             regression.partial_fit(x, outcome, gain=weight)

@@ -94,7 +94,8 @@ class _Certain:
                 return found.x
         raise LinearizationError(
             f'init="linear": no steady state of {self.equations.name} was found (the smallest '
-            f"residual was {closest:.1e}). Centre the domain and initial_guess on it, or use another init."
+            f"residual was {closest:.1e}). Centre the domain and initial_guess on it, or use "
+            "another init."
         )
 
 
@@ -110,8 +111,8 @@ def misplaced_domain(equations: Any) -> str:
     beyond = np.flatnonzero(abs(space.domain._to_cube(x[None])) > 1.01)
     names = [(space.names or ())[j] for j in beyond]
     return (
-        f" The steady state lies outside the domain, at {describe_state(x[beyond], names)}: move the box there."
-        * bool(names)
+        f" The steady state lies outside the domain, at {describe_state(x[beyond], names)}: move "
+        "the box there." * bool(names)
     )
 
 
@@ -140,9 +141,15 @@ def linear_policy(equations: Any) -> LinearPolicy:
     if (abs(alpha) + abs(beta) < 1e-10).any():
         failure = "the equations are not independent, and do not determine the controls"
     elif count > d:
-        failure = f"there are {count} stable roots for {d} states: too many, so the equilibrium is indeterminate"
+        failure = (
+            f"there are {count} stable roots for {d} states: too many, so the equilibrium is "
+            "indeterminate"
+        )
     elif count < d:
-        failure = f"there are {count} stable roots for {d} states: too few, so there is no stable solution and paths are explosive"
+        failure = (
+            f"there are {count} stable roots for {d} states: too few, so there is no stable "
+            "solution and paths are explosive"
+        )
     elif np.linalg.cond(Z[:d, :d]) > 1e9:
         failure = "the rank condition does not hold: the stable roots do not span the states"
     if failure:

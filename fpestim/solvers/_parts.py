@@ -23,6 +23,11 @@ def derive_seed(*keys: int) -> int:
     return int(np.random.SeedSequence(keys).generate_state(1)[0])
 
 
+def _may_be_random(attribute: tuple[str, Any]) -> bool:
+    name, value = attribute
+    return name == "random_state" or isinstance(value, list | tuple) or hasattr(value, "get_params")
+
+
 def working_copy(part: Any, role: str, methods: tuple[str, ...], seed: int) -> Any:
     """An unfitted copy, with ``seed`` wherever its own ``random_state`` is ``None``."""
     if isinstance(part, type) or not all(hasattr(part, method) for method in methods):
@@ -31,7 +36,8 @@ def working_copy(part: Any, role: str, methods: tuple[str, ...], seed: int) -> A
             + " Pass an instance, not the class." * isinstance(part, type)
         )
     part = clone(part, safe=False)
-    if hasattr(part, "get_params"):
+    # Listing parameters is slow beside a small solve; most parts have nothing to seed.
+    if hasattr(part, "get_params") and any(map(_may_be_random, vars(part).items())):
         unset = [
             k
             for k, v in part.get_params().items()
@@ -59,11 +65,11 @@ def bind_operator(operator: Any, X: Array | None, fallback: Box | None = None) -
 
 def make_rule(integrator: Any, space: StateSpace, seed: int) -> tuple[Any, Rule | None]:
     """The integrator and its rule; no rule if there is no law, or shocks are realised."""
+    seed = derive_seed(seed, INTEGRATOR)
     if integrator is None:
-        integrator = default_integrator(space)
-    if integrator is None:
-        return None, None
-    integrator = working_copy(integrator, "integrator", ("rule",), derive_seed(seed, INTEGRATOR))
+        integrator = default_integrator(space, seed)
+    else:
+        integrator = working_copy(integrator, "integrator", ("rule",), seed)
     if space.law is None or isinstance(integrator, RealizedShock):
         return integrator, None
     return integrator, checked_rule(integrator, space.law)
@@ -152,7 +158,7 @@ def _continuous_part(X: Any, space: StateSpace) -> Array:
 
 
 def _pick_regular_nodes(sampler: RandomChebyshevNodes, approximator: Any, domain: Box) -> None:
-    """Size the sampler for the approximator, and seed it with the best conditioned of some draws."""
+    """Size the sampler for the approximator, and seed it with the best of some draws."""
     exponents = approximator.exponents(domain.n_dims)
     if sampler.n_samples is None:
         sampler.n_samples = len(exponents)

@@ -45,7 +45,7 @@ class Settings:
     def roughly(self, keep_integrator: bool) -> "Settings":
         """The settings for a quick first solution."""
         integrator = self.integrator if keep_integrator else None
-        return replace(self, sampler=None, integrator=integrator, tol=1e-3, retune=(), watched=None)
+        return replace(self, sampler=None, integrator=integrator, tol=1e-2, retune=(), watched=None)
 
 
 @dataclass
@@ -89,17 +89,20 @@ class Run:
         if isinstance(self.integrator, RealizedShock):
             if not self.simulates:
                 raise ValueError(
-                    "RealizedShock takes its shocks from a simulation: use sampler=ErgodicSampler()."
+                    "RealizedShock takes its shocks from a simulation: use "
+                    "sampler=ErgodicSampler()."
                 )
             if not operator._averages_noise:
                 raise ValueError(
                     f"RealizedShock would bias {type(operator).__name__}, whose targets are not "
-                    "linear in the expectation. Use ParameterizedExpectations, or another integrator."
+                    "linear in the expectation. Use ParameterizedExpectations, or another "
+                    "integrator."
                 )
         noisy = self.resamples or settings.retune == "always"
         if noisy and settings.acceleration not in (None, "auto"):
             raise ValueError(
-                f"acceleration={settings.acceleration!r} needs the same map at every iteration, which "
+                f"acceleration={settings.acceleration!r} needs the same map at every iteration, "
+                "which "
                 'resample=True and retune="always" rule out. Leave acceleration="auto".'
             )
 

@@ -55,7 +55,7 @@ class Stopping:
         return abs(values).max(0)
 
     def record(self, point: Point, exact: bool = True) -> None:
-        """Note a step. ``exact`` is false for the first, which acts on a start that was not fitted."""
+        """Note a step. ``exact`` is false for the first, which acts on an unfitted start."""
         size = np.maximum(self._size(point.targets), self._size(point.values))
         self.n_steps += 1
         if self.n_steps <= 2:

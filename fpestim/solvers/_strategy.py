@@ -19,6 +19,7 @@ from .._numerics.arrays import Array, nonzero
 from ..approximators import ChebyshevCollocation
 from ..exceptions import DivergenceError
 from ..operators import Operator, TimeIteration
+from ..operators._base import Effort
 from ..problems._equations import EquilibriumEquations
 from ._base import digits, first_iterate, residuals_of
 from ._checkpoint import Checkpoint, Record
@@ -150,6 +151,7 @@ class Strategy:
             # Hyperparameters are best chosen on true targets, not on a polynomial's values.
             plain = isinstance(run.approximator, ChebyshevCollocation) and not run.resamples
             start = rough(run.gamma.batch.X) if plain else rough
+            run.gamma.effort = Effort.EXACT if run.gamma.noisy else Effort.BEFORE_LINEARIZING
         elif init is _BY_TIME_ITERATION:
             robust = bind_operator(TimeIteration(self.operator._equations.model), None)
             start = self.operator._start(
@@ -169,7 +171,7 @@ class Strategy:
         """Its iterations count as the run's own."""
         settings = self.settings.roughly(run.rule is not None)
         rough = Run(settings, operator, series, self.seed, Workers(operator, 1), 0)
-        rough.stopping.trusting = True
+        rough.stopping.trusting, rough.gamma.effort = True, Effort.ROUGH
 
         def report(values: Array) -> None:
             run.stopping.history = rough.stopping.history
@@ -180,7 +182,10 @@ class Strategy:
 
         budget = min(60, self.settings.max_iter - 1)
         values, reason = iterate(
-            rough.gamma.begin(operator._start(rough.gamma.batch)), rough.stopping, budget, report
+            rough.gamma.begin(operator._start(rough.gamma.batch), True),
+            rough.stopping,
+            budget,
+            report,
         )
         if reason == "max_iter" and budget == 60:
             raise _NoProgress("At iteration 60, the rough solution was still far off.")

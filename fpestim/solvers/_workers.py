@@ -5,14 +5,14 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs
 from joblib.parallel import get_active_backend
-from threadpoolctl import ThreadpoolController
 
 from .._numerics.arrays import Array, even_slices
+from .._numerics.resources import keep_freed_memory, single_threaded_blas
 from ..operators import Operator
 from ..operators._base import Effort
 from ..operators._batch import Batch, Function
@@ -65,6 +65,11 @@ class Workers(ExitStack):
         # A user's function may treat X as a grid, and then must see all of it. Try it both ways.
         self._checks_left = 3 * (operator._equations is None)
 
+    def __enter__(self) -> Self:
+        keep_freed_memory()
+        self.enter_context(single_threaded_blas())
+        return self
+
     def place(self, batch: Batch) -> None:
         self.whole = batch
         self.slices = even_slices(len(batch.X), min(self.n_workers, len(batch.X)))
@@ -105,7 +110,6 @@ class Workers(ExitStack):
         if _dask_client() is not None:
             return self._on_cluster
         if getattr(get_active_backend(prefer="threads")[0], "uses_threads", False):
-            self._blas = ThreadpoolController()
             self._pool = self.enter_context(
                 Parallel(self.n_workers, prefer="threads", return_as="generator", batch_size=1)
             )
@@ -127,10 +131,9 @@ class Workers(ExitStack):
             finished.release()
 
         list(self._pending)
-        with self._blas.limit(limits=1, user_api="blas"):
-            self._pending = self._pool([delayed(work)(i) for i in range(len(tasks))])
-            for _ in tasks:
-                finished.acquire()
+        self._pending = self._pool([delayed(work)(i) for i in range(len(tasks))])
+        for _ in tasks:
+            finished.acquire()
         for outcome in outcomes:
             if isinstance(outcome, BaseException):
                 raise outcome

@@ -73,7 +73,7 @@ class MarkovChain(Value):
     def tauchen(
         cls, n_states: int, rho: float, sigma: float, mean: float = 0.0, n_std: float = 3.0
     ) -> "MarkovChain":
-        """Tauchen's chain for z′ = (1 − ρ)·mean + ρz + σε, over ``±n_std`` stationary deviations."""
+        """Tauchen's chain for z′ = (1 − ρ)·mean + ρz + σε, over ``±n_std`` long-run deviations."""
         reach = _stationary_deviation(n_states, rho, sigma) * check_number(
             n_std, "n_std", 0, ends="()"
         )

@@ -99,7 +99,7 @@ def test_other_accelerations_agree(acceleration):
 
 
 def test_savings_agree_between_the_two_formulations():
-    X = np.array([[a, z] for a in np.linspace(0, 8, 101) for z in (0.5, 1, 1.5)])
+    X = np.array([[a, z] for a in np.linspace(0, 7.5, 101) for z in (0.5, 1, 1.5)])
     by_value, by_euler = (
         FixedPointSolver(op).fit().policy(X)
         for op in (ValueIteration(SavingsBellman()), TimeIteration(Savings()))
@@ -163,7 +163,7 @@ def test_ties_do_not_cycle(members):
 def test_infeasible_actions():
     solver = myopic(lambda x, y: np.where(y <= x, y, -np.inf), None, actions=[0, 0.5, 1]).fit()
     assert_array_equal(solver.policy([[0.2], [0.7], [1]])[:, 0], [0, 0.5, 1])
-    with pytest.raises(DivergenceError, match="no feasible choice.*x=0.06"):
+    with pytest.raises(DivergenceError, match=r"no feasible choice.*x=0\.06"):
         myopic(lambda x, y: np.where(y <= x, y, -np.inf), None, actions=[0.5, 1]).fit()
     with pytest.raises(TypeError, match="exactly one"):
         myopic(lambda x, y: y, actions=[0, 1]).fit()

@@ -132,7 +132,10 @@ def test_a_tighter_tol_goes_on_from_a_finished_run(tmp_path):
 
 def test_a_killed_run_ends_at_the_uninterrupted_answer(tmp_path):
     path = tmp_path / "run.npz"
-    code = f"from tests.solvers.test_checkpoint import growth; growth({str(path)!r}, acceleration=None, damping=0.7).fit()"
+    code = (
+        f"from tests.solvers.test_checkpoint import growth; growth({str(path)!r}, "
+        "acceleration=None, damping=0.7).fit()"
+    )
     with subprocess.Popen([sys.executable, "-c", code], cwd=DATA.parents[1]) as process:
         while not path.exists() and process.poll() is None:
             time.sleep(0.01)

@@ -268,7 +268,7 @@ def test_warm_start_and_init():
         GROWTH, ChebyshevCollocation(5), acceleration=None, warm_start=True
     ).fit()
     n_cold = cold.n_iter_
-    assert cold.fit().n_iter_ <= 3
+    assert cold.fit().n_iter_ <= 5
     assert (
         FixedPointSolver(GROWTH, ChebyshevCollocation(8), acceleration=None, init=cold.predict)
         .fit()

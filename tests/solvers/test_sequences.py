@@ -77,7 +77,7 @@ def test_finite_horizon_policies_look_to_the_next_period():
     periods = backward_induction(solver, 3)
     assert_allclose([f.predict([[1.0]])[0] for f in periods], [-1.6, -1.5, -1], 1e-9)
     assert_allclose([f.policy([[1.0]])[0, 0] for f in periods], [-0.6, -0.5, 0], atol=1e-8)
-    with pytest.raises(ValueError, match="discount.*backward_induction"):
+    with pytest.raises(ValueError, match=r"discount.*backward_induction"):
         solver.fit()
 
 

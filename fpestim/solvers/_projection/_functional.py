@@ -93,11 +93,22 @@ class Differentiated:
     def __init__(self, func: Callable[[Trial], Array], function: Approximation) -> None:
         self.func, self.function = func, function
         self._cache: dict[int, Any] = {}
-        #: For each call of f on the same rows as the result: its order, and the slopes ``(n, k, m)``.
+        #  For each call of f on the same rows as the result: its order, and the slopes ``(n, k,
+        # m)``.
         self.pointwise: list[tuple[_Call, Array]] = []
 
     def __call__(self, coef: Array, nudge: tuple[int, Array] | None = None) -> Array:
         return self.func(Trial(self.function, coef, nudge, self._cache))
+
+    @property
+    def points(self) -> Array:
+        """All the points at which f was last called."""
+        return np.vstack(
+            [
+                np.empty((0, self.function.space.n_dims)),
+                *(entry[0] for entry in self._cache.values()),
+            ]
+        )
 
     def jacobian(self, coef: Array) -> Any:
         """Rows are ordered by result column, and columns by output of f."""

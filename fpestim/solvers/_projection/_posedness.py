@@ -67,12 +67,14 @@ def check_conditions(conditions: Differentiated, coef: Array) -> None:
     if worst > 1e-3:
         raise ValueError(
             f"The conditions are contradictory: the closest function still misses number "
-            f"{int(abs(left / constraints.norms).argmax())} by {abs(left).max():.3g}. If they agree "
+            f"{int(abs(left / constraints.norms).argmax())} by {abs(left).max():.3g}. If they "
+            "agree "
             "in theory, use fewer of them or a richer approximator."
         )
     if worst > 1e-6:
         warnings.warn(
-            f"There are more conditions than the approximator can meet; they hold to {abs(left).max():.1e}.",
+            "There are more conditions than the approximator can meet; they hold to "
+            f"{abs(left).max():.1e}.",
             UserWarning,
             stacklevel=4,
         )

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 from joblib import Parallel, delayed
-from threadpoolctl import threadpool_limits
 
 from ..._numerics.arrays import ALL, Array, even_slices, row_blocks
 from ..._numerics.newton import difference_steps, finite_differences, natural_residual
+from ..._numerics.resources import single_threaded_blas
 from ...integrators import Rule
 from ...operators import TimeIteration
 from ...operators._batch import Batch, Sensitivity
@@ -56,7 +56,7 @@ class ModelResiduals:
     def _map(self, func: Any, blocks: list[slice]) -> list[Any]:
         if self.n_workers == 1 or len(self.X) < 2000:
             return [func(self.batch[rows]) for rows in blocks]
-        with threadpool_limits(1, "blas"):
+        with single_threaded_blas():
             return Parallel(self.n_workers, prefer="threads")(
                 delayed(func)(self.batch[rows]) for rows in blocks
             )
@@ -74,7 +74,7 @@ class ModelResiduals:
             system = partial(operator._residual_given, f, batch)
             today = finite_differences(
                 system, y, np.arange(len(y)), difference_steps(y, scale), raw
-            )
+            )[1]
             points, weights = operator._future_slopes(f, batch, y)
         binding = (capped != raw)[:, :, None]
         terms = [

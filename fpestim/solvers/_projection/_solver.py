@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._numerics.arrays import Array
+from ..._numerics.resources import keep_freed_memory
 from ..._validation import check_integer, check_number, check_option, check_size, describe_state
 from ...approximators import ChebyshevCollocation
 from ...exceptions import DivergenceError
@@ -167,8 +168,10 @@ class ProjectionSolver(BaseSolver):
             or getattr(self.sampler, "resample", False)
         ):
             raise ValueError(
-                "ProjectionSolver needs fixed states and a rule: simulated or redrawn states work in FixedPointSolver."
+                "ProjectionSolver needs fixed states and a rule: simulated or redrawn states "
+                "work in FixedPointSolver."
             )
+        keep_freed_memory()
         history: list[tuple[float, float, bool]] = []
         with progress_bar(self.verbose, type(self).__name__) as show, np.errstate(all="ignore"):
 
@@ -222,7 +225,8 @@ class ProjectionSolver(BaseSolver):
             for name in ("basis_matrix", "set_coefficients", "nodes", "prepare")
         ):
             raise TypeError(
-                "ProjectionSolver needs an approximator with coefficients of a fixed basis, such as "
+                "ProjectionSolver needs an approximator with coefficients of a fixed basis, such "
+                "as "
                 f"ChebyshevCollocation or SplineCollocation; {type(given).__name__} has none. "
                 "FixedPointSolver takes any regressor."
             )
@@ -259,7 +263,8 @@ class ProjectionSolver(BaseSolver):
         orders = [0] * m if is_model or m == 1 else Structure(operator, function, coef).orders
         lost = split_conditions(constraints.rank, orders)
         free = constraints.free if m == 1 else None
-        # Galerkin's tests for equation a are those of function a, which must then bear its conditions.
+        # Galerkin's tests for equation a are those of function a, which must then bear its
+        # conditions.
         borne = [
             np.linalg.matrix_rank(part, 1e-8) if part.size else 0
             for part in np.hsplit(constraints.matrix / constraints.norms[:, None], m)
@@ -267,7 +272,8 @@ class ProjectionSolver(BaseSolver):
         if max(lost) > p:
             raise ValueError("The conditions are contradictory: there are more than coefficients.")
         if weights is None:
-            projection = collocate(function, X, self.sampler is None, lost, free)
+            taken = X[:0] if conditions is None else conditions.points
+            projection = collocate(function, X, self.sampler is None, lost, free, taken)
         elif self.method == "least_squares":
             projection = Projection(X, weights)
         elif self.method == "galerkin" and borne == lost:
@@ -316,8 +322,10 @@ class ProjectionSolver(BaseSolver):
         X, weights = checked_rule(product, space.domain.scaled(share))
         if self.method == "least_squares" and (weights < 0).any():
             raise ValueError(
-                f"Least squares needs an inner product with positive weights, but {product!r} has a "
-                "negative one, so its sum of squares is not a norm. Use GaussLegendre or QuasiMonteCarlo."
+                f"Least squares needs an inner product with positive weights, but {product!r} has "
+                "a "
+                "negative one, so its sum of squares is not a norm. Use GaussLegendre or "
+                "QuasiMonteCarlo."
             )
         return space.complete(X), np.repeat(weights, function.n_values), (None, product)
 
@@ -334,7 +342,8 @@ class ProjectionSolver(BaseSolver):
         if bad.any():
             state = describe_state(system.projection.X[bad.argmax()], function.space.names)
             raise DivergenceError(
-                f"At iteration 0, the residual cannot be evaluated at the state {state}. Give an init at which it can."
+                f"At iteration 0, the residual cannot be evaluated at the state {state}. Give an "
+                "init at which it can."
             )
         for last in (
             False,
@@ -376,6 +385,7 @@ class ProjectionSolver(BaseSolver):
             worst = np.nan_to_num(abs(system.residuals(outcome.coef)), nan=np.inf).max(1).argmax()
             raise DivergenceError(
                 f"At iteration {n_iter}, no step improves the projected equations. The residual is "
-                f"largest at the state {describe_state(system.projection.X[worst], function.space.names)}. "
+                "largest at the state "
+                f"{describe_state(system.projection.X[worst], function.space.names)}. "
                 "Give a better init, such as a lower degree's predict."
             )

@@ -76,11 +76,12 @@ def _independent_rows(rows: Array, count: int) -> Array:
 
 
 def collocate(
-    function: Approximation, X: Array, own: bool, lost: list[int], free: Array | None
+    function: Approximation, X: Array, own: bool, lost: list[int], free: Array | None, taken: Array
 ) -> Projection:
     """One point per free coefficient, chosen from ``X``; least squares if the user gave more.
 
-    ``free`` spans the coefficients of a single output that leave the conditions unchanged.
+    ``free`` spans the coefficients of a single output that leave the conditions unchanged, and
+    ``taken`` holds the points at which the conditions look.
     """
     space = function.space
     p, n = function.basis_matrix(X[:1]).shape[1], len(X)
@@ -92,11 +93,16 @@ def collocate(
         )
     if not own and n > p:
         return Projection(X, np.ones(n))
+    points = [X] * len(counts) if all(count == n for count in counts) else []
     if own and space.n_dims == 1 and any(lost) and hasattr(function.estimator, "degree_"):
         points = [ChebyshevGrid(count).sample(function.estimator.domain_) for count in counts]
-    elif all(count == n for count in counts):
-        points = [X] * len(counts)
-    else:
+        # At a condition's own point, such as a steady state, the equation may only repeat it.
+        if (
+            abs(np.vstack(points) - taken.T).min(initial=np.inf)
+            < 1e-9 * space.domain._half_width[0]
+        ):
+            points = []
+    if not points:
         basis = dense(function.basis_matrix(X))
         points = [
             X[_independent_rows(basis if free is None else basis @ free, count)] for count in counts
@@ -135,7 +141,8 @@ def moments(
     if free is None or not any(lost) or X.shape[1] == 1:
         return Projection(X, tests=[tests[:, : tests.shape[1] - k] for k in lost])
     # In several variables, skip the polynomials that the conditions have made redundant.
-    action, kept = tests.T @ (function.basis_matrix(X) @ free), []
+    action = tests.T @ (function.basis_matrix(X) @ free)
+    kept: list[int] = []
     span = np.empty((0, action.shape[1]))
     for i, row in enumerate(action):
         rest = row - (span @ row) @ span
