@@ -3,7 +3,10 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 autodoc_default_options = {
     "members": True,
     "imported-members": True,
-    "inherited-members": "BaseEstimator,RegressorMixin,TransformerMixin,_SetOutputMixin,Kernel,tuple,RuntimeError,UserWarning,Exception,BaseException",
+    "inherited-members": (
+        "BaseEstimator,RegressorMixin,TransformerMixin,_SetOutputMixin,Kernel,tuple,"
+        "RuntimeError,UserWarning,Exception,BaseException"
+    ),
 }
 autodoc_typehints = "none"
 napoleon_use_ivar = True

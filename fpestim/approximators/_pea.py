@@ -121,7 +121,7 @@ class PEARegression(Approximator):
     def _choose_terms(self, X: Array) -> None:
         d = X.shape[1]
         check_option(self.link, "link", ("log", "identity"))
-        if isinstance(self.log_inputs, str):
+        if isinstance(self.log_inputs, str) or not np.iterable(self.log_inputs):
             check_option(self.log_inputs, "log_inputs, unless it lists columns,", ("auto",))
         elif not all(j in range(d) and (X[:, j] > 0).all() for j in self.log_inputs):
             raise ValueError(

@@ -22,13 +22,13 @@ _ORBITS_11 = "u v w uu vv ww uv uw uuu vvv www uuv uuuu vvvv uuuuu"
 class MonomialRule(Integrator):
     """A rule that is exact for all polynomials of a given total degree, with few nodes.
 
-    ======  =====================  ==============================
-    Degree  Nodes, s normal shocks Nodes, box in s dimensions
-    ======  =====================  ==============================
-    3       2s                     2s
-    5       2s² + 1                2^s + 2s + 1, the cube rule
+    ======  ======================  ===========================
+    Degree  Nodes, s normal shocks  Nodes, box in s dimensions
+    ======  ======================  ===========================
+    3       2s                      2s
+    5       2s² + 1                 2^s + 2s + 1, the cube rule
     11      417 at s = 4
-    ======  =====================  ==============================
+    ======  ======================  ===========================
 
     Degree 3 has equal weights. Some weights are negative at degree 5 beyond four shocks, in the
     cube rule, and heavily so at degree 11, which therefore suits smooth integrands only.

@@ -8,7 +8,8 @@ from .._numerics.arrays import Array, map_blocks, row_blocks
 from .._numerics.maximize import evaluate_copies, maximize
 from ..problems._equations import BellmanEquations
 from ._base import Effort, ModelOperator, constant_function
-from ._batch import Batch, CheckedCallable, Function, Sensitivity
+from ._batch import Batch, Function, Sensitivity
+from ._rest import reward_at_rest
 
 
 class ValueIteration(ModelOperator):
@@ -46,15 +47,14 @@ class ValueIteration(ModelOperator):
         return 1
 
     def _start(self, batch: Batch, policy: Function | None = None) -> Function | Array:
+        """The value of one period's reward for ever: under ``policy``, or with the state held."""
         equations = self._equations
-        if equations.has_guess:
-            forever = CheckedCallable(self._reward_forever, 1, "reward")
-            if np.isfinite(forever(batch.X)).all():
-                return forever(batch.X)
-        return constant_function(np.zeros(1))
-
-    def _reward_forever(self, x: Array) -> Array:
-        return self._equations.reward(x, self._equations.guess(x)) / (1 - self._equations.discount)
+        reward = reward_at_rest(equations, batch.X) if policy is None else None
+        if reward is None and equations.has_guess:
+            reward = equations.reward(batch.X, (policy or equations.guess)(batch.X))
+        if reward is None or not np.isfinite(reward).all():
+            return constant_function(np.zeros(1))
+        return reward / (1 - equations.discount)
 
     def _worth(self, f: Function, batch: Batch, y: Array, rows: Array) -> Array:
         """Reward plus discounted expected value, for controls ``y`` at some of the states."""

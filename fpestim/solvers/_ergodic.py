@@ -7,6 +7,7 @@ the fixed point is that of Marcet and Marshall (1994), who simulate at every ste
 """
 
 import copy
+from collections import deque
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from .._numerics.arrays import Array
 from .._numerics.random import make_generator, sobol_points
 from .._validation import describe_state
 from ..operators._batch import Batch, Function
+from ..spaces import Box
 from ._discretization import Discretization, Iterate, Retuning
 
 
@@ -37,6 +39,7 @@ class Simulated(Discretization):
         )
         self.n_moves, self.moved_at, self.goal = 0, -1, 1e-3
         self.escape: Array | None = None
+        self.runaway: int | None = None
         # A rough start may simulate to a single point, or explode: first improve it on the box.
         # A maximiser needs all of it, to know that distant choices are worse.
         n = min(self.draws[..., 0].size, max(512, 8 * space.domain.n_dims**2))
@@ -68,8 +71,10 @@ class Simulated(Discretization):
         upper = np.maximum(limits.upper, self.origins[:, :d].max(0))
         self.escape = None
         memory: dict[str, Any] = {}
+        ending: deque[Array] = deque(maxlen=30)
 
         def advance(x: Array, draws: Array) -> Array:
+            ending.append(x[:200, :d].copy())
             batch = Batch.of(space, x, self.rule)
             batch.memory = memory
             following = operator._equations.transition(
@@ -84,6 +89,7 @@ class Simulated(Discretization):
             )
 
         states, following = self.sampler.sample_paths(self.origins, self.draws, advance)
+        self.runaway = _runaway(space.domain, np.array(ending)) if len(ending) > 9 else None
         if not self.n_moves:
             self.retuning, self.generation = Retuning(self.retuning.plan, self.retuning.tol), 1
         self.place(
@@ -111,6 +117,13 @@ class Simulated(Discretization):
         return old(self.batch.X) + unexplained
 
     def obstacle(self) -> str | None:
+        if self.escape is None and self.runaway is not None:
+            name = (self.space.names or ())[self.runaway]
+            return (
+                f"simulated paths have left the domain in {name!r} and are still moving away, as "
+                "they do at a root that violates transversality (if they are only slow to "
+                "settle, raise burn_in or move the domain)"
+            )
         if self.escape is None:
             return None
         return (
@@ -127,3 +140,12 @@ class Simulated(Discretization):
         self.n_moves, self.moved_at = int(iterate.progress["simulations"]), -2
         self.goal = iterate.progress["next_simulation_at"]
         return super().restore(iterate)
+
+
+def _runaway(domain: Box, paths: Array) -> int | None:
+    """A variable that lies far outside the box and steadily moves on, in ``(T, n, d)`` paths."""
+    distance = abs(paths - (domain.lower + domain.upper) / 2) / domain._half_width
+    moves, level = np.diff(distance, axis=0), np.median(distance, axis=(0, 1))
+    drift = moves.mean((0, 1))
+    leaving = (level > 2) & (drift > 1e-3 * level) & ((moves > 0).mean((0, 1)) > 0.9)
+    return int(leaving.argmax()) if leaving.any() else None

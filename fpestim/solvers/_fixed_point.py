@@ -77,7 +77,7 @@ class FixedPointSolver(BaseSolver):
         The estimated distance to the iteration's limit, in the units of ``tol``.
     contraction_rate_ : float
         The estimated factor by which an undamped plain step shrinks the error.
-    history_ : structured ndarray of shape (n_iter_,)
+    history_ : structured ndarray with one entry per iteration
         Each iteration's relative ``"residual"``, estimated ``"error"``, and whether it was
         ``"accelerated"``.
 

@@ -42,10 +42,12 @@ class Settings:
     retune: str | tuple[int, ...]
     watched: Array | None
 
-    def roughly(self, keep_integrator: bool) -> "Settings":
+    def roughly(self, operator: Operator, keep_integrator: bool) -> "Settings":
         """The settings for a quick first solution."""
         integrator = self.integrator if keep_integrator else None
-        return replace(self, sampler=None, integrator=integrator, tol=1e-2, retune=(), watched=None)
+        # A policy depends on the slope of a value function, which is small beside its level.
+        tol = 1e-4 if operator._maximizes else 1e-2
+        return replace(self, sampler=None, integrator=integrator, tol=tol, retune=(), watched=None)
 
 
 @dataclass

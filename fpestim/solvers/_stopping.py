@@ -34,6 +34,8 @@ class Stopping:
         self.trusting = False
         self.gains: deque[float] = deque(maxlen=8)
         self.spread = 1.0  # How much larger the change is at the user's states than at ours.
+        #: Adding a constant to a value function is a mode that need not show up in the steps.
+        self.discount = getattr(self.gamma.operator._equations, "discount", 0.0)
         self.forget()
 
     def forget(self) -> None:
@@ -91,7 +93,7 @@ class Stopping:
 
     def _estimate(self, exact: bool = True) -> None:
         measured = 1.0 if self.spectrum is None else self.spectrum.gain
-        gain = max([measured, 1.0, *self.gains])
+        gain = max([measured, 1 / (1 - self.discount), *self.gains])
         self.error = _SAFETY * gain * self.spread * max(self.residual, EPS / 2) if exact else np.inf
 
     def _stalled(self) -> bool:
@@ -171,11 +173,7 @@ class Stopping:
 
         self.gamma.fit(point.values)
         spectrum = look_at(self.stepper.jacobian(point, weights))
-        # Adding a constant to a value function is a mode that need not have shown up.
-        discount = getattr(self.gamma.operator._equations, "discount", 0.0)
-        spectrum = Spectrum(
-            max(spectrum.rate, discount), max(spectrum.gain, 1 / (1 - discount)), spectrum.repelling
-        )
+        spectrum = Spectrum(max(spectrum.rate, self.discount), spectrum.gain, spectrum.repelling)
         if spectrum.rate >= 1 and self.gamma.operator._linearize is not None:
             # Where next period's states leave the box, extrapolation adds unstable modes that the
             # model does not have. A root that truly repels does so without extrapolation too.
@@ -184,7 +182,9 @@ class Stopping:
                 make_jacobian(self.gamma, point.values, point.targets, weights, clipped=True)
             )
             return Spectrum(
-                max(inside.rate, discount), spectrum.gain, spectrum.repelling and inside.repelling
+                max(inside.rate, self.discount),
+                spectrum.gain,
+                spectrum.repelling and inside.repelling,
             )
         return spectrum
 

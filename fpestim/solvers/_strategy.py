@@ -2,7 +2,8 @@
 
 Starts. A model is first solved roughly with a low-degree polynomial, which is cheap and rarely
 unstable. If the run from there fails, the model's guess, its linear solution and a rough time
-iteration are tried, and last of all plain linear extrapolation.
+iteration are tried, and last of all plain linear extrapolation. Value iteration starts, where it
+can, from the reward of holding the state still.
 
 Approximators. A default Chebyshev series whose coefficients do not die out is followed by a
 spline, and the more accurate is kept.
@@ -20,6 +21,7 @@ from ..approximators import ChebyshevCollocation
 from ..exceptions import DivergenceError
 from ..operators import Operator, TimeIteration
 from ..operators._base import Effort
+from ..operators._rest import reward_at_rest
 from ..problems._equations import EquilibriumEquations
 from ._base import digits, first_iterate, residuals_of
 from ._checkpoint import Checkpoint, Record
@@ -30,7 +32,7 @@ from ._parts import bind_operator
 from ._run import Run, Settings
 from ._workers import Workers
 
-_COARSE, _BY_TIME_ITERATION = object(), object()
+_COARSE, _BY_TIME_ITERATION, _BY_GUESS = object(), object(), object()
 
 
 @dataclass
@@ -96,8 +98,21 @@ class Strategy:
         settings, equations = self.settings, self.operator._equations
         free = self.init is None and settings.acceleration is not None and equations is not None
         if free and settings.retune == "auto" and coarse_approximator(self.operator, approximator):
-            yield approximator, _COARSE
-        yield approximator, self.init
+            order = [_COARSE, None]
+            # A maximiser does better from the state at rest than from a cubic's wrong slopes.
+            if (
+                self.operator._maximizes
+                and settings.sampler is None
+                and hasattr(approximator, "nodes")
+            ):
+                order = (
+                    order if reward_at_rest(equations, equations.probes) is None else order[::-1]
+                )
+            yield from ((approximator, start) for start in order)
+        else:
+            yield approximator, self.init
+        if free and self.operator._maximizes and equations.has_bounds:
+            yield approximator, _BY_GUESS
         if free and isinstance(equations, EquilibriumEquations):
             yield approximator, "linear"
             if not isinstance(self.operator, TimeIteration):
@@ -152,6 +167,8 @@ class Strategy:
             plain = isinstance(run.approximator, ChebyshevCollocation) and not run.resamples
             start = rough(run.gamma.batch.X) if plain else rough
             run.gamma.effort = Effort.EXACT if run.gamma.noisy else Effort.BEFORE_LINEARIZING
+        elif init is _BY_GUESS:
+            start = self.operator._start(run.gamma.batch, self.operator._equations.guess)
         elif init is _BY_TIME_ITERATION:
             robust = bind_operator(TimeIteration(self.operator._equations.model), None)
             start = self.operator._start(
@@ -169,7 +186,7 @@ class Strategy:
 
     def _solve_roughly(self, run: Run, operator: Operator, series: Any) -> Any:
         """Its iterations count as the run's own."""
-        settings = self.settings.roughly(run.rule is not None)
+        settings = self.settings.roughly(operator, run.rule is not None)
         rough = Run(settings, operator, series, self.seed, Workers(operator, 1), 0)
         rough.stopping.trusting, rough.gamma.effort = True, Effort.ROUGH
 

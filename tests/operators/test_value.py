@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg, stats
 
 from fpestim import Box, ChebyshevCollocation, FixedPointSolver, SplineCollocation
-from fpestim.exceptions import DivergenceError
+from fpestim.exceptions import DivergenceError, DomainWarning
 from fpestim.models import StochasticGrowth
 from fpestim.operators import TimeIteration, ValueIteration
 from fpestim.problems import BellmanModel
@@ -193,3 +193,72 @@ def test_bellman_operator_is_a_monotone_contraction(u, v):
 
     assert abs(step(u) - step(v)).max() <= 0.9 * abs(u - v).max() + 1e-10
     assert (step(np.maximum(u, v)) >= step(u) - 1e-10).all()
+
+
+class FreeGrowth(BellmanModel):
+    """No guess, and bounds that let capital leave the box in one step."""
+
+    states, controls, discount = ("k",), ("c",), 0.99
+    steady = (0.36 / (1 / 0.99 - 0.975)) ** (1 / 0.64)
+
+    def __init__(self, gamma, span):
+        self.gamma, self.span = gamma, span
+
+    @property
+    def domain(self):
+        return Box(self.span[0] * self.steady, self.span[1] * self.steady)
+
+    def transition(self, x, y, eps):
+        return x**0.36 + 0.975 * x - y
+
+    def reward(self, x, y):
+        return y ** (1 - self.gamma) / (1 - self.gamma)
+
+    def bounds(self, x):
+        return 1e-3, x**0.36 + 0.975 * x
+
+
+@pytest.mark.parametrize("approximator", [None, SplineCollocation(100)], ids=repr)
+@pytest.mark.parametrize("span", [(0.7, 1.3), (0.3, 2)])
+@pytest.mark.parametrize("gamma", [2, 5])
+def test_choices_that_can_leave_the_box(gamma, span, approximator):
+    solver = FixedPointSolver(ValueIteration(FreeGrowth(gamma, span)), approximator).fit()
+    k = FreeGrowth.steady
+    assert solver.converged_ and solver.n_iter_ < 15
+    assert_allclose(solver.policy([[k]]), k**0.36 - 0.025 * k, 1e-4)
+
+
+class Cake(BellmanModel):
+    states, controls, domain, discount = ("size",), ("c",), Box(0.1, 2), 0.95
+
+    def transition(self, x, y, eps):
+        return x - y
+
+    def reward(self, x, y):
+        return np.log(y)
+
+    def bounds(self, x):
+        return 1e-8, x
+
+
+class LogCake(Cake):
+    """The state is the logarithm of the size, and the control the share that is eaten."""
+
+    domain = Box(-2, 1)
+
+    def transition(self, x, y, eps):
+        return x + np.log1p(-y)
+
+    def reward(self, x, y):
+        return x + np.log(y)
+
+    def bounds(self, x):
+        return 1e-8, 1 - 1e-8
+
+
+def test_a_state_that_leaves_the_box_for_good():
+    with pytest.warns(DomainWarning):
+        FixedPointSolver(ValueIteration(Cake())).fit()
+    with pytest.warns(DomainWarning):
+        solver = FixedPointSolver(ValueIteration(LogCake())).fit()
+    assert_allclose(solver.policy([[-1], [0.5]]), 1 - Cake.discount, 1e-5)

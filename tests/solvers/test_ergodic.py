@@ -134,6 +134,15 @@ class Price(EquilibriumModel):
         return y - 0.5 * x
 
 
+def test_paths_that_drift_away_for_ever_are_not_a_solution():
+    class Hoard(Price):
+        def transition(self, x, y, eps):
+            return x + 0.05 + 0.1 * eps
+
+    with pytest.raises(DivergenceError, match="still moving away"):
+        FixedPointSolver(TimeIteration(Hoard()), sampler=ErgodicSampler(100), random_state=0).fit()
+
+
 def test_paths_that_explode_are_contained_or_reported():
     solver = FixedPointSolver(
         TimeIteration(Price()),

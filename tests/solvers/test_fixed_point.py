@@ -101,6 +101,8 @@ def test_every_approximator_with_every_model_operator(operator, approximator, sa
             LassoProjection: LassoProjection(ChebyshevBasis(3)),
         }
         approximator = fewer.get(type(approximator), approximator)
+    elif isinstance(operator, ValueIteration) and isinstance(approximator, PEARegression):
+        approximator = PEARegression(4, log_inputs=[0])  # In levels, its slope errs by 8e-4.
     solver = FixedPointSolver(
         operator,
         approximator,

@@ -1,0 +1,50 @@
+"""A start for value iteration: the reward from holding each state where it is.
+
+Received for ever, it has the value function's level and slope at a steady state. A start with
+the wrong slope sends the maximiser out of the box, where an extrapolated fit can reward it for
+staying out.
+"""
+
+import numpy as np
+
+from .._numerics.arrays import Array, row_blocks
+from .._numerics.maximize import maximize
+from ..problems._equations import BellmanEquations
+
+
+def reward_at_rest(equations: BellmanEquations, X: Array) -> Array | None:
+    """``(n, 1)``, or ``None`` if the states cannot be held, or only at a ruinous cost."""
+    space = equations.space
+    d, bounds = space.domain.n_dims, equations.bounds(X)
+    if bounds is None or not d:
+        return None
+    eps = space.shocks(X, np.full((len(X), 1), 0.5)) if space.chain else np.zeros((len(X), 1))
+    if space.law is not None:
+        eps = np.tile(space.law.mean, (len(X), 1))
+    lower, upper = bounds
+
+    def settle(start: Array, weight: float) -> Array:
+        """The controls that move the state least, with this weight on the reward."""
+        found = np.empty_like(start)
+        for block in row_blocks(len(X), 40 * X.shape[1]):
+
+            def worth(y: Array, rows: Array, block: slice = block) -> Array:
+                x = X[block][rows]
+                move = (equations.transition(x, y, eps[block][rows]) - x)[:, :d]
+                gain = weight * equations.reward(x, y)[:, 0]  # NaN where infeasible.
+                return gain - ((move / space.domain._half_width) ** 2).sum(1)
+
+            found[block] = maximize(worth, start[block], lower[block], upper[block])[0]
+        return found
+
+    y = settle(np.nan_to_num(equations.guess(X)), 0.0)
+    reward = equations.reward(X, y)
+    if not np.isfinite(reward).all():
+        return None
+    low, middle, high = np.quantile(reward, [0.25, 0.5, 0.75])
+    cornered = ((y <= lower) | (y >= upper)).all(1).mean() > 0.5
+    if cornered or middle - reward.min() >= 300 * (high - low):
+        return None
+    if equations.n_controls > 1:  # Several controls can hold a state in many ways: take the best.
+        reward = equations.reward(X, settle(y, 0.01 * (1 - equations.discount) / (high - low)))
+    return reward
