@@ -23,10 +23,10 @@ from ..operators._batch import Batch, CheckedCallable, Function
 from ..problems._equations import Equations
 from ..spaces import Normal
 from ._approximation import Approximation
-from ._coverage import check_coverage, warn_if_outside
+from ._coverage import describe_outside, warn_about_domain
 from ._defaults import scoring_rule
 from ._linear import linear_policy
-from ._simulation import ImpulseResponse, Simulation, run_paths
+from ._simulation import ImpulseResponse, Simulation, policy_of, run_paths
 from ._stopping import HISTORY
 
 
@@ -111,7 +111,7 @@ class BaseSolver(BaseEstimator):
         paths = run_paths(self._model(), self._policy_function(), x, draws[:-1])
         if n_periods >= 50 and not hasattr(getattr(self, "sampler_", None), "sample_paths"):
             late = paths.states[:, n_periods // 2 :].reshape(-1, x.shape[1])
-            warn_if_outside(self._operator._space, late, 2)
+            warn_about_domain(describe_outside(self._operator._space, late), 2)
         return paths
 
     def impulse_response(
@@ -200,17 +200,8 @@ class BaseSolver(BaseEstimator):
         return self._operator._equations
 
     def _policy_function(self) -> Callable[[Array], Array]:
-        """Controls at unchecked states. Each call starts from the last, so its size is fixed."""
-        operator, space = self._operator, self._model().space
-        memory: dict[str, Any] = {}
-
-        def policy(x: Array) -> Array:
-            batch = Batch.of(space, x, self._rule)
-            batch.memory = memory
-            with np.errstate(all="ignore"):
-                return operator._policy(self._function, batch)
-
-        return policy
+        self._model()
+        return policy_of(self._operator, self._function, self._rule)
 
     def _check(self, X: Any, method: str) -> Array:
         check_is_fitted(self)
@@ -273,11 +264,6 @@ class BaseSolver(BaseEstimator):
         self.stop_reason_, self.converged_ = reason, reason == "tolerance"
         self.history_ = np.array(history, dtype=HISTORY)
         self.n_iter_, self.error_estimate_ = len(history), float(error)
-
-    def _check_coverage(self) -> None:
-        equations = self._operator._equations
-        if equations is not None:
-            check_coverage(equations, self._policy_function, self._rule)
 
     def _warn_unconverged(self, cause: str) -> None:
         warnings.warn(

@@ -9,11 +9,12 @@ from scipy import special
 from .._numerics.arrays import Array
 from ..exceptions import DivergenceError, DomainWarning
 from ..integrators import Rule
-from ..operators._batch import Batch
+from ..operators import Operator
+from ..operators._batch import Batch, Function
 from ..problems._equations import Equations
 from ..problems._space import StateSpace
 from ..spaces import Box
-from ._simulation import run_paths
+from ._simulation import policy_of, run_paths
 
 Policy = Callable[[Array], Array]
 
@@ -36,41 +37,45 @@ def suggest_box(space: StateSpace, X: Array) -> Box:
     return Box(lower, upper)
 
 
-def warn_if_outside(space: StateSpace, X: Array, stacklevel: int) -> None:
+def describe_outside(space: StateSpace, X: Array) -> str:
+    """A complaint if most of the states lie outside the box, and otherwise nothing."""
     out = outside(space, X)
     if out.any(1).mean() <= 0.5:
-        return
+        return ""
     shares, names = out.mean(0), space.names or ()
     worst = [
         f"{names[j]!r} ({shares[j]:.0%})"
         for j in np.argsort(-shares)[:3]
         if shares[j] > 0.2 * shares.max()
     ]
-    warnings.warn(
+    return (
         f"{out.any(1).mean():.0%} of simulated states lie outside the domain, in "
         f"{', '.join(worst)}. "
-        f"The solution is extrapolated there; solve again on {suggest_box(space, X)!r}.",
-        DomainWarning,
-        stacklevel=stacklevel + 1,
+        f"The solution is extrapolated there; solve again on {suggest_box(space, X)!r}."
     )
 
 
-def check_coverage(
-    equations: Equations, make_policy: Callable[[], Policy], rule: Rule | None
-) -> None:
-    """Warn if simulated states mostly leave the box. A linear screen spares most simulations."""
-    space = equations.space
+def warn_about_domain(complaint: str, stacklevel: int) -> None:
+    if complaint:
+        warnings.warn(complaint, DomainWarning, stacklevel=stacklevel + 1)
+
+
+def check_coverage(operator: Operator, f: Function, rule: Rule | None) -> str:
+    """A complaint if simulated states mostly leave the box. A linear screen spares most runs."""
+    equations, space = operator._equations, operator._space
+    if equations is None or not space.domain.n_dims:
+        return ""
     batch = Batch.of(space, equations.probes, rule)
     with np.errstate(all="ignore"):
-        if not space.domain.n_dims or _linear_share_outside(equations, make_policy(), batch) < 0.3:
-            return
+        if _linear_share_outside(equations, policy_of(operator, f, rule), batch) < 0.3:
+            return ""
     draws = space.draw(119, 40, np.random.default_rng(0))
+    starts = np.repeat(space.spread(1), 40, axis=0)
     try:
-        paths = run_paths(equations, make_policy(), np.repeat(space.spread(1), 40, axis=0), draws)
+        paths = run_paths(equations, policy_of(operator, f, rule), starts, draws)
     except DivergenceError as error:
-        warnings.warn(str(error), DomainWarning, stacklevel=4)
-    else:
-        warn_if_outside(space, paths.states[:, 40:].reshape(-1, space.n_dims), 4)
+        return str(error)
+    return describe_outside(space, paths.states[:, 40:].reshape(-1, space.n_dims))
 
 
 def _linear_share_outside(equations: Equations, policy: Policy, batch: Batch) -> float:

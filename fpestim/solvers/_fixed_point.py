@@ -15,6 +15,7 @@ from ..operators._base import Effort
 from ..operators._batch import Batch
 from ._base import BaseSolver
 from ._checkpoint import Checkpoint
+from ._coverage import warn_about_domain
 from ._parts import bind_operator
 from ._progress import progress_bar
 from ._run import Run, Settings
@@ -163,8 +164,8 @@ class FixedPointSolver(BaseSolver):
         self._conclude(run)
         if not self.converged_:
             self._warn_unconverged(self._remedy(run))
-        elif not run.simulates or operator._maximizes:
-            self._check_coverage()
+        else:
+            warn_about_domain(run.complaint, 2)
         return self
 
     def _settings(self, watched: Array | None = None) -> Settings:

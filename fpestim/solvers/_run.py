@@ -1,6 +1,7 @@
 """One attempt at a solution: a set of parts, assembled and run through the loop."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..operators import Operator
 from ._acceleration import Plain, Safeguarded
 from ._approximation import Approximation
 from ._checkpoint import Record
+from ._coverage import check_coverage
 from ._defaults import scoring_rule
 from ._discretization import Discretization, Resampled, Retuning
 from ._ergodic import Simulated
@@ -142,6 +144,13 @@ class Run:
     def policy_rule(self) -> Any:
         """The rule for expectations at any state, which realised shocks are not."""
         return self.rule or scoring_rule(self.operator._space)
+
+    @cached_property
+    def complaint(self) -> str:
+        """What is wrong, if a finished run's economy leaves the box on which it was solved."""
+        if self.simulates and not self.operator._maximizes:
+            return ""
+        return check_coverage(self.operator, self.function, self.policy_rule)
 
     def record(self, values: Array, reason: str = "") -> Record:
         stopping = self.stopping

@@ -9,6 +9,9 @@ import numpy as np
 from .._numerics.arrays import Array
 from .._validation import check_integer, describe_state
 from ..exceptions import DivergenceError
+from ..integrators import Rule
+from ..operators import Operator
+from ..operators._batch import Batch, Function
 from ..problems._equations import Equations
 
 
@@ -135,6 +138,19 @@ class Moments:
         """A pandas data frame of the mean, standard deviation and autocorrelation."""
         columns = {"mean": self.mean, "std": self.std, "autocorrelation": self.autocorrelation}
         return _data_frame(columns, index=self.names)
+
+
+def policy_of(operator: Operator, f: Function, rule: Rule | None) -> Callable[[Array], Array]:
+    """Controls at unchecked states. Each call starts from the last, so its size is fixed."""
+    memory: dict[str, Any] = {}
+
+    def policy(x: Array) -> Array:
+        batch = Batch.of(operator._space, x, rule)
+        batch.memory = memory
+        with np.errstate(all="ignore"):
+            return operator._policy(f, batch)
+
+    return policy
 
 
 def run_paths(

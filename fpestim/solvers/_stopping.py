@@ -127,6 +127,16 @@ class Stopping:
                 self.spectrum = None
                 return "repelling"
         self._estimate()
+        if (
+            1e-3 * self.tol < self.error <= self.tol
+            and self.stepper.solves_directly
+            and not self.trusting
+        ):
+            # Arnoldi's method can settle before it meets the slowest mode; Newton's step cannot.
+            self.gains.append(
+                np.nan_to_num(self._newton_distance(point) / max(self.residual, EPS), posinf=1.0)
+            )
+            self._estimate()
         if self.error <= self.tol:
             self._confirm(point)
         elif self._nearly_exact():
@@ -140,12 +150,13 @@ class Stopping:
     def _nearly_exact(self) -> bool:
         return self.residual < 1e-11 and self.stepper.solves_directly
 
+    def _newton_distance(self, point: Point) -> float:
+        self.gamma.fit(point.values)
+        return self._norm(self.stepper.jacobian(point, self.weights).newton_step(point.residual))
+
     def _sharpen(self, point: Point) -> None:
         """The gain is a worst case. Where it is cheap, Newton's step gives the distance itself."""
-        self.gamma.fit(point.values)
-        distance = self._norm(
-            self.stepper.jacobian(point, self.weights).newton_step(point.residual)
-        )
+        distance = self._newton_distance(point)
         floor = max(self.residual, EPS) / max(abs(1 - self.rate), EPS)
         if np.isfinite(distance + floor):
             self.error = min(self.error, _SAFETY * self.spread * max(distance, floor))

@@ -2,8 +2,9 @@
 
 Starts. A model is first solved roughly with a low-degree polynomial, which is cheap and rarely
 unstable. If the run from there fails, the model's guess, its linear solution and a rough time
-iteration are tried, and last of all plain linear extrapolation. Value iteration starts, where it
-can, from the reward of holding the state still.
+iteration are tried, and last of all plain linear extrapolation. The middle two are also tried if
+a run ends at a root whose paths leave the box. Value iteration starts, where it can, from the
+reward of holding the state still.
 
 Approximators. A default Chebyshev series whose coefficients do not die out is followed by a
 spline, and the more accurate is kept.
@@ -130,14 +131,23 @@ class Strategy:
             starts = [
                 (starts[-1 if saved.iterate.progress.get("linear_extrapolation") else 0][0], saved)
             ]
+        strayed: Run | None = None
         for number, (variant, start) in enumerate(starts, 1):
+            if strayed and start != "linear" and start is not _BY_TIME_ITERATION:
+                continue
             run = self._new_run(variant, attempt)
             run.linear_extrapolation = variant is not approximator
             try:
                 values = run.resume(saved) if saved else self._begin(run, start, self.warm)
                 if saved and saved.reason == "tolerance" and saved.error <= self.settings.tol:
                     return run.finish(values, saved.reason)
-                self._iterate(run, values, may_give_up=not last or number < len(starts))
+                self._iterate(run, values, not last or number < len(starts) or bool(strayed))
+                if strayed and (run.reason != "tolerance" or run.complaint):
+                    continue
+                # Either the box is misplaced, or this root is not the stable one: see if one is.
+                if run.reason == "tolerance" and self.init is None and run.complaint:
+                    strayed = run
+                    continue
                 # Below these errors the noise is the approximator's own, and no other start helps.
                 natural = 1e-10 if isinstance(variant, ChebyshevCollocation) else 1e-5
                 if run.reason != "noise_floor" or run.gamma.noisy or run.stopping.error < natural:
@@ -148,8 +158,8 @@ class Strategy:
             except LinearizationError:
                 if self.init is not None:
                     raise
-        if stalled is not None:
-            return stalled
+        if kept := strayed or stalled:
+            return kept
         if (
             isinstance(failure, _NoProgress) and last
         ):  # Nothing better is left: use the whole budget.

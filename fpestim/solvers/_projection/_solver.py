@@ -17,6 +17,7 @@ from ...problems import EquilibriumModel, FunctionalEquation
 from ...samplers import RandomChebyshevNodes
 from .._approximation import Approximation
 from .._base import BaseSolver
+from .._coverage import check_coverage, warn_about_domain
 from .._parts import (
     APPROXIMATOR,
     SAMPLER,
@@ -190,7 +191,7 @@ class ProjectionSolver(BaseSolver):
             min(history[-1][1] / history[-2][1], 1.0) if len(history) > 1 else 0.0
         )
         if self.converged_:
-            self._check_coverage()
+            warn_about_domain(check_coverage(self._operator, self._function, self._rule), 2)
         elif outcome.reason == "max_iter":
             self._warn_unconverged(
                 "Raise max_iter, or give a better init, such as a lower degree's predict."
