@@ -90,6 +90,13 @@ class Terms:
         factors, factor_of = np.unique(self._factor, axis=0, return_inverse=True)
         return Terms(self.exponents[parents]), factors.T, parent_of, factor_of
 
+    @cached_property
+    def _higher_powers(self) -> tuple[int, int]:
+        """The first last factor of power 2 or more, and how few parents such factors have."""
+        _, (powers, _), parent_of, factor_of = self._factored
+        split = int(np.searchsorted(powers, 2))
+        return split, int(parent_of[factor_of >= split].max(initial=0)) + 1
+
     def width(self, n_outputs: int) -> int:
         """The numbers per point that ``values`` works through, in its cheaper way."""
         parents, factors = self._factored[:2]
@@ -103,11 +110,15 @@ class Terms:
         if self.width(len(coef)) == len(self):
             return coef @ self.table(univariate)
         parents, (powers, variables), parent_of, factor_of = self._factored
-        matrix = np.zeros((len(coef), len(powers), len(parents)))
-        matrix[:, factor_of, parent_of] = coef
-        partial = matrix.reshape(-1, len(parents)) @ parents.table(univariate)
+        m, table = len(coef), parents.table(univariate)
+        matrix = np.zeros((len(powers), m, len(parents)))
+        matrix[factor_of, :, parent_of] = coef.T
+        matrix, (split, few) = matrix.reshape(-1, len(parents)), self._higher_powers
+        partial = np.empty((len(matrix), table.shape[1]))
+        np.matmul(matrix[: split * m], table, out=partial[: split * m])
+        np.matmul(matrix[split * m :, :few], table[:few], out=partial[split * m :])
         return np.einsum(
-            "mfn,fn->mn", partial.reshape(len(coef), len(powers), -1), univariate[powers, variables]
+            "fmn,fn->mn", partial.reshape(len(powers), m, -1), univariate[powers, variables]
         )
 
     def __len__(self) -> int:
