@@ -25,24 +25,33 @@ class Quadratic:
         values = coef[:, second] * np.where(square[second], 4.0, 1.0)
         self.hessian[:, first[second], last[second]] = values
         self.hessian[:, last[second], first[second]] = values
+        self._known: tuple[Array, slice, Array] | None = None
 
     def at_sums(self, base: Array, shifts: Array) -> Array:
         """Values ``(m, q, n)`` from base points ``(d, n)`` and shifts ``(d, q)``."""
         m, d, _ = self.hessian.shape
         gradient = (self.hessian.reshape(m * d, d) @ base).reshape(m, d, -1)
         at_base = 0.5 * np.einsum("mdn,dn->mn", gradient, base) + self.slope[:, :, 0] @ base
+        # The three parts as one product: [S, 1, f(s)] @ [∇f(b); f(b); 1].
+        span, left = self._of_shifts(shifts)
+        right = np.empty((m, left.shape[2], base.shape[1]))
+        right[:, :-2], right[:, -2] = gradient[:, span], at_base + self.constant[:, None]
+        right[:, -1] = 1.0
+        return left @ right
+
+    def _of_shifts(self, shifts: Array) -> tuple[slice, Array]:
+        """The variables that move, and [S, 1, f(s)]. Blocks share their shifts, to rounding."""
+        known = self._known
+        if known and known[0].shape == shifts.shape and abs(known[0] - shifts).max() < 4 * EPS:
+            return known[1:]
         moving = np.flatnonzero(shifts.any(1))
         span = slice(moving[0], moving[-1] + 1) if len(moving) else slice(0, 1)
         S = shifts[span].T
         at_shift = 0.5 * ((S @ self.hessian[:, span, span]) * S).sum(2, keepdims=True)
-        # The three parts as one product: [S, 1, f(s)] @ [∇f(b); f(b); 1].
-        left, right = (
-            np.ones((m, len(S), S.shape[1] + 2)),
-            np.ones((m, S.shape[1] + 2, base.shape[1])),
-        )
+        left = np.ones((len(self.hessian), len(S), S.shape[1] + 2))
         left[:, :, :-2], left[:, :, -1:] = S, at_shift + S @ self.slope[:, span]
-        right[:, :-2], right[:, -2] = gradient[:, span], at_base + self.constant[:, None]
-        return left @ right
+        self._known = (shifts, span, left)
+        return span, left
 
 
 def split_sums(points: Array) -> tuple[Array, Array] | None:

@@ -111,9 +111,9 @@ class Terms:
             return coef @ self.table(univariate)
         parents, (powers, variables), parent_of, factor_of = self._factored
         m, table = len(coef), parents.table(univariate)
-        matrix = np.zeros((len(powers), m, len(parents)))
-        matrix[factor_of, :, parent_of] = coef.T
-        matrix, (split, few) = matrix.reshape(-1, len(parents)), self._higher_powers
+        spread = np.zeros((len(powers), m, len(parents)))
+        spread[factor_of, :, parent_of] = coef.T
+        matrix, (split, few) = spread.reshape(-1, len(parents)), self._higher_powers
         partial = np.empty((len(matrix), table.shape[1]))
         np.matmul(matrix[: split * m], table, out=partial[: split * m])
         np.matmul(matrix[split * m :, :few], table[:few], out=partial[split * m :])
