@@ -3,9 +3,11 @@
 from typing import Any
 
 import numpy as np
+from sklearn.base import clone
 
 from .._numerics.random import sobol_points
-from ..approximators import ChebyshevCollocation, PEARegression, SplineCollocation
+from ..approximators import ChebyshevCollocation, LassoProjection, PEARegression, SplineCollocation
+from ..bases import ChebyshevBasis
 from ..integrators import GaussHermite, GaussLegendre, MonomialRule, QuasiMonteCarlo, Rule
 from ..operators import Operator
 from ..problems._space import StateSpace
@@ -47,6 +49,18 @@ def coarse_approximator(operator: Operator, fine: Any) -> ChebyshevCollocation |
     ):
         return None
     return ChebyshevCollocation(degree, terms="tensor" if d <= 2 else "complete")
+
+
+def linear_outside(approximator: Any) -> Any:
+    """A copy that follows its tangent beyond the box, if it was left to choose how to go on."""
+    if isinstance(approximator, LassoProjection) and approximator.basis is None:
+        approximator = clone(approximator).set_params(basis=ChebyshevBasis(terms="complete"))
+    elif not isinstance(approximator, ChebyshevCollocation | LassoProjection):
+        return None
+    name = "basis__extrapolate" if isinstance(approximator, LassoProjection) else "extrapolate"
+    if approximator.get_params().get(name) != "auto":
+        return None
+    return clone(approximator).set_params(**{name: "linear"})
 
 
 def default_n_states(n_dims: int) -> int:

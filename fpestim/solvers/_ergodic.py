@@ -16,7 +16,8 @@ from .._numerics.arrays import Array
 from .._numerics.random import make_generator, sobol_points
 from .._validation import describe_state
 from ..operators._batch import Batch, Function
-from ..spaces import Box
+from ..problems._space import StateSpace
+from ..spaces import Box, Normal
 from ._discretization import Discretization, Iterate, Retuning
 
 
@@ -51,7 +52,9 @@ class Simulated(Discretization):
 
         # A flexible fit says nothing away from its states, which is where a maximiser looks.
         flexible = self.operator._maximizes and not hasattr(self.function.estimator, "nodes")
-        self.outposts = self.states[: 32 * space.domain.n_dims * flexible]
+        # Without shocks every path settles at one point, which says nothing about f's slope.
+        still = given is None and not _has_risk(space) and not self.realizes
+        self.outposts = self.states[: 32 * space.domain.n_dims * (flexible or still)]
 
     def place(self, states: Array, tuning: Any = None, realized: Array | None = None) -> None:
         if self.realizes and realized is None:
@@ -149,3 +152,9 @@ def _runaway(domain: Box, paths: Array) -> int | None:
     drift = moves.mean((0, 1))
     leaving = (level > 2) & (drift > 1e-3 * level) & ((moves > 0).mean((0, 1)) > 0.9)
     return int(leaving.argmax()) if leaving.any() else None
+
+
+def _has_risk(space: StateSpace) -> bool:
+    if isinstance(space.law, Normal):
+        return space.law._rank > 0
+    return space.law is not None or space.chain is not None

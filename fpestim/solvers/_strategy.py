@@ -15,7 +15,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from sklearn.base import clone
 
 from .._numerics.arrays import Array, nonzero
 from ..approximators import ChebyshevCollocation
@@ -26,7 +25,7 @@ from ..operators._rest import reward_at_rest
 from ..problems._equations import EquilibriumEquations
 from ._base import digits, first_iterate, residuals_of
 from ._checkpoint import Checkpoint, Record
-from ._defaults import coarse_approximator, default_approximators
+from ._defaults import coarse_approximator, default_approximators, linear_outside
 from ._linear import LinearizationError, misplaced_domain
 from ._loop import iterate
 from ._parts import bind_operator
@@ -118,12 +117,8 @@ class Strategy:
             yield approximator, "linear"
             if not isinstance(self.operator, TimeIteration):
                 yield approximator, _BY_TIME_ITERATION
-        if (
-            equations is not None
-            and isinstance(approximator, ChebyshevCollocation)
-            and approximator.extrapolate == "auto"
-        ):
-            yield clone(approximator).set_params(extrapolate="linear"), self.init
+        if equations is not None and (tamer := linear_outside(approximator)) is not None:
+            yield tamer, self.init
 
     def _try_starts(self, approximator: Any, attempt: int, last: bool, saved: Record | None) -> Run:
         starts, failure, stalled = list(self._starts(approximator)), None, None

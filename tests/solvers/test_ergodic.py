@@ -9,8 +9,8 @@ from fpestim import Box, ChebyshevCollocation, FixedPointSolver, PEARegression
 from fpestim.exceptions import DivergenceError
 from fpestim.integrators import GaussHermite, RealizedShock
 from fpestim.models import MultiCountry, StochasticGrowth
-from fpestim.operators import ParameterizedExpectations, TimeIteration
-from fpestim.problems import EquilibriumModel
+from fpestim.operators import ParameterizedExpectations, TimeIteration, ValueIteration
+from fpestim.problems import BellmanModel, EquilibriumModel
 from fpestim.samplers import ErgodicSampler
 from fpestim.solvers import continuation, least_squares_learning, raise_degree
 from fpestim.spaces import Normal
@@ -132,6 +132,27 @@ class Price(EquilibriumModel):
 
     def residual(self, x, y, e):
         return y - 0.5 * x
+
+
+def test_without_shocks_the_slope_is_still_found():
+    class Fishery(BellmanModel):
+        states, controls, discount, domain = ("stock",), ("catch",), 0.9, Box(6, 9)
+
+        def transition(self, x, y, eps):
+            return 4 * (x - y) - 0.5 * (x - y) ** 2
+
+        def reward(self, x, y):
+            return 2 * np.sqrt(y) - 0.2 * y
+
+        def bounds(self, x):
+            return 0, x
+
+    left = 4 - 1 / 0.9  # Where the stock's marginal growth equals the interest rate.
+    stock = 4 * left - 0.5 * left**2
+    solver = FixedPointSolver(
+        ValueIteration(Fishery()), sampler=ErgodicSampler(300), random_state=0
+    )
+    assert_allclose(solver.fit().policy([[stock]]), stock - left, 1e-3)
 
 
 def test_paths_that_drift_away_for_ever_are_not_a_solution():

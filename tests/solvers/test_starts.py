@@ -1,10 +1,10 @@
-"""The same economy, written in the ways that users write it, has the same solution."""
+"""Models on which the first run goes wrong, and the solver must find another way."""
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from fpestim import Box, ChebyshevCollocation, FixedPointSolver
+from fpestim import Box, ChebyshevCollocation, FixedPointSolver, LassoProjection, SplineCollocation
 from fpestim.integrators import GaussHermite
 from fpestim.operators import EulerIteration, ParameterizedExpectations, TimeIteration
 from fpestim.problems import EquilibriumModel
@@ -49,3 +49,29 @@ def test_a_poor_guess_leads_to_the_stable_root(operator, form):
     policy = solver.fit().policy(steady)
     assert solver.converged_
     assert_allclose(model.consumption(steady, policy), CONSUMPTION, 1e-3)
+
+
+class Storage(EquilibriumModel):
+    """A kink, and harvests that carry the supply beyond the box."""
+
+    states, controls, shocks, domain = ("supply",), ("stored",), Normal(std=0.1), Box(0.6, 2)
+
+    def transition(self, x, y, eps):
+        return 0.98 * y + np.exp(eps)
+
+    def integrand(self, x, y, x_next, y_next):
+        return (x_next - y_next) ** -3
+
+    def residual(self, x, y, e):
+        return 1 - 0.93 * e * (x - y) ** 3
+
+    def bounds(self, x):
+        return 0, x - 1e-3
+
+
+def test_a_lasso_that_extrapolates_wildly_falls_back_on_its_tangent():
+    operator, X = TimeIteration(Storage()), [[0.9], [1.2], [1.8]]
+    lasso = FixedPointSolver(operator, LassoProjection(), random_state=0).fit()
+    spline = FixedPointSolver(operator, SplineCollocation(400)).fit()
+    assert lasso.converged_
+    assert_allclose(lasso.policy(X), spline.policy(X), atol=2e-3)
