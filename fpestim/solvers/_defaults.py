@@ -35,12 +35,20 @@ def default_approximators(operator: Operator, approximator: Any, sampler: Any) -
     return [ChebyshevCollocation(), SplineCollocation(401 if d == 1 else 41), linear]
 
 
-def coarse_approximator(operator: Operator, fine: Any) -> ChebyshevCollocation | None:
-    """The series for a rough first solution, if one is likely to help ``fine``."""
+def coarse_approximator(operator: Operator, fine: Any) -> Any:
+    """The approximator for a rough first solution, if one is likely to help ``fine``."""
     d = operator._space.domain.n_dims
     degree = 3 if d <= 2 else 2 if d <= 6 else 1
     if not d or getattr(operator._equations, "actions", None) is not None:
         return None
+    if (
+        operator._maximizes
+        and isinstance(fine, SplineCollocation)
+        and d == 1
+        and np.max(fine.degree) > 1
+    ):
+        # Far from the solution a maximiser can lodge in a cubic's ripples. A broken line has none.
+        return clone(fine).set_params(degree=1)
     # A polynomial start would tilt PEARegression's choice between levels and logarithms.
     if isinstance(fine, PEARegression) or (isinstance(fine, SplineCollocation) and d == 1):
         return None

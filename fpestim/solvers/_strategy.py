@@ -7,11 +7,11 @@ a run ends at a root whose paths leave the box. Value iteration starts, where it
 reward of holding the state still.
 
 Approximators. A default Chebyshev series whose coefficients do not die out is followed by a
-spline, and the more accurate is kept.
+spline, as is a value function that looks spurious, and the better is kept.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -70,7 +70,7 @@ class Strategy:
                 or attempt
                 or run.reason == "max_iter"
                 or run.simulates
-                or _resolved(run)
+                or (_resolved(run) and (_sound(run) or not self.operator._maximizes))
             ):
                 run = self._second_opinion(run, candidates[1])
             if self.store:
@@ -79,17 +79,19 @@ class Strategy:
         raise DivergenceError(f"{failure}{misplaced_domain(self.operator._equations)}") from None
 
     def _second_opinion(self, first: Run, approximator: Any) -> Run:
-        """Meanwhile the checkpoint keeps the first."""
-        second = self._new_run(approximator, 1)
-        # A maximiser would seize on the series' ripples, and can make them permanent.
-        start = (self.init, self.warm) if self.operator._maximizes else (first.function, True)
+        unsaved = replace(self, store=None)  # Meanwhile the checkpoint keeps the first.
         try:
-            self._iterate(second, self._begin(second, *start), may_give_up=True, saves=False)
+            # A maximiser would seize on the series' ripples, and can make them permanent.
+            if self.operator._maximizes:
+                second = unsaved._try_starts(approximator, 1, False, None)
+            else:
+                second = self._new_run(approximator, 1)
+                unsaved._iterate(second, unsaved._begin(second, first.function, True), True)
         except DivergenceError:
             return first
-        return (
-            second if second.reason == "tolerance" and _digits(second) > _digits(first) else first
-        )
+        if second.reason != "tolerance":
+            return first
+        return max(first, second, key=lambda run: (_sound(run), _digits(run)))
 
     def _new_run(self, approximator: Any, attempt: int) -> Run:
         return Run(self.settings, self.operator, approximator, self.seed, self.workers, attempt)
@@ -97,14 +99,14 @@ class Strategy:
     def _starts(self, approximator: Any) -> Iterator[tuple[Any, Any]]:
         settings, equations = self.settings, self.operator._equations
         free = self.init is None and settings.acceleration is not None and equations is not None
-        if free and settings.retune == "auto" and coarse_approximator(self.operator, approximator):
+        coarse = (
+            free and settings.retune == "auto" and coarse_approximator(self.operator, approximator)
+        )
+        if coarse:
             order = [_COARSE, None]
+            on_nodes = settings.sampler is None and hasattr(approximator, "nodes")
             # A maximiser does better from the state at rest than from a cubic's wrong slopes.
-            if (
-                self.operator._maximizes
-                and settings.sampler is None
-                and hasattr(approximator, "nodes")
-            ):
+            if self.operator._maximizes and on_nodes and isinstance(coarse, ChebyshevCollocation):
                 order = (
                     order if reward_at_rest(equations, equations.probes) is None else order[::-1]
                 )
@@ -216,11 +218,11 @@ class Strategy:
         run.stopping.history, run.spent = rough.stopping.history, len(rough.stopping.history)
         return rough.finish(values, reason).function
 
-    def _iterate(self, run: Run, values: Array, may_give_up: bool, saves: bool = True) -> Run:
+    def _iterate(self, run: Run, values: Array, may_give_up: bool) -> Run:
         stopping = run.stopping
 
         def report(values: Array) -> None:
-            if self.store and saves:
+            if self.store:
                 self.store.save(run.record(values))
             self.show(stopping.error)
             if (
@@ -247,6 +249,11 @@ def _resolved(run: Run) -> bool:
     series = run.function.estimator
     size = nonzero(abs(np.atleast_2d(series.coef_)).sum(1))
     return run.gamma.noisy or bool((series.truncation_error_ / size < 1e-5).all())
+
+
+def _sound(run: Run) -> bool:
+    """Whether it converged, or all but did, to a solution whose paths stay in the box."""
+    return (run.reason == "tolerance" or run.stopping.error < 1e-7) and not run.complaint
 
 
 def _digits(run: Run) -> float:

@@ -10,7 +10,7 @@ from fpestim import Box, ChebyshevCollocation, FixedPointSolver, SplineCollocati
 from fpestim.exceptions import DivergenceError, DomainWarning
 from fpestim.models import StochasticGrowth
 from fpestim.operators import TimeIteration, ValueIteration
-from fpestim.problems import BellmanModel
+from fpestim.problems import BellmanModel, EquilibriumModel
 from fpestim.spaces import Discrete, MarkovChain
 from tests.helpers import POINTS, UNIT, inside
 from tests.test_spaces import PRINTED
@@ -262,3 +262,40 @@ def test_a_state_that_leaves_the_box_for_good():
     with pytest.warns(DomainWarning):
         solver = FixedPointSolver(ValueIteration(LogCake())).fit()
     assert_allclose(solver.policy([[-1], [0.5]]), 1 - Cake.discount, 1e-5)
+
+
+class Patient:
+    """A saver whose best choice at the top of the box lies beyond it."""
+
+    states, controls, discount, domain = ("assets", "income"), ("c",), 0.99, Box(0, 16)
+    shocks = MarkovChain([0.1, 1.0], [[0.6, 0.4], [0.05, 0.95]])
+
+    def __init__(self, gamma):
+        self.gamma = gamma
+
+    def transition(self, x, y, eps):
+        return self.bounds(x)[1] - y
+
+    def bounds(self, x):
+        return 1e-8, 1.005 * x[:, :1] + x[:, 1:]
+
+
+class PatientBellman(Patient, BellmanModel):
+    def reward(self, x, y):
+        return np.log(y) if self.gamma == 1 else y ** (1.0 - self.gamma) / (1 - self.gamma)
+
+
+class PatientEuler(Patient, EquilibriumModel):
+    def integrand(self, x, y, x_next, y_next):
+        return 0.99 * 1.005 * y_next ** -float(self.gamma)
+
+    def residual(self, x, y, e):
+        return y * e ** (1 / self.gamma) - 1
+
+
+@pytest.mark.parametrize("gamma", [1, 4])
+def test_the_default_avoids_spurious_fixed_points(gamma):
+    X = np.column_stack([np.linspace(1, 11, 50), np.ones(50)])
+    by_value = FixedPointSolver(ValueIteration(PatientBellman(gamma))).fit()
+    by_euler = FixedPointSolver(TimeIteration(PatientEuler(gamma))).fit()
+    assert_allclose(by_value.policy(X), by_euler.policy(X), 1e-3)
