@@ -18,9 +18,7 @@ def reward_at_rest(equations: BellmanEquations, X: Array) -> Array | None:
     d, bounds = space.domain.n_dims, equations.bounds(X)
     if bounds is None or not d:
         return None
-    eps = space.shocks(X, np.full((len(X), 1), 0.5)) if space.chain else np.zeros((len(X), 1))
-    if space.law is not None:
-        eps = np.tile(space.law.mean, (len(X), 1))
+    eps = space.typical_shocks(X)
     lower, upper = bounds
 
     def settle(start: Array, weight: float) -> Array:

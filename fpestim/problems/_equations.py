@@ -156,10 +156,7 @@ class Equations:
         self.check_bounds(x)
         y = self.guess(x)
         self.scale = nonzero(np.where(np.isfinite(y), abs(y), 0).max(0))
-        eps = space.shocks(x, np.full((len(x), 1), 0.5)) if space.chain else np.zeros((len(x), 1))
-        if space.law is not None:
-            eps = np.tile(space.law.mean, (len(x), 1))
-        return x, y, self.transition(x, y, eps)
+        return x, y, self.transition(x, y, space.typical_shocks(x))
 
 
 class EquilibriumEquations(Equations):

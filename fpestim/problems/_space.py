@@ -54,3 +54,9 @@ class StateSpace:
     def shocks(self, x: Array, draws: Array) -> Array:
         """The ``eps`` that one period's draws give at the states ``x``."""
         return draws if self.chain is None else self.chain._step(x, draws)
+
+    def typical_shocks(self, x: Array) -> Array:
+        """One ``eps`` per state: the law's mean, or the chain's median next value."""
+        if self.law is not None:
+            return np.tile(self.law.mean, (len(x), 1))
+        return self.shocks(x, np.full((len(x), 1), 0.5)) if self.chain else np.zeros((len(x), 1))

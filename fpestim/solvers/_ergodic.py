@@ -58,7 +58,7 @@ class Simulated(Discretization):
 
     def place(self, states: Array, tuning: Any = None, realized: Array | None = None) -> None:
         if self.realizes and realized is None:
-            realized = np.tile(self.space.law.mean, (len(states), 1))  # type: ignore[union-attr]
+            realized = self.space.typical_shocks(states)
         super().place(states, tuning, realized)
 
     def begin(self, start: Function | Array, fitted: bool = False) -> Array:
