@@ -87,7 +87,7 @@ class ChebyshevCollocation(SeriesApproximator):
         Tensor and Smolyak terms have one point per term. Complete terms have two to four.
         """
         box = check_box(domain if self.domain is None else self.domain)
-        return box._from_cube(polynomial_nodes(*self._choose(box.n_dims)))
+        return box.from_cube(polynomial_nodes(*self._choose(box.n_dims)))
 
     def exponents(self, n_dims: int) -> Array:
         """The degrees ``(p, d)`` of the terms that the series has on its own nodes."""
@@ -102,7 +102,7 @@ class ChebyshevCollocation(SeriesApproximator):
         self.domain_ = box_for(self.domain, X)
         chosen = self._choose(d)
         own = n == count_nodes(*chosen) and (
-            abs(self.domain_._to_cube(X).T - polynomial_nodes(*chosen)).max() < 1e-14 * self._blur()
+            abs(self.domain_.to_cube(X) - polynomial_nodes(*chosen)).max() < 1e-14 * self._blur()
         )
         if self.degree is None and not own:
             # On scattered points a stable fit needs many points per term, above all in 1-d.
@@ -122,7 +122,7 @@ class ChebyshevCollocation(SeriesApproximator):
             solve = LeastSquares(self.basis_matrix(X), weights).solve
         # Points outside the box are fitted by the continued terms, which must then stay as they
         # are.
-        adapts = self.extrapolate == "auto" and abs(self.domain_._to_cube(X)).max() <= 1 + 1e-9
+        adapts = self.extrapolate == "auto" and abs(self.domain_.to_cube(X)).max() <= 1 + 1e-9
         self.tuning_ = dict(tuning or {})
 
         def refit(Y: Array, tune: bool = False) -> None:
@@ -136,7 +136,7 @@ class ChebyshevCollocation(SeriesApproximator):
 
     def _blur(self) -> float:
         """How much mapping to the cube magnifies the rounding of a point."""
-        return 1 + float((abs(self.domain_.center) / self.domain_._half_width).max())
+        return 1 + float((abs(self.domain_.center) / self.domain_.half_width).max())
 
     def _safe_margins(self) -> Array:
         """In each variable, the widest margin at which the polynomial beats its tangent.
@@ -171,7 +171,7 @@ class ChebyshevCollocation(SeriesApproximator):
     def _univariate(self, X: Array) -> Array:
         if self.extrapolate == "raise":
             refuse_outside(X, self.domain_)
-        Z = self.domain_._to_cube(X)
+        Z = self.domain_.to_cube(X).T
         return continued_table(Z, self._terms.degree, self._reach, self.extrapolate != "clip")
 
     def evaluate(self, X: Array) -> Array:
@@ -199,7 +199,7 @@ class ChebyshevCollocation(SeriesApproximator):
             sums = split_sums(X.T.reshape(X.shape[1], n_nodes, -1))
         if sums is None or self._quadratic is None:
             return self.evaluate(X)
-        base, shifts = self.domain_._to_cube(sums[0].T), sums[1] / self.domain_._half_width[:, None]
+        base, shifts = self.domain_.to_cube(sums[0].T).T, sums[1] / self.domain_.half_width[:, None]
         out = self._quadratic.at_sums(base, shifts).reshape(-1, len(X)).T
         farthest = np.maximum(base + shifts.max(1)[:, None], -base - shifts.min(1)[:, None])
         beyond = (farthest > np.array(self._reach)[:, None]).any(0)
@@ -220,13 +220,13 @@ class ChebyshevCollocation(SeriesApproximator):
             if self.terms_ == "tensor":
                 return tensor_table(table, self.degree_)
             return self._terms.table(table)
-        Z = self.domain_._to_cube(X)
+        Z = self.domain_.to_cube(X).T
         for j in np.flatnonzero(order):
             inside = np.clip(Z[j], -self._reach[j], self._reach[j])
             slopes = differentiate_table(chebyshev_table(inside, len(table) - 1), inside, order[j])
             if order[j] > 1 or self.extrapolate == "clip":
                 slopes *= abs(Z[j] - inside) < 1e-12
-            table[:, j] = slopes / self.domain_._half_width[j] ** order[j]
+            table[:, j] = slopes / self.domain_.half_width[j] ** order[j]
         return selected_table(table, self._terms.exponents)
 
     @property

@@ -99,9 +99,9 @@ class PEARegression(Approximator):
         """Points of ``domain`` on which the polynomial is fitted stably."""
         degree = self._degree(check_box(domain).n_dims)
         if domain.n_dims <= 2:
-            return domain._from_cube(polynomial_nodes("tensor", (2 * degree + 3,) * domain.n_dims))
+            return domain.from_cube(polynomial_nodes("tensor", (2 * degree + 3,) * domain.n_dims))
         n_terms = len(make_terms("complete", (degree,) * domain.n_dims))
-        return domain._from_uniform(sobol_points(max(3 * n_terms, 256), domain.n_dims, 0))
+        return domain.from_uniform(sobol_points(max(3 * n_terms, 256), domain.n_dims, 0))
 
     def _degree(self, d: int, at_most: float = np.inf) -> int:
         degree = self.degree

@@ -95,7 +95,7 @@ class SplineCollocation(SeriesApproximator):
         box = check_box(domain if self.domain is None else self.domain)
         axes, additive = self._choose(box)
         if additive:
-            return box._from_uniform(sobol_points(8 * sum(a.size for a in axes), box.n_dims, 0))
+            return box.from_uniform(sobol_points(8 * sum(a.size for a in axes), box.n_dims, 0))
         return cartesian([axis.nodes() for axis in axes])
 
     def _choose(self, box: Box, at_most: float = np.inf) -> tuple[list[SplineAxis], bool]:

@@ -39,7 +39,7 @@ class FourierBasis(ProductBasis):
         return make_terms(*choose_terms(orders, self.terms, n_dims, self.max_terms, 1000))
 
     def _univariate(self, X: Array, degree: int) -> Array:
-        angle = np.pi * (self.domain_._to_cube(X) + 1)
+        angle = np.pi * (self.domain_.to_cube(X).T + 1)
         angles = np.arange(1, (degree + 1) // 2 + 1)[:, None, None] * angle
         table = np.ones((degree + 1, *angle.shape))
         table[1::2], table[2::2] = np.cos(angles), np.sin(angles[: degree // 2])

@@ -94,7 +94,7 @@ class _PolynomialBasis(ProductBasis):
         return table
 
     def _standardize(self, X: Array) -> Array:
-        return self.domain_._to_cube(X)
+        return self.domain_.to_cube(X).T
 
     def _reach(self, k: Array) -> Array:
         return tame_reach(k)

@@ -53,9 +53,9 @@ class RadialBasis(Basis):
         else:
             n = check_integer(self.n_centers, "n_centers")
             unit = np.linspace(0, 1, n)[:, None] if d == 1 else sobol_points(n, d, 0)
-            self.centers_ = self.domain_._from_uniform(unit)
+            self.centers_ = self.domain_.from_uniform(unit)
         self.n_terms_ = len(self.centers_)
-        self._centers = self.domain_._to_cube(self.centers_).T
+        self._centers = self.domain_.to_cube(self.centers_)
         if self.width is not None:
             self.width_ = check_number(self.width, "width", 0, ends="()")
         else:
@@ -64,7 +64,7 @@ class RadialBasis(Basis):
 
     def _table(self, X: Array, terms: Array | None = None) -> Array:
         centers = self._centers if terms is None else self._centers[terms]
-        squared = cdist(centers, self.domain_._to_cube(X).T, "sqeuclidean")
+        squared = cdist(centers, self.domain_.to_cube(X), "sqeuclidean")
         return np.exp(squared * (-0.5 / self.width_**2), out=squared)
 
     def _names(self, variables: list[str]) -> list[str]:

@@ -25,7 +25,7 @@ def _resting_state(solver: Any) -> Array:
     )
     for _ in range(1000):
         previous, x = x, equations.transition(x, policy(x), eps)
-        if not abs(space.domain._to_cube(x[:, : space.domain.n_dims])).max(initial=0) <= 1:
+        if not abs(space.domain.to_cube(x[:, : space.domain.n_dims]).T).max(initial=0) <= 1:
             return space.spread(1)
         if np.allclose(x, previous, rtol=1e-7, atol=1e-10):
             break

@@ -34,7 +34,7 @@ def equations_of(solver: Any, kind: type[Equations] = Equations) -> Any:
 
 
 def uniform_states(space: StateSpace, n: int, rng: np.random.Generator) -> Array:
-    X = space.domain._sample(n, rng)
+    X = space.domain.draw(n, rng)
     if space.chain is None:
         return X
     return np.hstack([X, space.chain.values[np.arange(n) % len(space.chain.values)]])

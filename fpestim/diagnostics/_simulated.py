@@ -58,7 +58,7 @@ def stability_condition(solver: Any, *, n_states: int = 200, random_state: Any =
     if not d:
         return Stability(-np.inf)
     x = simulate_quietly(solver, 1, check_integer(n_states, "n_states"), 200, rng).states[:, 0]
-    unit = space.domain._half_width
+    unit = space.domain.half_width
     moves = np.pad(1e-5 * np.diag(unit), ((0, 0), (0, space.n_dims - d)))
     moved = np.concatenate([x + moves[:, None], x - moves[:, None]]).reshape(-1, space.n_dims)
     controls, jacobians = solver.policy(moved), []

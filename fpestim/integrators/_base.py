@@ -47,7 +47,7 @@ class Integrator(BaseEstimator, ABC):
         law = as_law(measure)
         if isinstance(law, Discrete):
             return Rule(law.values.copy(), law.probabilities.copy())
-        if isinstance(law, Normal) and law._rank == 0:
+        if isinstance(law, Normal) and law.rank == 0:
             return Rule(law.mean[None].copy(), np.ones(1))
         return self.continuous_rule(law)
 
@@ -58,4 +58,4 @@ class Integrator(BaseEstimator, ABC):
 
 def standard_dims(law: Normal | SciPyLaw) -> int:
     """How many standard normal variables generate the law."""
-    return law._rank if isinstance(law, Normal) else 1
+    return law.rank if isinstance(law, Normal) else 1

@@ -53,9 +53,9 @@ class _ProductRule(Integrator):
 
     def _product(self, axis: Axis, law: Any) -> Rule:
         counts = check_counts(self.n_nodes, "n_nodes", law.n_dims)
-        if isinstance(law, Normal) and law._rank < law.n_dims:
+        if isinstance(law, Normal) and law.rank < law.n_dims:
             live = tuple(n for n, std in zip(counts, law.std) if std > 0)
-            counts = live if len(live) == law._rank else (max(counts),) * law._rank
+            counts = live if len(live) == law.rank else (max(counts),) * law.rank
         check_size(
             math.prod(counts),
             self.max_nodes,
@@ -70,9 +70,9 @@ class _ProductRule(Integrator):
     def _on_interval(self, axis: Axis, law: Any) -> Rule:
         if isinstance(law, Box):
             nodes, weights = self._product(axis, law)
-            return Rule(law._from_cube(nodes), weights)
+            return Rule(law.from_cube(nodes), weights)
         nodes, weights = self._product(_against_normal(axis), law)
-        return Rule(law._from_standard(nodes), weights)
+        return Rule(law.from_standard(nodes), weights)
 
 
 class GaussHermite(_ProductRule):
@@ -99,7 +99,7 @@ class GaussHermite(_ProductRule):
             # A Hermite rule has no good image on a box; this is the Gaussian rule there.
             return self._on_interval(_legendre, law)
         nodes, weights = self._product(_hermite, law)
-        return Rule(law._from_standard(nodes), weights)
+        return Rule(law.from_standard(nodes), weights)
 
 
 class GaussLegendre(_ProductRule):

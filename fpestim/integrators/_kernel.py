@@ -64,13 +64,13 @@ class KernelCubature(Integrator):
         U = sobol_points(n, s, self.random_state)
         if isinstance(law, Box):
             edge = np.sqrt(3)
-            Z, nodes = edge * (2 * U - 1), law._from_uniform(U)
+            Z, nodes = edge * (2 * U - 1), law.from_uniform(U)
             mass = special.ndtr((edge - Z) / length) - special.ndtr((-edge - Z) / length)
             means = (mass * length * np.sqrt(2 * np.pi) / (2 * edge)).prod(1)
         else:
             # Nodes spread wider than the law let the fit see the tails that it integrates.
             Z = 1.4 * special.ndtri(U)
-            nodes = law._from_standard(Z)
+            nodes = law.from_standard(Z)
             means = np.exp(-0.5 * (Z**2).sum(1) / (1 + length**2)) / (1 + length**-2) ** (s / 2)
         # Polynomials whose mean is zero, after the constant.
         exact = np.ones((n, 1))

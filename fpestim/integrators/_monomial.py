@@ -57,7 +57,7 @@ class MonomialRule(Integrator):
             s = law.n_dims
             self._check_size(2 * s + (2**s + 1) * (self.degree == 5), s)
             nodes, weights = _cube_3(s) if self.degree == 3 else _cube_5(s)
-            return Rule(law._from_cube(nodes), weights)
+            return Rule(law.from_cube(nodes), weights)
         check_option(self.degree, "degree", (3, 5, 11))
         s = standard_dims(law)
         if self.degree == 11 and s <= 2:
@@ -65,7 +65,7 @@ class MonomialRule(Integrator):
         orbits = _normal_orbits(self.degree, s)
         self._check_size(sum(_orbit_size(values, s) for values, _ in orbits), s)
         nodes, weights = _expand(orbits, s)
-        return Rule(law._from_standard(nodes), weights)
+        return Rule(law.from_standard(nodes), weights)
 
     def _check_size(self, size: int, s: int) -> None:
         what = f"nodes for degree {self.degree} in {s} dimensions"

@@ -49,7 +49,7 @@ class MonteCarlo(_Draws):
 
     def continuous_rule(self, law: Any) -> Rule:
         n = _check_draws(self.n_draws, self.max_nodes)
-        nodes = law._sample(n, make_generator(self.random_state))
+        nodes = law.draw(n, make_generator(self.random_state))
         return Rule(nodes, np.full(n, 1 / n))
 
 
@@ -68,7 +68,7 @@ class QuasiMonteCarlo(_Draws):
 
     def continuous_rule(self, law: Any) -> Rule:
         n = _check_draws(self.n_draws, self.max_nodes)
-        nodes = law._from_uniform(sobol_points(n, law.n_dims, self.random_state))
+        nodes = law.from_uniform(sobol_points(n, law.n_dims, self.random_state))
         return Rule(nodes, np.full(n, 1 / n))
 
 
@@ -118,9 +118,9 @@ class ImportanceSampling(Integrator):
                 f"The proposal has {proposal.n_dims} dimensions and the measure has {law.n_dims}."
             )
         rng = make_generator(self.random_state)
-        nodes = proposal._sample(n, rng)
-        weights = np.exp(law._log_density(nodes) - proposal._log_density(nodes)) / n
-        if np.isneginf(proposal._log_density(law._sample(1000, rng))).any() or not weights.any():
+        nodes = proposal.draw(n, rng)
+        weights = np.exp(law.log_density(nodes) - proposal.log_density(nodes)) / n
+        if np.isneginf(proposal.log_density(law.draw(1000, rng))).any() or not weights.any():
             raise ValueError(f"The proposal {proposal!r} does not cover the support of {law!r}.")
         # A draw of weight zero is impossible under the measure: a model may not survive it.
         nodes, weights = nodes[weights > 0], weights[weights > 0]

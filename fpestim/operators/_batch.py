@@ -65,7 +65,7 @@ class Batch:
         chain = space.chain
         if chain is None:
             return cls(X, rule, None, realized)
-        return cls(X, Rule(chain.values, np.ones(0)), chain.transition_matrix[chain._index(X)].T)
+        return cls(X, Rule(chain.values, np.ones(0)), chain.transition_matrix[chain.index_of(X)].T)
 
     @property
     def n_nodes(self) -> int:

@@ -30,7 +30,7 @@ def reward_at_rest(equations: BellmanEquations, X: Array) -> Array | None:
                 x = X[block][rows]
                 move = (equations.transition(x, y, eps[block][rows]) - x)[:, :d]
                 gain = weight * equations.reward(x, y)[:, 0]  # NaN where infeasible.
-                return gain - ((move / space.domain._half_width) ** 2).sum(1)
+                return gain - ((move / space.domain.half_width) ** 2).sum(1)
 
             found[block] = maximize(worth, start[block], lower[block], upper[block])[0]
         return found

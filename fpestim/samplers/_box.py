@@ -74,7 +74,7 @@ class UniformSampler(Sampler):
     def sample(self, domain: Box) -> Array:
         """States ``(n_samples, d)``."""
         n = _check_count(self.n_samples, self.max_samples)
-        return check_box(domain)._sample(n, make_generator(self.random_state))
+        return check_box(domain).draw(n, make_generator(self.random_state))
 
 
 class SobolSampler(Sampler):
@@ -104,7 +104,7 @@ class SobolSampler(Sampler):
     def sample(self, domain: Box) -> Array:
         """States ``(n_samples, d)``."""
         n = _check_count(self.n_samples, self.max_samples)
-        return check_box(domain)._from_uniform(sobol_points(n, domain.n_dims, self.random_state))
+        return check_box(domain).from_uniform(sobol_points(n, domain.n_dims, self.random_state))
 
 
 class _Grid(Sampler):
@@ -120,7 +120,7 @@ class _Grid(Sampler):
         check_size(
             math.prod(counts), self.max_samples, "grid points", "max_samples", "Use SobolSampler"
         )
-        return domain._from_cube(cartesian([self._axis(n) for n in counts]))
+        return domain.from_cube(cartesian([self._axis(n) for n in counts]))
 
     @abstractmethod
     def _axis(self, n: int) -> Array: ...
@@ -232,4 +232,4 @@ class RandomChebyshevNodes(Sampler):
         else:  # A repeat is then too unlikely to matter.
             picks = tuple(rng.integers(count, size=n) for count in counts)
         columns = [chebyshev_zeros(count)[pick] for count, pick in zip(counts, picks)]
-        return domain._from_cube(np.array(columns).T)
+        return domain.from_cube(np.array(columns).T)

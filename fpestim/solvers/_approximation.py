@@ -134,7 +134,7 @@ class Approximation:
         def block(rows: slice) -> Array:
             values = self._evaluate(X[rows, : -chain.n_dims], 1)
             by_value = values.reshape(len(values), self.n_values, -1)
-            return by_value[np.arange(len(values)), chain._index(X[rows])]
+            return by_value[np.arange(len(values)), chain.index_of(X[rows])]
 
         return map_blocks(block, len(X), self.n_values * self.n_outputs // 2, 256)
 
@@ -172,7 +172,7 @@ class Approximation:
         chain = self.space.chain
         if chain is None:
             return self.estimator.basis_matrix(X)
-        basis, index = self.estimator.basis_matrix(X[:, : -chain.n_dims]), chain._index(X)
+        basis, index = self.estimator.basis_matrix(X[:, : -chain.n_dims]), chain.index_of(X)
         n, p = basis.shape
         if sparse.issparse(basis):
             basis = sparse.csr_array(basis)

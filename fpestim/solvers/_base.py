@@ -170,7 +170,7 @@ class BaseSolver(BaseEstimator):
             )
         if space.chain is None:
             return eps + impulse
-        return np.repeat(space.chain._snap(impulse[None], space.names or ()), len(x), axis=0)
+        return np.repeat(space.snap(impulse[None]), len(x), axis=0)
 
     def _start_paths(
         self, n_periods: int, n_paths: int, initial_state: Any, random_state: Any, max_samples: int

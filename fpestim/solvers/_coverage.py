@@ -21,16 +21,16 @@ Policy = Callable[[Array], Array]
 
 def outside(space: StateSpace, X: Array) -> Array:
     """Which continuous variables lie outside the box, in each row."""
-    return abs(space.domain._to_cube(X[:, : space.domain.n_dims]).T) > 1 + 1e-6
+    return abs(space.domain.to_cube(X[:, : space.domain.n_dims])) > 1 + 1e-6
 
 
 def suggest_box(space: StateSpace, X: Array) -> Box:
     """A box with room to spare around nearly all the states."""
     low, high = np.quantile(X[:, : space.domain.n_dims], [0.001, 0.999], axis=0)
-    room = np.maximum(0.1 * (high - low), 0.01 * space.domain._half_width)
+    room = np.maximum(0.1 * (high - low), 0.01 * space.domain.half_width)
     # A variable that is positive by nature, such as capital, keeps its sign; and one that rests
     # on a face, such as a borrowing limit, is not given room beyond it.
-    box, touching = space.domain, 1e-6 * space.domain._half_width
+    box, touching = space.domain, 1e-6 * space.domain.half_width
     lower = np.where((low > 0) & (box.lower >= 0), np.maximum(low - room, low / 2), low - room)
     lower = np.where(abs(low - box.lower) < touching, box.lower, lower)
     upper = np.where(abs(high - box.upper) < touching, box.upper, high + room)

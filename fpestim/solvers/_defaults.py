@@ -88,9 +88,9 @@ def default_integrator(space: StateSpace, seed: int) -> Any:
         )
     if not isinstance(law, Normal):
         return None if law is None else GaussHermite(21)
-    if law._rank <= 2 and space.domain.n_dims <= 12:
-        return GaussHermite(9 if law._rank <= 1 else 5)
-    return MonomialRule(5 if law._rank <= 5 and space.domain.n_dims <= 12 else 3)
+    if law.rank <= 2 and space.domain.n_dims <= 12:
+        return GaussHermite(9 if law.rank <= 1 else 5)
+    return MonomialRule(5 if law.rank <= 5 and space.domain.n_dims <= 12 else 3)
 
 
 def scoring_rule(space: StateSpace) -> Rule | None:
@@ -106,12 +106,12 @@ def scoring_rule(space: StateSpace) -> Rule | None:
         )
     if not isinstance(law, Normal):
         return GaussHermite(25).rule(law)
-    s = law._rank
+    s = law.rank
     if s <= 6:
         return GaussHermite((1, 16, 10, 7, 5, 4, 3)[s]).rule(law)
     # Mirrored and whitened, these points are exact to degree 3, and close beyond it.
-    half = Normal(std=np.ones(s))._from_uniform(sobol_points(max(128, 2 * s), s, 0))
+    half = Normal(std=np.ones(s)).from_uniform(sobol_points(max(128, 2 * s), s, 0))
     half = np.linalg.solve(np.linalg.cholesky(half.T @ half / len(half)), half.T).T
     return Rule(
-        law._from_standard(np.vstack([half, -half])), np.full(2 * len(half), 0.5 / len(half))
+        law.from_standard(np.vstack([half, -half])), np.full(2 * len(half), 0.5 / len(half))
     )

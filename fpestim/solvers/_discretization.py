@@ -152,7 +152,7 @@ class Resampled(Discretization):
     def configure(self, sampler: Any, damping: float, seed: int) -> None:
         self.sampler, self.damping, self.seed, self.n_draws = sampler, damping, seed, 0
         self.yardstick = self.space.complete(
-            self.space.domain._sample(2000, np.random.default_rng(seed))
+            self.space.domain.draw(2000, np.random.default_rng(seed))
         )
 
     def begin(self, start: Function | Array, fitted: bool = False) -> Array:

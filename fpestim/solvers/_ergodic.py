@@ -45,7 +45,7 @@ class Simulated(Discretization):
         # A maximiser needs all of it, to know that distant choices are worse.
         n = min(self.draws[..., 0].size, max(512, 8 * space.domain.n_dims**2))
         self.place(
-            space.domain.scaled(1.0 if self.operator._maximizes else 0.5)._from_uniform(
+            space.domain.scaled(1.0 if self.operator._maximizes else 0.5).from_uniform(
                 sobol_points(n, space.domain.n_dims, self.rng)
             )
         )
@@ -147,7 +147,7 @@ class Simulated(Discretization):
 
 def _runaway(domain: Box, paths: Array) -> int | None:
     """A variable that lies far outside the box and steadily moves on, in ``(T, n, d)`` paths."""
-    distance = abs(paths - (domain.lower + domain.upper) / 2) / domain._half_width
+    distance = abs(paths - (domain.lower + domain.upper) / 2) / domain.half_width
     moves, level = np.diff(distance, axis=0), np.median(distance, axis=(0, 1))
     drift = moves.mean((0, 1))
     leaving = (level > 2) & (drift > 1e-3 * level) & ((moves > 0).mean((0, 1)) > 0.9)
@@ -156,5 +156,5 @@ def _runaway(domain: Box, paths: Array) -> int | None:
 
 def _has_risk(space: StateSpace) -> bool:
     if isinstance(space.law, Normal):
-        return space.law._rank > 0
+        return space.law.rank > 0
     return space.law is not None or space.chain is not None

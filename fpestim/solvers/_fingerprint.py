@@ -18,6 +18,7 @@ from ..operators._base import Effort
 from ..operators._batch import Batch
 from ..problems._equations import BellmanEquations
 from ..spaces._base import Value
+from ..spaces._laws import SciPyLaw
 from ._defaults import scoring_rule
 
 
@@ -29,7 +30,7 @@ def describe(value: Any) -> Any:
         return repr(float(value))
     if isinstance(value, Value):
         return {"class": type(value).__name__} | {
-            k: describe(getattr(value, k)) for k in value._arguments
+            k: describe(v) for k, v in value.arguments.items()
         }
     if hasattr(value, "get_params") and not isinstance(value, type):
         parameters = value.get_params(deep=False)
@@ -90,14 +91,14 @@ def signature(operator: Operator, inputs: dict[str, Array]) -> Array:
     parts: list[Any] = [space.domain.lower, space.domain.upper]
     if space.chain is not None:
         parts += [space.chain.values, space.chain.transition_matrix]
-    if space.law is not None:
-        parts += [getattr(space.law, name) for name in getattr(space.law, "_arguments", ())]
-        if hasattr(space.law, "distribution"):
-            parts.append(space.law.distribution.ppf([0.01, 0.3, 0.5, 0.9]))
+    if isinstance(space.law, Value):
+        parts += space.law.arguments.values()
+    elif isinstance(space.law, SciPyLaw):
+        parts.append(space.law.distribution.ppf([0.01, 0.3, 0.5, 0.9]))
     if equations is None:
 
         def wave(X: Array, n_nodes: int = 1) -> Array:
-            phase = space.domain._to_cube(X).sum(0)[:, None] + np.arange(len(inputs["low"]))
+            phase = space.domain.to_cube(X).T.sum(0)[:, None] + np.arange(len(inputs["low"]))
             span = inputs["high"] - inputs["low"]
             return inputs["low"] + (2 + np.sin(phase)) / 4 * np.where(span > 0, span, 1e-3)
 

@@ -89,7 +89,7 @@ def least_squares_learning(
     d = space.n_dims
     prior = Batch.of(
         space,
-        space.domain.scaled(0.5)._from_uniform(sobol_points(256 + 8 * d * d, d, rng)),
+        space.domain.scaled(0.5).from_uniform(sobol_points(256 + 8 * d * d, d, rng)),
         scoring_rule(space),
     )
     beliefs, centre = Approximation(regression, space), space.spread(1)

@@ -41,7 +41,7 @@ class _Certain:
         self.equations, space = equations, equations.space
         self.d, chain = space.n_dims, space.chain
         self.unit = np.concatenate(
-            [space.domain._half_width, [] if chain is None else chain._scale, equations.scale]
+            [space.domain.half_width, [] if chain is None else chain.value_range, equations.scale]
         )
         self.eps = np.zeros(1) if space.law is None else space.law.mean
         if chain is not None:
@@ -108,7 +108,7 @@ def misplaced_domain(equations: Any) -> str:
         x = (model.steady_state() * model.unit)[: space.domain.n_dims]
     except ValueError:
         return ""
-    beyond = np.flatnonzero(abs(space.domain._to_cube(x[None])) > 1.01)
+    beyond = np.flatnonzero(abs(space.domain.to_cube(x[None]).T) > 1.01)
     names = [(space.names or ())[j] for j in beyond]
     return (
         f" The steady state lies outside the domain, at {describe_state(x[beyond], names)}: move "

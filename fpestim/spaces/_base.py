@@ -13,9 +13,13 @@ class Value:
 
     _arguments: tuple[str, ...] = ()
 
+    @property
+    def arguments(self) -> dict[str, Array]:
+        """The arguments from which an equal object is built."""
+        return {name: getattr(self, name) for name in self._arguments}
+
     def _key(self) -> tuple[Any, ...]:
-        arrays = [np.asarray(getattr(self, name)) for name in self._arguments]
-        return (type(self), *[(a.shape, (a + 0.0).tobytes()) for a in arrays])
+        return (type(self), *[(a.shape, (a + 0.0).tobytes()) for a in self.arguments.values()])
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Value) and self._key() == other._key()
@@ -33,7 +37,7 @@ class Value:
             )
             return " ".join(words.split())
 
-        arguments = ", ".join(f"{name}={text(getattr(self, name))}" for name in self._arguments)
+        arguments = ", ".join(f"{name}={text(value)}" for name, value in self.arguments.items())
         return f"{type(self).__name__}({arguments})"
 
 
@@ -44,11 +48,13 @@ class Law(ABC):
     mean: Array
 
     @abstractmethod
-    def _from_uniform(self, U: Array) -> Array:
+    def from_uniform(self, U: Array) -> Array:
         """Map points of the unit cube, ``(n, n_dims)``, to points with this law."""
 
-    def _log_density(self, points: Array) -> Array:
+    def log_density(self, points: Array) -> Array:
+        """The logarithm of the density at points ``(n, n_dims)``."""
         raise ValueError(f"{self!r} has no density.")
 
-    def _sample(self, n: int, rng: np.random.Generator) -> Array:
-        return self._from_uniform(rng.uniform(2.0**-53, 1.0, (n, self.n_dims)))
+    def draw(self, n: int, rng: np.random.Generator) -> Array:
+        """``n`` random points, ``(n, n_dims)``."""
+        return self.from_uniform(rng.uniform(2.0**-53, 1.0, (n, self.n_dims)))

@@ -17,6 +17,10 @@ class Box(Value, Law):
     lower, upper : float or array-like of shape (d,)
         Finite limits, with ``lower < upper`` in every variable.
 
+    Attributes
+    ----------
+    lower, upper, center, half_width : ndarray of shape (d,)
+
     Examples
     --------
     >>> Box([0, -1], [10, 1]).center
@@ -42,30 +46,30 @@ class Box(Value, Law):
             )
         self.n_dims = len(self.lower)
         self.center = self.mean = read_only((self.lower + self.upper) / 2)
-        self._half_width = (self.upper - self.lower) / 2
+        self.half_width = read_only((self.upper - self.lower) / 2)
 
     def scaled(self, share: float) -> "Box":
         """The box with the same centre and each edge multiplied by ``share``."""
         if share == 1:
             return self
-        return Box(self.center - share * self._half_width, self.center + share * self._half_width)
+        return Box(self.center - share * self.half_width, self.center + share * self.half_width)
 
-    def _to_cube(self, X: Array) -> Array:
-        """Points ``(n, d)`` mapped to [-1, 1] and transposed to contiguous ``(d, n)``."""
+    def to_cube(self, X: Array) -> Array:
+        """Points ``(n, d)`` in units in which the box is [-1, 1]; each column is contiguous."""
         Z = np.subtract(X.T, self.center[:, None], order="C")
-        Z /= self._half_width[:, None]
-        return Z
+        Z /= self.half_width[:, None]
+        return Z.T
 
-    def _from_cube(self, Z: Array) -> Array:
+    def from_cube(self, Z: Array) -> Array:
         """Points ``(n, d)`` of [-1, 1] mapped into the box; its faces map exactly."""
         return (self.lower * (1 - Z) + self.upper * (1 + Z)) / 2
 
-    def _from_uniform(self, U: Array) -> Array:
-        return self._from_cube(2 * U - 1)
+    def from_uniform(self, U: Array) -> Array:
+        return self.from_cube(2 * U - 1)
 
-    def _log_density(self, points: Array) -> Array:
+    def log_density(self, points: Array) -> Array:
         inside = ((points >= self.lower) & (points <= self.upper)).all(1)
-        return np.where(inside, -np.log(2 * self._half_width).sum(), -np.inf)
+        return np.where(inside, -np.log(2 * self.half_width).sum(), -np.inf)
 
 
 def bounding_box(X: Array) -> Box:

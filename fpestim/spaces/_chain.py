@@ -1,13 +1,11 @@
 """Finite Markov chains, and two ways to approximate an AR(1) process by one."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
 from .._numerics.arrays import Array, nonzero
-from .._validation import check_integer, check_number, describe_state
+from .._validation import check_integer, check_number
 from ._base import Value
 from ._laws import check_values, normalize
 
@@ -45,7 +43,8 @@ class MarkovChain(Value):
                 f"transition_matrix has shape {matrix.shape}; expected ({size}, {size})."
             )
         self.transition_matrix = normalize(matrix, "transition_matrix")
-        self._scale = nonzero(np.ptp(self.values, axis=0))
+        #: How far the values spread in each column; 1 where they do not.
+        self.value_range = nonzero(np.ptp(self.values, axis=0))
         self._order = self.values[:, 0].argsort()
         ranked = self.values[self._order, 0]
         self._midpoints = (ranked[1:] + ranked[:-1]) / 2
@@ -93,37 +92,15 @@ class MarkovChain(Value):
         """The long-run mean."""
         return self.stationary_distribution @ self.values
 
-    def _index(self, X: Array) -> Array:
-        """The nearest state of the chain to the last columns of each row."""
+    def index_of(self, X: Array) -> Array:
+        """For each row, the number of the value that is nearest to its last columns."""
         if self.n_dims == 1:
             return self._order[np.searchsorted(self._midpoints, X[:, -1])]
-        points, values = X[:, -self.n_dims :] / self._scale, self.values / self._scale
+        points, values = X[:, -self.n_dims :] / self.value_range, self.values / self.value_range
         origin = values.mean(0)
         return (
             (points - origin) @ (2 * (values - origin)).T - ((values - origin) ** 2).sum(1)
         ).argmax(1)
-
-    def _snap(self, X: Array, names: Sequence[str]) -> Array:
-        """``X`` with the chain's exact values; a value that the chain lacks is refused."""
-        nearest, given = self.values[self._index(X)], X[:, -self.n_dims :]
-        wrong = (abs(given - nearest) > 1e-6 * np.maximum(self._scale, abs(nearest))).any(1)
-        if wrong.any():
-            row, labels = int(wrong.argmax()), names[-self.n_dims :]
-            raise ValueError(
-                f"{describe_state(given[row], labels)} (row {row}) is not a value of the Markov "
-                f"chain. The nearest is {describe_state(nearest[row], labels)}; see shocks.values."
-            )
-        return np.hstack([X[:, : -self.n_dims], nearest])
-
-    def _step(self, X: Array, uniform: Array) -> Array:
-        """The next value for each row, from one uniform draw each."""
-        thresholds = np.cumsum(self.transition_matrix, axis=1)[self._index(X), :-1]
-        return self.values[(uniform >= thresholds).sum(1)]
-
-    def _cross(self, X: Array) -> Array:
-        """Each row of continuous states with each value, the values varying fastest."""
-        size = len(self.values)
-        return np.hstack([np.repeat(X, size, axis=0), np.tile(self.values, (len(X), 1))])
 
 
 def _stationary_deviation(n_states: int, rho: float, sigma: float) -> float:

@@ -52,22 +52,23 @@ class Normal(Value, Law):
         self.mean = read_only(np.broadcast_to(mean, self.n_dims))
 
     @property
-    def _rank(self) -> int:
+    def rank(self) -> int:
+        """The number of independent standard normals that generate the law."""
         return self._factor.shape[1]
 
-    def _from_standard(self, Z: Array) -> Array:
+    def from_standard(self, Z: Array) -> Array:
         """Map standard normal points, ``(n, rank)``, to points with this law."""
         return self.mean + Z @ self._factor.T
 
-    def _from_uniform(self, U: Array) -> Array:
-        return self._from_standard(special.ndtri(U[:, : self._rank]))
+    def from_uniform(self, U: Array) -> Array:
+        return self.from_standard(special.ndtri(U[:, : self.rank]))
 
-    def _sample(self, n: int, rng: np.random.Generator) -> Array:
-        return self._from_standard(rng.standard_normal((n, self._rank)))
+    def draw(self, n: int, rng: np.random.Generator) -> Array:
+        return self.from_standard(rng.standard_normal((n, self.rank)))
 
-    def _log_density(self, points: Array) -> Array:
-        if self._rank < self.n_dims:
-            return super()._log_density(points)
+    def log_density(self, points: Array) -> Array:
+        if self.rank < self.n_dims:
+            return super().log_density(points)
         Z = np.linalg.solve(self._factor, (points - self.mean).T)
         return stats.norm.logpdf(Z).sum(0) - np.linalg.slogdet(self._factor)[1]
 
@@ -118,7 +119,7 @@ class Discrete(Value, Law):
         self.n_dims = self.values.shape[1]
         self.mean = read_only(self.probabilities @ self.values)
 
-    def _from_uniform(self, U: Array) -> Array:
+    def from_uniform(self, U: Array) -> Array:
         return self.values[np.searchsorted(np.cumsum(self.probabilities)[:-1], U[:, 0], "right")]
 
 
@@ -164,16 +165,28 @@ class SciPyLaw(Law):
     def __repr__(self) -> str:
         return f"scipy.stats.{self.distribution.dist.name}(...)"
 
-    def _from_uniform(self, U: Array) -> Array:
+    def from_uniform(self, U: Array) -> Array:
         return self.distribution.ppf(U)
 
-    def _from_standard(self, Z: Array) -> Array:
+    def from_standard(self, Z: Array) -> Array:
         """The quantiles that match standard normal points; each tail from its own side."""
         tail = special.ndtr(-abs(Z))
         return np.where(Z < 0, self.distribution.ppf(tail), self.distribution.isf(tail))
 
-    def _log_density(self, points: Array) -> Array:
+    def log_density(self, points: Array) -> Array:
         return self.distribution.logpdf(points[:, 0])
+
+
+def _listed_values(measure: Any, family: Any, name: str) -> Discrete:
+    if hasattr(family, "xk"):
+        return Discrete(family.xk + (measure.support()[0] - family.xk[0]), family.pk)
+    lower, upper = measure.support()
+    if not upper - lower < 1000:
+        lower, upper = measure.ppf(1e-14), measure.isf(1e-14)
+    if not upper - lower < 1e5:
+        raise ValueError(f"{name} has over 100,000 likely values: use Discrete with fewer.")
+    values = np.arange(lower, upper + 1)
+    return Discrete(values, measure.pmf(values))
 
 
 def as_law(measure: Any, name: str = "measure") -> Law:
@@ -182,15 +195,7 @@ def as_law(measure: Any, name: str = "measure") -> Law:
         return measure
     family = getattr(measure, "dist", measure if hasattr(measure, "xk") else None)
     if isinstance(family, stats.rv_discrete):
-        if hasattr(family, "xk"):
-            return Discrete(family.xk + (measure.support()[0] - family.xk[0]), family.pk)
-        lower, upper = measure.support()
-        if not upper - lower < 1000:
-            lower, upper = measure.ppf(1e-14), measure.isf(1e-14)
-        if not upper - lower < 1e5:
-            raise ValueError(f"{name} has over 100,000 likely values: use Discrete with fewer.")
-        values = np.arange(lower, upper + 1)
-        return Discrete(values, measure.pmf(values))
+        return _listed_values(measure, family, name)
     if isinstance(family, stats.rv_continuous):
         if family.name == "norm":
             return Normal(std=measure.std(), mean=measure.mean())

@@ -146,7 +146,7 @@ class Differentiated:
         # A derivative that is still zero, as at a constant start, is stepped on f's own scale.
         typical = np.maximum(
             abs(values).max(0),
-            1e-3 * size / np.prod(self.function.space.domain._half_width**call.order),
+            1e-3 * size / np.prod(self.function.space.domain.half_width**call.order),
         )
         steps = 2.0 ** np.round(np.log2(1e-5 * (abs(values) + 0.1 * typical)))
         for g in range(group.max(initial=-1) + 1):

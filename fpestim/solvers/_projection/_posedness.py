@@ -22,7 +22,7 @@ class Structure:
         residuals = FunctionalResiduals(
             operator,
             function,
-            space.domain._from_cube(np.linspace(-1, 1, 101)[:, None] * (1 - 1e-6)),
+            space.domain.from_cube(np.linspace(-1, 1, 101)[:, None] * (1 - 1e-6)),
         )
         residuals.differentiated.jacobian(coef)
         pointwise = residuals.differentiated.pointwise

@@ -70,7 +70,7 @@ def _meet_conditions(
     violation = conditions(coef)[:, 0]
     if not len(violation) or not np.isfinite(violation).all():
         return coef
-    Z, m = function.space.domain._to_cube(nodes), coef.shape[1]
+    Z, m = function.space.domain.to_cube(nodes).T, coef.shape[1]
     shapes = []
     for values in [np.ones(len(nodes)), *(0.03**k * z**k for k in (1, 2, 3) for z in Z)]:
         function.fit(np.repeat(values[:, None], m, axis=1))

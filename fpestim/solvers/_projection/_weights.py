@@ -97,10 +97,7 @@ def collocate(
     if own and space.n_dims == 1 and any(lost) and hasattr(function.estimator, "degree_"):
         points = [ChebyshevGrid(count).sample(function.estimator.domain_) for count in counts]
         # At a condition's own point, such as a steady state, the equation may only repeat it.
-        if (
-            abs(np.vstack(points) - taken.T).min(initial=np.inf)
-            < 1e-9 * space.domain._half_width[0]
-        ):
+        if abs(np.vstack(points) - taken.T).min(initial=np.inf) < 1e-9 * space.domain.half_width[0]:
             points = []
     if not points:
         basis = dense(function.basis_matrix(X))
@@ -125,12 +122,12 @@ def _low_polynomials(function: Approximation, X: Array) -> Array:
         )
     exponents = exponents[np.argsort(exponents.sum(1), kind="stable")]
     table = np.polynomial.legendre.legvander(
-        domain._to_cube(X[:, : domain.n_dims]), exponents.max()
+        domain.to_cube(X[:, : domain.n_dims]).T, exponents.max()
     )
     polynomials = selected_table(np.moveaxis(table, -1, 0), exponents).T
     if function.space.chain is None:
         return polynomials
-    by_value = np.eye(function.n_values)[function.space.chain._index(X)]
+    by_value = np.eye(function.n_values)[function.space.chain.index_of(X)]
     return (polynomials[:, :, None] * by_value[:, None]).reshape(len(X), -1)
 
 
