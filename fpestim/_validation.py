@@ -106,6 +106,12 @@ def check_states(
     return table
 
 
+def column_names(X: Any) -> tuple[str, ...] | None:
+    """A data frame's column labels, if they are all names."""
+    columns = tuple(getattr(X, "columns", ()))
+    return columns if columns and all(isinstance(c, str) for c in columns) else None
+
+
 def as_columns(result: Any, n_rows: int, n_columns: int | None, source: str) -> Array:
     """What a user's function returned, as ``(n_rows, n_columns)``. Nothing is broadcast."""
     if isinstance(result, tuple):

@@ -15,6 +15,10 @@ class DivergenceError(RuntimeError):
 
     solvers: Sequence[Any] = ()
 
+    def __init__(self, *args: Any, solvers: Sequence[Any] = ()) -> None:
+        super().__init__(*args)
+        self.solvers = solvers
+
 
 class DomainWarning(UserWarning):
     """Simulated states mostly lie outside the box on which the model was solved."""

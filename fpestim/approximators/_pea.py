@@ -168,7 +168,7 @@ class PEARegression(Approximator):
 
         def error(choice: Array) -> float:
             self._standardize(X, weights, choice)
-            design = self._design(X)
+            design = self.design_matrix(X)
             residual = Y - design @ LeastSquares(design, weights).solve(Y)
             return float(np.average((residual**2).sum(1), weights=weights)) + 1e-18
 
@@ -187,7 +187,8 @@ class PEARegression(Approximator):
         Z = self._whiten @ (inputs - self._mean).T
         return self._terms.table(continued_table(Z, self.degree_, self._reach))
 
-    def _design(self, X: Array) -> Array:
+    def design_matrix(self, X: Array) -> Array:
+        """The terms in ``terms_`` at a float64 array ``(n, d)``, without validation."""
         return map_blocks(
             lambda rows: self._table(X[rows])[self._used].T, len(X), len(self._terms), 512
         )
@@ -211,7 +212,9 @@ class PEARegression(Approximator):
                 self._standardize(X, weights, logged)
             if logged.tobytes() not in made:
                 made.clear()
-                made[logged.tobytes()] = LinkRegression(self._design(X), weights, alpha, rcond)
+                made[logged.tobytes()] = LinkRegression(
+                    self.design_matrix(X), weights, alpha, rcond
+                )
             regression = made[logged.tobytes()]
             linked = self._choose_links(regression, Y, self.tuning_.get("linked"), tune)
             self.tuning_ = {"logged": logged, "linked": linked}

@@ -8,13 +8,14 @@ from numpy.typing import ArrayLike
 from .._numerics.arrays import Array
 from .._numerics.random import make_generator
 from .._validation import check_integer, check_number
-from ._common import equations_of, simulate_quietly
+from ..solvers._solution import Fit, fit_of
+from ._common import simulate_quietly
 
 
-def _resting_state(solver: Any) -> Array:
+def _resting_state(fit: Fit) -> Array:
     """Where the solution settles if the shocks stay at their mean."""
-    equations = equations_of(solver)
-    space, policy = equations.space, solver._policy_function()
+    equations = fit.equations
+    space, policy = equations.space, next(fit.policies())
     x = space.spread(1)
     eps = (
         x[:, space.domain.n_dims :]
@@ -25,7 +26,7 @@ def _resting_state(solver: Any) -> Array:
     )
     for _ in range(1000):
         previous, x = x, equations.transition(x, policy(x), eps)
-        if not abs(space.domain.to_cube(x[:, : space.domain.n_dims]).T).max(initial=0) <= 1:
+        if not abs(space.domain.to_cube(x[:, : space.domain.n_dims])).max(initial=0) <= 1:
             return space.spread(1)
         if np.allclose(x, previous, rtol=1e-7, atol=1e-10):
             break
@@ -47,7 +48,7 @@ def accuracy_at_radius(
 
     Parameters
     ----------
-    solver : fitted solver of a model
+    solver : Solution or fitted solver of a model
     radius : float
     n_points : int, default=100
     center : array-like of shape (d,), optional
@@ -61,9 +62,10 @@ def accuracy_at_radius(
     >>> accuracy_at_radius(ProjectionSolver(MultiCountry(1)).fit(), 0.01) < 1e-8
     True
     """
-    space = equations_of(solver).space
+    fit = fit_of(solver)
+    space = fit.equations.space
     origin = (
-        _resting_state(solver)
+        _resting_state(fit)
         if center is None
         else space.check(np.atleast_2d(center), "accuracy_at_radius", "center")
     )
@@ -76,7 +78,7 @@ def accuracy_at_radius(
     )
     X = np.repeat(origin, n_points, axis=0)
     X[:, :d] += directions * np.where(domain.lower * domain.upper > 0, abs(origin[0, :d]), 1.0)
-    return float(abs(solver.residuals(X)).max())
+    return float(abs(fit.residuals(X)).max())
 
 
 class SimulatedAccuracy(NamedTuple):
@@ -105,7 +107,7 @@ def accuracy_along_simulation(
 
     Parameters
     ----------
-    solver : fitted solver of a model
+    solver : Solution or fitted solver of a model
     n_periods : int, default=100
     initial_state : array-like of shape (d,), optional
     random_state : int or Generator, default=0
@@ -117,9 +119,10 @@ def accuracy_along_simulation(
     >>> float(accuracy_along_simulation(ProjectionSolver(MultiCountry(1)).fit()).largest[-1]) < 1e-8
     True
     """
-    start = _resting_state(solver) if initial_state is None else initial_state
+    fit = fit_of(solver)
+    start = _resting_state(fit) if initial_state is None else initial_state
     errors = abs(
-        solver.residuals(simulate_quietly(solver, n_periods, 1, 0, random_state, start).states[0])
+        fit.residuals(simulate_quietly(fit, n_periods, 1, 0, random_state, start).states[0])
     )
     return SimulatedAccuracy(
         np.maximum.accumulate(errors.max(1)), errors.mean(1).cumsum() / np.arange(1, n_periods + 1)

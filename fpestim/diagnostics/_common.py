@@ -1,31 +1,26 @@
-"""What several diagnostics need from a fitted solver."""
+"""What several diagnostics need from a solution."""
 
-import warnings
+from itertools import repeat
 from typing import Any
 
 import numpy as np
-from sklearn.utils.validation import check_is_fitted
 
 from .._numerics.arrays import Array
-from ..exceptions import DomainWarning
-from ..operators._batch import Batch
+from .._numerics.random import make_generator
+from .._validation import check_integer
+from ..operators import Batch
+from ..operators._bound_models import expectation
 from ..problems._equations import Equations, EquilibriumEquations
 from ..problems._space import StateSpace
 from ..solvers import Simulation
-from ..solvers._base import BaseSolver
-from ..solvers._defaults import scoring_rule
+from ..solvers._solution import Fit, run_paths, start_paths
+
+#: A control is on a bound if it is within this share of its typical size.
+_ON_BOUND = 1e-9
 
 
-def space_of(solver: Any) -> StateSpace:
-    if not isinstance(solver, BaseSolver):
-        raise TypeError(f"Expected a fitted FixedPointSolver or ProjectionSolver; got {solver!r}.")
-    check_is_fitted(solver)
-    return solver._operator._space
-
-
-def equations_of(solver: Any, kind: type[Equations] = Equations) -> Any:
-    space_of(solver)
-    equations = solver._model()
+def equations_of(fit: Fit, kind: type[Equations] = Equations) -> Any:
+    equations = fit.equations
     if not isinstance(equations, kind):
         raise TypeError(
             f"This diagnostic is for a {kind.kind.__name__}, which {equations.name} is not."
@@ -41,14 +36,15 @@ def uniform_states(space: StateSpace, n: int, rng: np.random.Generator) -> Array
 
 
 def simulate_quietly(
-    solver: Any, n_periods: int, n_paths: int, burn_in: int, rng: Any, start: Any = None
+    fit: Fit, n_periods: int, n_paths: int, burn_in: int, rng: Any, start: Any = None
 ) -> Simulation:
-    """Paths after their burn-in, with no warning about the domain."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DomainWarning)
-        paths = solver.simulate(
-            n_periods + burn_in, n_paths=n_paths, initial_state=start, random_state=rng
-        )
+    """Paths after their burn-in, with no warning about the domain.
+
+    They only supply states, so a period of a finite horizon keeps its own policy throughout.
+    """
+    length = check_integer(n_periods, "n_periods") + check_integer(burn_in, "burn_in", 0)
+    x, draws = start_paths(fit, length, n_paths, start, make_generator(rng))
+    paths = run_paths(fit.equations, repeat(next(fit.policies())), x, draws[:-1])
     return Simulation(
         paths.states[:, burn_in:],
         paths.controls[:, burn_in:],
@@ -57,25 +53,26 @@ def simulate_quietly(
     )
 
 
-def accurate_batch(solver: Any, X: Array) -> Batch:
-    space = solver._operator._space
-    return Batch.of(space, X, scoring_rule(space))
+def policy_tomorrow(fit: Fit, x: Array) -> Array:
+    """Next period's controls, for an ``EquilibriumModel``."""
+    return fit.policy_given(fit.following)(x)
 
 
-def bounds_that_bind(solver: Any, X: Array, y: Array) -> tuple[Array, Array]:
+def expect(fit: Fit, batch: Batch, y: Array) -> Array:
+    """E[integrand], with the controls ``y`` today and the solution's tomorrow."""
+    return expectation(fit.equations, batch, y, lambda x, near: policy_tomorrow(fit, x))
+
+
+def bounds_that_bind(fit: Fit, X: Array, y: Array) -> tuple[Array, Array]:
     """Where each control is on its lower bound, and on its upper."""
-    equations: EquilibriumEquations = solver._model()
+    equations = fit.equations
     bounds = equations.bounds(X)
     if bounds is None:
         return np.zeros(y.shape, bool), np.zeros(y.shape, bool)
-    slack = np.broadcast_to(1e-9 * equations.scale, y.shape)
-    if isinstance(equations, EquilibriumEquations) and not solver._operator._averages_noise:
+    below = above = np.broadcast_to(_ON_BOUND * equations.scale, y.shape)
+    if isinstance(equations, EquilibriumEquations) and fit.operator.traits.represents == "policy":
         # A fitted policy wavers around a bound that binds; its equation tells which side it is on.
         with np.errstate(all="ignore"):
-            raw = solver._operator._residual_given(
-                solver._function, accurate_batch(solver, X), y, slice(None)
-            )
-        return y - bounds[0] <= np.maximum(slack, raw * equations.scale), bounds[
-            1
-        ] - y <= np.maximum(slack, -raw * equations.scale)
-    return y - bounds[0] <= slack, bounds[1] - y <= slack
+            push = equations.residual(X, y, expect(fit, fit.accurate_batch(X), y)) * equations.scale
+        below, above = np.maximum(below, push), np.maximum(above, -push)
+    return y - bounds[0] <= below, bounds[1] - y <= above

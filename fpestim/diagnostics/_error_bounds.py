@@ -7,12 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._numerics.arrays import ALL, Array, Rows, map_blocks
+from .._numerics.derivatives import chain, slopes
 from .._numerics.newton import natural_residual
 from .._validation import as_columns, check_option
-from ..operators._batch import Batch
-from ..operators._equilibrium import chain, slopes
+from ..operators import Batch
 from ..problems._equations import BellmanEquations, EquilibriumEquations
-from ._common import accurate_batch, equations_of
+from ..solvers._solution import Fit, fit_of
+from ._common import equations_of, policy_tomorrow
 
 
 def bellman_errors(
@@ -26,7 +27,7 @@ def bellman_errors(
 
     Parameters
     ----------
-    solver : fitted solver of a BellmanModel with continuous controls
+    solver : Solution or fitted solver of a BellmanModel with continuous controls
     X : array-like of shape (n, d)
     consumption : callable, optional
         ``consumption(x, y)``. By default, consumption is the control itself.
@@ -57,13 +58,15 @@ def bellman_errors(
     >>> float(abs(bellman_errors(solver, [[0.5], [0.7]])).max()) < 1e-7
     True
     """
-    equations = equations_of(solver, BellmanEquations)
+    fit = fit_of(solver)
+    equations = equations_of(fit, BellmanEquations)
     if equations.actions is not None:
         raise ValueError("Consumption units need a continuous control; use solver.residuals.")
     check_option(control, "control", range(equations.n_controls))
     x = equations.space.check(X, "bellman_errors")
     with np.errstate(all="ignore"):
-        y, best = solver._operator._maximize(solver._function, accurate_batch(solver, x))
+        batch = fit.accurate_batch(x)
+        best, y = fit.operator.step(fit.following, batch), fit.operator.policy(fit.following, batch)
 
         def both(y: Array, rows: Rows) -> Array:
             c = y[:, [control]] if consumption is None else consumption(x[rows], y)
@@ -72,9 +75,7 @@ def bellman_errors(
             )
 
         by_reward, by_consumption = slopes(both, y)[:, :, control].T
-        return (best - solver._function(x)[:, 0]) / (
-            both(y, ALL)[:, 1] * by_reward / by_consumption
-        )
+        return (best - fit.function(x))[:, 0] / (both(y, ALL)[:, 1] * by_reward / by_consumption)
 
 
 def error_lower_bound(solver: Any, X: ArrayLike, *, norm: str = "max") -> Array:
@@ -86,7 +87,7 @@ def error_lower_bound(solver: Any, X: ArrayLike, *, norm: str = "max") -> Array:
 
     Parameters
     ----------
-    solver : fitted solver of an EquilibriumModel
+    solver : Solution or fitted solver of an EquilibriumModel
     X : array-like of shape (n, d)
     norm : {"max", "l2"}, default="max"
         Bound the largest change; or the root of today's squared changes plus the expectation of
@@ -105,21 +106,22 @@ def error_lower_bound(solver: Any, X: ArrayLike, *, norm: str = "max") -> Array:
     True
     """
     check_option(norm, "norm", ("max", "l2"))
-    equations = equations_of(solver, EquilibriumEquations)
-    batch = accurate_batch(solver, equations.space.check(X, "error_lower_bound"))
+    fit = fit_of(solver)
+    equations = equations_of(fit, EquilibriumEquations)
+    batch = fit.accurate_batch(equations.space.check(X, "error_lower_bound"))
     width = batch.n_nodes * equations.n_controls**2
     with np.errstate(all="ignore"):
         return map_blocks(
-            lambda rows: _bound(solver, equations, batch[rows], norm), len(batch.X), width, 8
+            lambda rows: _bound(fit, equations, batch[rows], norm), len(batch.X), width, 8
         )
 
 
-def _bound(solver: Any, equations: EquilibriumEquations, batch: Batch, norm: str) -> Array:
+def _bound(fit: Fit, equations: EquilibriumEquations, batch: Batch, norm: str) -> Array:
     x, n, q = batch.X, len(batch.X), batch.n_nodes
-    y = solver._policy_function()(x)
+    y = fit.policy(x)
     xs, ys, eps = batch.expand(y)
     x_next = equations.transition(xs, ys, eps)
-    y_next = solver._policy_function()(x_next)
+    y_next = policy_tomorrow(fit, x_next)
     e = batch.average(equations.integrand(xs, ys, x_next, y_next))
 
     def given_tomorrow(y: Array, rows: Rows) -> Array:

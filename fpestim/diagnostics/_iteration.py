@@ -5,51 +5,71 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.base import clone
 
+from .._estimators import fill_in
 from .._numerics.arrays import Array, nonzero
+from .._numerics.krylov import examine
 from .._numerics.random import make_generator
-from ..operators._base import Effort
-from ..solvers import FixedPointSolver
-from ..solvers._approximation import Approximation
-from ._common import accurate_batch, simulate_quietly, space_of, uniform_states
+from ..solvers._parts import Approximation
+from ..solvers._solution import Fit, fit_of
+from ._common import simulate_quietly, uniform_states
 
-
-def _check_iterative(solver: Any) -> None:
-    space_of(solver)
-    if not isinstance(solver, FixedPointSolver):
-        raise TypeError("This diagnostic is about an iteration, and needs a FixedPointSolver.")
+#: The relative step of a finite difference: above an inner solve's noise, and below curvature.
+_DIFFERENCE = 1e-6
 
 
 def contraction_rate(solver: Any) -> float:
     """The estimated factor κ by which a plain step shrinks the error near the solution.
 
-    It is the solver's ``contraction_rate_``: the spectral radius of the step's derivative. Above
-    1, the plain iteration oscillates and needs damping.
+    It is the spectral radius of the step's derivative, and a ``FixedPointSolver``'s own
+    ``contraction_rate_``; for any other solution it is measured. Above 1, the plain iteration
+    oscillates and needs damping.
 
     Examples
     --------
-    >>> from fpestim import Box
+    >>> from fpestim import Box, FixedPointSolver
     >>> from fpestim.operators import FunctionOperator
     >>> operator = FunctionOperator(lambda f, X: 1 + 0.9 * f(X), Box(0, 1))
     >>> round(contraction_rate(FixedPointSolver(operator).fit()), 6)
     0.9
     """
-    _check_iterative(solver)
-    return solver.contraction_rate_
+    return _rate(fit_of(solver))
 
 
-def _refit(solver: Any, X: Array, targets: Array) -> Approximation:
-    """The solver's approximator, with the same terms and hyperparameters, on other data."""
-    fitted = solver.approximator_
+def _rate(fit: Fit) -> float:
+    if fit.ending.iterated:
+        return float(fit.ending.progress.rate)
+    X, batch = fit.training_batch()
+    change, unit = _place(fit, X), _DIFFERENCE * nonzero(fit.size)
+
+    def product(direction: Array) -> Array:
+        change.fit(base + direction.reshape(base.shape) * unit)
+        moved = fit.operator.step(lambda x: fit.following(x) + change(x) - unchanged(x), batch)
+        return ((moved - base) / unit).ravel()
+
+    with np.errstate(all="ignore"):
+        base = fit.operator.step(fit.following, batch)
+        unchanged = _refit(fit, X, base)
+        return examine(product, np.random.default_rng(0).uniform(0.5, 1.5, base.size)).rate
+
+
+def _place(fit: Fit, X: Array) -> Approximation:
+    """The solution's approximator, with the same terms and hyperparameters, on other states."""
+    fitted = fit.function.estimator
     estimator = clone(fitted, safe=False)
     for name in ("degree", "terms", "knots"):
         given = getattr(fitted, name, False)
         if hasattr(fitted, f"{name}_") and (given is None or isinstance(given, str)):
-            setattr(estimator, name, getattr(fitted, f"{name}_"))
+            fill_in(estimator, **{name: getattr(fitted, f"{name}_")})
     if hasattr(fitted, "basis_") and hasattr(fitted, "basis"):
-        estimator.basis = fitted.basis_
-    function = Approximation(estimator, solver._operator._space, solver._operator._maximizes)
-    function.place(X, solver._function.tuning)
-    function.fit(targets.reshape(-1, solver._function.n_outputs))
+        fill_in(estimator, basis=fitted.basis_)
+    function = Approximation(estimator, fit.space, fit.operator.traits.maximizes)
+    function.place(X, fit.function.tuning)
+    return function
+
+
+def _refit(fit: Fit, X: Array, targets: Array) -> Approximation:
+    function = _place(fit, X)
+    function.fit(targets.reshape(-1, fit.function.n_outputs))
     return function
 
 
@@ -61,16 +81,15 @@ def fixed_point_criterion(solver: Any) -> float:
 
     Examples
     --------
+    >>> from fpestim import FixedPointSolver
     >>> from fpestim.models import BrockMirman
     >>> from fpestim.operators import ParameterizedExpectations
     >>> solver = FixedPointSolver(ParameterizedExpectations(BrockMirman())).fit()
     >>> fixed_point_criterion(solver) < 1e-15
     True
     """
-    _check_iterative(solver)
-    change = _refit(solver, *solver._training_targets())(solver.states_) - solver._function(
-        solver.states_
-    )
+    fit = fit_of(solver)
+    change = _refit(fit, *fit.training_targets())(fit.states) - fit.function(fit.states)
     return float((change**2).sum(1).mean())
 
 
@@ -108,14 +127,14 @@ def error_split(solver: Any, *, n_samples: int | None = None, random_state: Any 
 
     Parameters
     ----------
-    solver : fitted FixedPointSolver
+    solver : Solution or fitted solver
     n_samples : int, optional
         The "many" states; by default four times the solver's own, from 1,000 up.
     random_state : int or Generator, default=0
 
     Examples
     --------
-    >>> from fpestim import ChebyshevCollocation
+    >>> from fpestim import ChebyshevCollocation, FixedPointSolver
     >>> from fpestim.models import StochasticGrowth
     >>> from fpestim.operators import TimeIteration
     >>> solver = FixedPointSolver(TimeIteration(StochasticGrowth()), ChebyshevCollocation(2)).fit()
@@ -123,15 +142,15 @@ def error_split(solver: Any, *, n_samples: int | None = None, random_state: Any 
     >>> split.approximation > split.estimation > split.iteration
     True
     """
-    _check_iterative(solver)
-    space, f, rng = space_of(solver), solver._function, make_generator(random_state)
-    own, d = solver._training_targets(), space.domain.n_dims
+    fit, rng = fit_of(solver), make_generator(random_state)
+    space, own, rate = fit.space, fit.training_targets(), _rate(fit)
+    d, iteration = space.domain.n_dims, float(fit.ending.progress.error)
     if not d:
-        return ErrorSplit(solver.error_estimate_, 0.0, 0.0, solver.contraction_rate_)
+        return ErrorSplit(iteration, 0.0, 0.0, rate)
     n = max(4 * len(own[0]), 1000) if n_samples is None else n_samples
-    n = min(n, getattr(solver.approximator_, "max_samples", n))
-    if hasattr(solver.sampler_, "sample_paths"):
-        X = simulate_quietly(solver, -(-(n + 1000) // 200), 200, 200, rng).states.reshape(
+    n = min(n, getattr(fit.function.estimator, "max_samples", n))
+    if fit.simulated:
+        X = simulate_quietly(fit, -(-(n + 1000) // 200), 200, 200, rng).states.reshape(
             -1, space.n_dims
         )
         X = rng.permutation(X)
@@ -140,15 +159,17 @@ def error_split(solver: Any, *, n_samples: int | None = None, random_state: Any 
     many, test = X[:n, :d], X[n:]
     with np.errstate(all="ignore"):
         targets, truth = (
-            solver._operator._step(f, accurate_batch(solver, states), None, Effort.EXACT)
+            fit.operator.step(fit.following, fit.accurate_batch(states))
             for states in (space.complete(many), test)
         )
     if not (np.isfinite(targets).all() and np.isfinite(truth).all()):
         raise ValueError("The operator fails at some states of the domain; see solver.residuals.")
-    best, used = _refit(solver, many, targets)(test), _refit(solver, *own)(test)
-    rate = solver.contraction_rate_
-    unit = nonzero(np.sqrt((truth**2).mean(0))) * (1 - rate if rate < 1 else 1.0)
+    best, used = _refit(fit, many, targets)(test), _refit(fit, *own)(test)
+    steps = 1 / (1 - rate) if rate < 1 else 1.0  # How many steps' errors accumulate.
+    if fit.horizon is not None:
+        steps = min(steps, fit.horizon.periods_left)
+    unit = nonzero(np.sqrt((truth**2).mean(0))) / steps
     approximation, estimation = (
         float((np.sqrt((gap**2).mean(0)) / unit).max()) for gap in (truth - best, best - used)
     )
-    return ErrorSplit(solver.error_estimate_, approximation, estimation, rate)
+    return ErrorSplit(iteration, approximation, estimation, rate)

@@ -7,11 +7,10 @@ import numpy as np
 from sklearn.base import clone
 
 from .._numerics.arrays import Array
+from .._numerics.derivatives import slopes
 from .._numerics.newton import clip, invert, natural_residual
 from .._validation import describe_state
-from ..operators._equilibrium import slopes
-from ..problems import BellmanModel
-from ..problems._equations import BellmanEquations, EquilibriumEquations
+from ..problems._equations import BellmanEquations, EquilibriumEquations, equations_for
 
 
 def check_model(model: Any) -> None:
@@ -38,9 +37,7 @@ def check_model(model: Any) -> None:
     Traceback (most recent call last):
     ValueError: Slip.control contradicts Slip.residual: ...
     """
-    equations: Any = (
-        BellmanEquations if isinstance(model, BellmanModel) else EquilibriumEquations
-    )(model)
+    equations = equations_for(model)
     try:
         clone(model)
     except (AttributeError, RuntimeError) as error:

@@ -10,9 +10,9 @@ from .._numerics.arrays import Array
 from .._numerics.random import make_generator
 from .._validation import check_integer
 from ..exceptions import DivergenceError
-from ..solvers._coverage import outside, suggest_box
+from ..solvers._solution import Fit, fit_of, outside, suggest_box
 from ..spaces import Box
-from ._common import bounds_that_bind, simulate_quietly, space_of, uniform_states
+from ._common import bounds_that_bind, simulate_quietly, uniform_states
 
 Table = list[list[str]]
 
@@ -111,7 +111,7 @@ def accuracy_report(
 
     Parameters
     ----------
-    solver : fitted solver
+    solver : Solution or fitted solver
         Without a model, only the residuals on the box are reported.
     n_samples : int, default=2000
         States on the box, and simulated states.
@@ -125,20 +125,18 @@ def accuracy_report(
     >>> accuracy_report(ProjectionSolver(StochasticGrowth()).fit()).outside["z"] < 0.02
     True
     """
-    space, rng = space_of(solver), make_generator(random_state)
-    equations, notes = solver._operator._equations, []
+    fit, rng = fit_of(solver), make_generator(random_state)
+    space, equations, notes = fit.space, fit.operator.equations, []
     samples = {"box": uniform_states(space, check_integer(n_samples, "n_samples"), rng)}
     if equations is not None:
         n_paths = min(n_samples, 200)
         try:
-            paths = simulate_quietly(solver, n_samples // n_paths, n_paths, burn_in, rng)
+            paths = simulate_quietly(fit, n_samples // n_paths, n_paths, burn_in, rng)
             samples["simulation"] = paths.states.reshape(-1, space.n_dims)
         except DivergenceError as error:
             notes.append(str(error))
-    residuals = {sample: _summarize(solver, X, sample, notes) for sample, X in samples.items()}
-    binding = {
-        sample: _binding(solver, X) for sample, X in samples.items() if equations is not None
-    }
+    residuals = {sample: _summarize(fit, X, sample, notes) for sample, X in samples.items()}
+    binding = {sample: _binding(fit, X) for sample, X in samples.items() if equations is not None}
     shares, suggestion = {}, None
     if "simulation" in samples and space.domain.n_dims:
         shares = dict(
@@ -147,26 +145,32 @@ def accuracy_report(
         suggestion = suggest_box(space, samples["simulation"])
         if max(shares.values()) > 0.05:
             notes.append(f"Simulated states often leave the domain. Solve again on {suggestion!r}.")
-    name = type(solver._operator).__name__ if equations is None else equations.name
-    status = "converged" if solver.converged_ else f"NOT converged ({solver.stop_reason_})"
-    title = (
-        f"{name}: {status} after {solver.n_iter_} iterations, iteration error "
-        f"{solver.error_estimate_:.1e}"
+    return AccuracyReport(_title(fit), residuals, binding, shares, space.domain, suggestion, notes)
+
+
+def _title(fit: Fit) -> str:
+    name, ending, n_steps = fit.operator.name, fit.ending, len(fit.ending.progress.history)
+    if fit.horizon is not None:
+        return f"{name}: period {fit.horizon.period} (from 0) of {n_steps}"
+    if ending.reason == "n_periods":
+        return f"{name}: after {n_steps} periods of learning"
+    status = "converged" if ending.converged else f"NOT converged ({ending.reason})"
+    return (
+        f"{name}: {status} after {n_steps} iterations, iteration error {ending.progress.error:.1e}"
     )
-    return AccuracyReport(title, residuals, binding, shares, space.domain, suggestion, notes)
 
 
-def equation_names(solver: Any) -> list[str]:
-    equations, m = solver._operator._equations, solver._function.n_outputs
-    if equations is None:
-        return [f"f{j}" for j in range(m)] if m > 1 else ["f"]
-    return ["value"] if hasattr(equations, "discount") else list(equations.controls)
+def equation_names(fit: Fit, n_equations: int) -> list[str]:
+    equations = fit.operator.equations
+    if fit.operator.traits.maximizes:
+        return ["value"]
+    if equations is not None and n_equations == equations.n_controls:
+        return list(equations.controls)
+    return [f"f{j}" for j in range(n_equations)] if n_equations > 1 else ["f"]
 
 
-def _summarize(
-    solver: Any, X: Array, sample: str, notes: list[str]
-) -> dict[str, tuple[float, float]]:
-    errors = abs(solver.residuals(X))
+def _summarize(fit: Fit, X: Array, sample: str, notes: list[str]) -> dict[str, tuple[float, float]]:
+    errors = abs(fit.residuals(X))
     usable = np.isfinite(errors).all(1)
     if not usable.all():
         notes.append(
@@ -176,16 +180,16 @@ def _summarize(
     errors = errors[usable] if usable.any() else errors
     return {
         name: (float(column.mean()), float(column.max()))
-        for name, column in zip(equation_names(solver), errors.T)
+        for name, column in zip(equation_names(fit, errors.shape[1]), errors.T)
     }
 
 
-def _binding(solver: Any, X: Array) -> dict[tuple[str, str], float]:
-    equations = solver._model()
+def _binding(fit: Fit, X: Array) -> dict[tuple[str, str], float]:
+    equations = fit.equations
     bounds = equations.bounds(X)
     if bounds is None:
         return {}
-    binds = bounds_that_bind(solver, X, solver._policy_function()(X))
+    binds = bounds_that_bind(fit, X, fit.policy(X))
     return {
         (name, side): float(binds[k][:, j].mean())
         for j, name in enumerate(equations.controls)

@@ -7,12 +7,13 @@ import numpy as np
 from scipy import linalg, stats
 
 from .._numerics.arrays import Array, nonzero, tile_rows
+from .._numerics.derivatives import slopes
 from .._numerics.newton import natural_residual
 from .._numerics.random import make_generator
 from .._validation import as_columns, check_integer
-from ..operators._equilibrium import slopes
 from ..problems._equations import EquilibriumEquations
-from ._common import accurate_batch, equations_of, simulate_quietly
+from ..solvers._solution import Fit, fit_of
+from ._common import equations_of, expect, policy_tomorrow, simulate_quietly
 
 
 class Stability(NamedTuple):
@@ -41,7 +42,7 @@ def stability_condition(solver: Any, *, n_states: int = 200, random_state: Any =
 
     Parameters
     ----------
-    solver : fitted solver of a model
+    solver : Solution or fitted solver of a model
     n_states : int, default=200
     random_state : int or Generator, default=0
 
@@ -53,11 +54,12 @@ def stability_condition(solver: Any, *, n_states: int = 200, random_state: Any =
     >>> stability_condition(FixedPointSolver(TimeIteration(StochasticGrowth())).fit()).holds
     True
     """
-    equations, rng = equations_of(solver), make_generator(random_state)
+    fit, rng = fit_of(solver), make_generator(random_state)
+    equations = fit.equations
     space, d = equations.space, equations.space.domain.n_dims
     if not d:
         return Stability(-np.inf)
-    x = simulate_quietly(solver, 1, check_integer(n_states, "n_states"), 200, rng).states[:, 0]
+    x = simulate_quietly(fit, 1, check_integer(n_states, "n_states"), 200, rng).states[:, 0]
     unit = space.domain.half_width
     moves = np.pad(1e-5 * np.diag(unit), ((0, 0), (0, space.n_dims - d)))
     moved = np.concatenate([x + moves[:, None], x - moves[:, None]]).reshape(-1, space.n_dims)
@@ -111,7 +113,7 @@ def den_haan_marcet(
 
     Parameters
     ----------
-    solver : fitted solver of an EquilibriumModel
+    solver : Solution or fitted solver of an EquilibriumModel
     n_periods : int, default=2000
     n_paths : int, default=20
         Independent repetitions of the test.
@@ -129,14 +131,15 @@ def den_haan_marcet(
     >>> den_haan_marcet(solver, 500).rejection_rate() < 0.25
     True
     """
-    equations = equations_of(solver, EquilibriumEquations)
+    fit = fit_of(solver)
+    equations_of(fit, EquilibriumEquations)
     paths = simulate_quietly(
-        solver, check_integer(n_periods, "n_periods", 10) + 1, n_paths, burn_in, random_state
+        fit, check_integer(n_periods, "n_periods", 10) + 1, n_paths, burn_in, random_state
     )
     statistics, dof = np.zeros(n_paths), 0
     for i, (states, controls) in enumerate(zip(paths.states, paths.controls)):
         x = states[:-1]
-        errors = _forecast_errors(solver, equations, x, controls[:-1], states[1:], controls[1:])
+        errors = _forecast_errors(fit, x, controls[:-1], states[1:])
         if instruments is None:
             h = np.column_stack(
                 [np.ones(len(x)), (x - x.mean(0)) / nonzero(x.std(0) + 1e-8 * abs(x).max(0))]
@@ -152,11 +155,10 @@ def den_haan_marcet(
     return DenHaanMarcet(statistics, stats.chi2.sf(statistics, max(dof, 1)), dof)
 
 
-def _forecast_errors(
-    solver: Any, equations: EquilibriumEquations, x: Array, y: Array, x_next: Array, y_next: Array
-) -> Array:
+def _forecast_errors(fit: Fit, x: Array, y: Array, x_next: Array) -> Array:
+    equations, y_next = fit.equations, policy_tomorrow(fit, x_next)
     with np.errstate(all="ignore"):
-        e = solver._operator._expect(solver._function, accurate_batch(solver, x), y)
+        e = expect(fit, fit.accurate_batch(x), y)
         raw = equations.residual(x, y, e)
         by_e = slopes(lambda e, rows: equations.residual(x[rows], y[rows], e), e, raw)
         noise = np.einsum("nab,nb->na", by_e, equations.integrand(x, y, x_next, y_next) - e)

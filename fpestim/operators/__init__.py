@@ -1,14 +1,24 @@
-"""The operators Γ whose fixed points are sought."""
+"""The operators Γ whose fixed points are sought, and the means to write another."""
 
-from ._base import FunctionOperator, Operator
+from ._base import FunctionOperator, ModelOperator, Operator
+from ._batch import Batch, Sensitivity
+from ._bound import BoundOperator, Traits
+from ._bound_models import BoundBellman, BoundEquilibrium
 from ._equilibrium import EulerIteration, ParameterizedExpectations, TimeIteration
 from ._value import ValueIteration
 
 __all__ = [
+    "Batch",
+    "BoundBellman",
+    "BoundEquilibrium",
+    "BoundOperator",
     "EulerIteration",
     "FunctionOperator",
+    "ModelOperator",
     "Operator",
     "ParameterizedExpectations",
+    "Sensitivity",
     "TimeIteration",
+    "Traits",
     "ValueIteration",
 ]

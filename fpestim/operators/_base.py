@@ -1,31 +1,22 @@
-"""What an operator is, and the operator that wraps a plain function."""
+"""Operators as users give them to a solver: parameters, and the way to a bound operator."""
 
+import copy
 from collections.abc import Callable
-from enum import Enum
-from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
-from .._numerics.arrays import Array, nonzero, squeeze_outputs
-from .._validation import as_columns, check_integer
+from .._numerics.arrays import Array, squeeze_outputs
+from .._validation import check_states, column_names
 from ..integrators import Rule
-from ..problems._equations import Equations
-from ..problems._space import StateSpace
-from ..spaces import Box, MarkovChain
-from ..spaces._box import bounding_box, check_box
-from ..spaces._laws import as_law
-from ._batch import Batch, CheckedCallable, Function, Sensitivity
-
-
-class Effort(Enum):
-    """How hard an inner solve works: its slack, and how far a Jacobian may be reused."""
-
-    EXACT = (0.0, 0.01)
-    ROUGH = (0.01, 0.01)
-    BEFORE_LINEARIZING = (1e-4, 0.0)
+from ..problems import BellmanModel
+from ..spaces._box import Box, bounding_box
+from ._applied import Applied, Overridden
+from ._batch import CheckedCallable
+from ._bound import BoundOperator
+from ._bound_models import BoundBellman, BoundEquilibrium
 
 
 class Operator(BaseEstimator):
@@ -56,85 +47,29 @@ class Operator(BaseEstimator):
     measure: Any = None
     n_outputs: Any = None
 
-    # What follows is the solver's side. It works on a copy of the operator, after ``_setup``.
-    _space: StateSpace
-    _n_outputs: int | None
-    _equations: Any = None
-    _linearize: Callable[[Function, Batch, Array], list[Sensitivity]] | None = None
-    _averages_noise = False  # Whether targets are plain expectations, so that a fit averages them.
-    _maximizes = False  # If so, a step costs far more than applying its linearisation.
-
     def apply(self, f: Callable[[Array], Array], X: Array, rule: Rule | None) -> ArrayLike:
         """Γf at the points ``X``. ``f`` maps ``(n, d)`` to ``(n,)`` or ``(n, m)``."""
         raise NotImplementedError(f"{type(self).__name__} must define apply(f, X, rule).")
 
-    def _setup(self, points: Array | None = None, fallback: Box | None = None) -> None:
-        """Check the problem. ``points`` or ``fallback`` supply a missing domain."""
-        domain = self.domain
-        if domain is None:
-            domain = fallback if fallback is not None or points is None else bounding_box(points)
+    def bind(self, X: ArrayLike | None = None) -> BoundOperator:
+        """Check the problem, and return it as a solver uses it.
+
+        Later changes to this operator do not reach the result. The points ``X`` supply a missing
+        domain, and as a data frame the variables' names.
+        """
+        return self._bind_apply(X, f"{type(self).__name__}.apply")
+
+    def _bind_apply(self, X: ArrayLike | None, source: str) -> BoundOperator:
+        name, domain = type(self).__name__, self.domain
+        if domain is None and X is not None:
+            domain = bounding_box(check_states(X, None, None, f"{name}.bind"))
         if domain is None:
             raise ValueError(
-                f"{type(self).__name__} has no domain. Give it one, such as Box([0], [1]), or call "
-                "fit(X) to use the box around X."
+                f"{name} has no domain. Give it one, such as Box([0], [1]), or call fit(X) to use "
+                "the box around X."
             )
-        law = self.measure
-        if law is not None and not isinstance(law, MarkovChain):
-            law = as_law(law)
-        self._space = StateSpace(check_box(domain), law)
-        given = self.n_outputs
-        self._n_outputs = None if given is None else check_integer(given, "n_outputs")
-
-    def _start(self, batch: Batch, policy: Function | None = None) -> Function | Array:
-        """The default first iterate: a function, or its values at the states."""
-        return constant_function(np.zeros(self._n_outputs or 1))
-
-    def _step(self, f: Function, batch: Batch, guess: Array | None, effort: Effort) -> Array:
-        """Γf at the batch's states, with NaN where it does not exist."""
-        result = self.apply(partial(_call_for_user, f, self._space), batch.X, batch.rule)
-        n, source = len(batch.X), self._source()
-        # (n, n) is nearly always an (n,) array broadcast against an (n, 1) one.
-        width = self._n_outputs or (
-            1 if np.ndim(result) == 2 and n > 1 and np.shape(result) == (n, n) else None
-        )
-        return as_columns(result, n, width, source).copy(order="F")
-
-    def _source(self) -> str:
-        return f"{type(self).__name__}.apply"
-
-    def _policy(self, f: Function, batch: Batch) -> Array:
-        raise TypeError(f"{type(self).__name__} has no model, and so no controls: use predict.")
-
-    def _residuals(self, f: Function, batch: Batch, size: Array) -> Array:
-        """Γf − f, relative to ``size``, the largest value of each output of f."""
-        return (self._step(f, batch, None, Effort.EXACT) - f(batch.X)) / nonzero(size)
-
-    def _failure(self) -> str:
-        return "the operator's result is not finite"
-
-
-def check_points(X: ArrayLike, space: StateSpace) -> Array:
-    """The argument with which a user's function called f."""
-    points = np.asarray(X, dtype=float)
-    if points.ndim != 2 or points.shape[1] != space.n_dims:
-        raise ValueError(
-            f"f was called with shape {points.shape}; expected (n, {space.n_dims}). "
-            f"Flatten any extra axes first, with reshape(-1, {space.n_dims})."
-        )
-    return points
-
-
-def _call_for_user(f: Function, space: StateSpace, X: ArrayLike) -> Array:
-    points = check_points(X, space)
-    return squeeze_outputs(f(points) if len(points) else f(space.spread(1))[:0])
-
-
-def _constant(values: Array, X: Array) -> Array:
-    return np.tile(values, (len(X), 1))
-
-
-def constant_function(values: Array) -> Function:
-    return CheckedCallable(partial(_constant, values), len(values), "init")
+        # A copy, not a clone, so that attributes set after construction are kept.
+        return Applied(copy.deepcopy(self), domain, column_names(X), source)
 
 
 class FunctionOperator(Operator):
@@ -179,44 +114,57 @@ class FunctionOperator(Operator):
         """Γf at the points ``X``."""
         return self.func(f, X) if self.measure is None else self.func(f, X, rule)
 
-    def _setup(self, points: Array | None = None, fallback: Box | None = None) -> None:
+    def bind(self, X: ArrayLike | None = None) -> BoundOperator:
+        """As :meth:`Operator.bind`."""
         if not callable(self.func):
             raise TypeError(f"func must be a callable func(f, X); got {self.func!r}.")
-        super()._setup(points, fallback)
-
-    def _source(self) -> str:
-        return "FunctionOperator's func"
+        return self._bind_apply(X, "FunctionOperator's func")
 
 
 class ModelOperator(Operator):
-    """An operator that is defined by a model."""
+    """The base of operators that are defined by a model.
 
-    _equations_class: type[Equations]
+    A subclass implements ``build``; or only ``apply``, if f is the policy of an
+    ``EquilibriumModel`` or the value of a ``BellmanModel``. Either way its solutions have a
+    policy, simulations and diagnostics. An overridden ``apply`` always defines the step.
+
+    Parameters
+    ----------
+    model : EquilibriumModel or BellmanModel
+
+    Examples
+    --------
+    >>> from fpestim import FixedPointSolver
+    >>> from fpestim.models import BrockMirman
+    >>> from fpestim.operators import TimeIteration
+    >>> class Cautious(ModelOperator):
+    ...     def apply(self, f, X, rule):
+    ...         return (f(X) + TimeIteration(self.model).apply(f, X, rule)) / 2
+    >>> FixedPointSolver(Cautious(BrockMirman())).fit().policy([[1.0]]).round(6)
+    array([[0.706]])
+    """
 
     def __init__(self, model: Any) -> None:
         self.model = model
+
+    def build(self) -> BoundOperator:
+        """The bound operator for ``self.model``, before any overridden ``apply`` is put in."""
+        kind = BoundBellman if isinstance(self.model, BellmanModel) else BoundEquilibrium
+        return kind(self.model)
 
     def apply(self, f: Callable[[Array], Array], X: Array, rule: Rule | None = None) -> Array:
         """Γf at the states ``X``, with NaN where it does not exist.
 
         ``rule`` integrates over the model's shocks; a Markov chain needs none.
         """
-        bound = type(self)(**self.get_params(deep=False))
-        bound._setup()
-        if rule is None and bound._space.law is not None:
-            raise ValueError("This model has shocks: pass rule=integrator.rule(model.shocks).")
-        rule = None if rule is None else Rule(*map(np.asarray, rule))
-        batch = Batch.of(bound._space, bound._space.check(X, f"{type(self).__name__}.apply"), rule)
+        bound = self.build()
+        batch = bound.batch(bound.space.check(X, f"{type(self).__name__}.apply"), rule)
         with np.errstate(all="ignore"):
-            function = CheckedCallable(f, bound._n_outputs, "f")
-            return squeeze_outputs(bound._step(function, batch, None, Effort.EXACT))
+            return squeeze_outputs(bound.step(CheckedCallable(f, bound.n_outputs, "f"), batch))
 
-    def _setup(self, points: Array | None = None, fallback: Box | None = None) -> None:
-        self._equations = self._equations_class(self.model)
-        self._space = self._equations.space
-        self._n_outputs = self._count_outputs()
-        # A block's working set is several arrays of this many columns for each state and node.
-        self._width = self._space.n_dims + self._equations.n_controls
-
-    def _count_outputs(self) -> int:
-        return self._equations.n_controls
+    def bind(self, X: ArrayLike | None = None) -> BoundOperator:
+        """As :meth:`Operator.bind`. A model has its own domain, so ``X`` is not used."""
+        own = copy.deepcopy(self)
+        if getattr(own.apply, "__func__", None) is ModelOperator.apply:
+            return own.build()
+        return Overridden(own, own.build())

@@ -3,9 +3,11 @@
 States × nodes are flattened node by node: row ``j * n + i`` is state i under node j.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,22 +16,26 @@ from .._validation import as_columns
 from ..integrators import Rule
 from ..problems._space import StateSpace
 
+#: Maps states ``(n, d)`` to values ``(n, m)``.
+Function = Callable[[Array], Array]
 
-class Function(Protocol):
-    """Values ``(n, m)`` at points that are ``n_nodes`` copies of some states, each shocked."""
 
+class NodeAware(ABC):
+    """A function that is quicker when it knows that points are shocked copies of some states."""
+
+    @abstractmethod
     def __call__(self, X: Array, n_nodes: int = 1) -> Array: ...
 
 
 @dataclass
 class CheckedCallable:
-    """A user's callable as a :class:`Function`."""
+    """A user's callable as a ``Function``."""
 
     func: Callable[[Array], Any]
     n_outputs: int | None
     source: str
 
-    def __call__(self, X: Array, n_nodes: int = 1) -> Array:
+    def __call__(self, X: Array) -> Array:
         finite = np.isfinite(X).all(1, keepdims=True)
         if finite.all():
             return as_columns(self.func(X), len(X), self.n_outputs, self.source)
@@ -39,29 +45,78 @@ class CheckedCallable:
         return np.where(finite, self(np.where(finite, X, X[finite.argmax()])), np.nan)
 
 
+def _constant(values: Array, X: Array) -> Array:
+    return np.tile(values, (len(X), 1))
+
+
+def constant_function(values: Array) -> Function:
+    return CheckedCallable(partial(_constant, values), len(values), "init")
+
+
 class Sensitivity(NamedTuple):
-    """How n targets depend on f at ``points`` ``(q n, d)``: ``weights`` is ``(q, n, out, in)``."""
+    """How n targets depend on f at q points each.
+
+    A change δ in f moves target i by the sum over j of ``weights[j, i] @ δ(points[j * n + i])``.
+    So ``points`` is ``(q n, d)``, and ``weights`` is ``(q, n, m, m)``.
+
+    Examples
+    --------
+    >>> X = np.array([[0.0], [1.0]])
+    >>> Sensitivity(X / 2, np.full((1, 2, 1, 1), 0.9)).points.ravel()  # Γf(x) = 0.9 f(x / 2)
+    array([0. , 0.5])
+    """
 
     points: Array
     weights: Array
 
 
-@dataclass
+@dataclass(eq=False, repr=False)
 class Batch:
-    """Some states, the rule for expectations at them, and what an operator keeps between steps."""
+    """Some states, and the means to take expectations at them. ``BoundOperator.batch`` makes one.
+
+    Indexing by rows gives a batch of those states, with an empty memory.
+
+    Attributes
+    ----------
+    X : ndarray of shape (n, d)
+        Full states, read-only.
+    rule : Rule or None
+        Use ``expand`` and ``average``, which also serve Markov chains and realised shocks.
+    memory : dict
+        What an operator keeps from one step on these states to the next.
+    guess : ndarray of shape (n, m), or None
+        Values near the coming targets, from which an inner solve may start.
+    slack : float
+        An inner solve may stop when its step has shrunk to this share of its first.
+    linearizing : bool
+        Whether ``linearize`` is likely to follow the step.
+
+    Examples
+    --------
+    >>> from fpestim.models import BrockMirman
+    >>> from fpestim.operators import TimeIteration
+    >>> batch = TimeIteration(BrockMirman()).bind().batch([[2.0]], ([[-1], [3]], [0.5, 0.5]))
+    >>> x, y, eps = batch.expand(batch.X / 2)
+    >>> batch.average(y * eps**2)
+    array([[5.]])
+    """
 
     X: Array
     rule: Rule | None
     weights: Array | None = None  # (q, n), where they differ by state.
     realized: Array | None = None  # (n, s), each state's own shock in place of a rule.
     memory: dict[str, Any] = field(default_factory=dict)
+    guess: Array | None = None
+    slack: float = 0.0
+    linearizing: bool = False
 
     @classmethod
     def of(
         cls, space: StateSpace, X: Array, rule: Rule | None, realized: Array | None = None
     ) -> "Batch":
+        """A batch of states that need no checking."""
         X = np.asfortranarray(X).view()
-        X.flags.writeable = False
+        X.setflags(write=False)
         chain = space.chain
         if chain is None:
             return cls(X, rule, None, realized)
@@ -69,12 +124,17 @@ class Batch:
 
     @property
     def n_nodes(self) -> int:
+        """The number of rows that ``expand`` gives each state."""
         return 1 if self.rule is None else len(self.rule.nodes)
 
     def __getitem__(self, rows: Rows) -> "Batch":
         weights = None if self.weights is None else self.weights[:, rows]
         realized = None if self.realized is None else self.realized[rows]
         return Batch(self.X[rows], self.rule, weights, realized)
+
+    def evaluator(self, f: Function) -> Function:
+        """f for points that have one row per state and node, on which it may be quicker."""
+        return partial(f, n_nodes=self.n_nodes) if isinstance(f, NodeAware) else f
 
     def at_mean(self) -> "Batch":
         """The same states with the shocks at their mean."""

@@ -1,15 +1,14 @@
 """The Bellman operator, a contraction in the sup norm whose modulus is the discount factor."""
 
-from functools import partial
+from typing import Any
 
 import numpy as np
 
-from .._numerics.arrays import Array, map_blocks, row_blocks
-from .._numerics.maximize import evaluate_copies, maximize
-from ..problems._equations import BellmanEquations
-from ._base import Effort, ModelOperator, constant_function
+from .._numerics.arrays import Array
+from ._base import ModelOperator
 from ._batch import Batch, Function, Sensitivity
-from ._rest import reward_at_rest
+from ._bound import BoundOperator, Traits
+from ._bound_models import BoundBellman
 
 
 class ValueIteration(ModelOperator):
@@ -39,68 +38,28 @@ class ValueIteration(ModelOperator):
     array([4.5, 5.5])
     """
 
-    _equations_class = BellmanEquations
-    _equations: BellmanEquations
-    _maximizes = True
+    def build(self) -> BoundOperator:
+        """The bound operator for ``self.model``."""
+        return _BoundValueIteration(self.model)
 
-    def _count_outputs(self) -> int:
-        return 1
 
-    def _start(self, batch: Batch, policy: Function | None = None) -> Function | Array:
-        """The value of one period's reward for ever: under ``policy``, or with the state held."""
-        equations = self._equations
-        reward = reward_at_rest(equations, batch.X) if policy is None else None
-        if reward is None and equations.has_guess:
-            reward = equations.reward(batch.X, (policy or equations.guess)(batch.X))
-        if reward is None or not np.isfinite(reward).all():
-            return constant_function(np.zeros(1))
-        return reward / (1 - equations.discount)
+class _BoundValueIteration(BoundBellman):
+    def __init__(self, model: Any) -> None:
+        super().__init__(model)
+        self.traits = Traits(
+            represents="value",
+            monotone=True,
+            costly_step=True,
+            rate=self.equations.discount,
+            linearizes=True,
+            pointwise=True,
+        )
 
-    def _worth(self, f: Function, batch: Batch, y: Array, rows: Array) -> Array:
-        """Reward plus discounted expected value, for controls ``y`` at some of the states."""
-        equations, q = self._equations, batch.n_nodes
+    def step(self, f: Function, batch: Batch) -> Array:
+        return self.maximize(f, batch)[1][:, None]
 
-        def block(some: slice) -> Array:
-            part = batch[rows[some]]
-            future = part.average(f(equations.transition(*part.expand(y[some])), q))
-            return equations.reward(part.X, y[some]) + equations.discount * future
-
-        return map_blocks(block, len(y), 4 * q * self._width)[:, 0]
-
-    def _maximize(self, f: Function, batch: Batch) -> tuple[Array, Array]:
-        equations, n = self._equations, len(batch.X)
-        start = batch.memory.get("controls")
-        y, value = np.empty((n, equations.n_controls)), np.empty(n)
-        actions = equations.actions
-        for rows in row_blocks(n, 40 if actions is None else len(actions) // 4):
-            part = batch[rows]
-            worth = partial(self._worth, f, part)
-            if actions is None:
-                bounds = equations.bounds(part.X)
-                assert bounds is not None
-                guess = equations.guess(part.X) if start is None else start[rows]
-                y[rows], value[rows] = maximize(worth, np.nan_to_num(guess), *bounds)
-            else:
-                trials = np.broadcast_to(actions[:, None], (len(actions), *y[rows].shape))
-                found = evaluate_copies(worth, trials, np.arange(len(part.X)))
-                best = found.max(0)
-                # The first of the choices that tie to rounding, so that the policy is stable.
-                y[rows] = actions[(found >= best - 1e-14 * abs(best)).argmax(0)]
-                value[rows] = np.where(best > -np.inf, best, np.nan)
-        batch.memory["controls"] = y
-        return np.where(np.isnan(value)[:, None], np.nan, y), value
-
-    def _step(self, f: Function, batch: Batch, guess: Array | None, effort: Effort) -> Array:
-        return self._maximize(f, batch)[1][:, None]
-
-    def _policy(self, f: Function, batch: Batch) -> Array:
-        return self._maximize(f, batch)[0]
-
-    def _linearize(self, f: Function, batch: Batch, targets: Array) -> list[Sensitivity]:
+    def linearize(self, f: Function, batch: Batch, targets: Array) -> list[Sensitivity]:
         """By the envelope theorem, the policy may be held fixed."""
-        x_next = self._equations.transition(*batch.expand(batch.memory["controls"]))
-        weights = batch.weigh(np.full((len(x_next), 1, 1), self._equations.discount))
+        x_next = self.equations.transition(*batch.expand(batch.memory["controls"]))
+        weights = batch.weigh(np.full((len(x_next), 1, 1), self.equations.discount))
         return [Sensitivity(x_next, weights)]
-
-    def _failure(self) -> str:
-        return f"{self._equations.name} has no feasible choice with a finite value"

@@ -5,8 +5,8 @@ from typing import Any, Self
 import numpy as np
 
 from .._numerics.arrays import Array
-from ..diagnostics._common import space_of
 from ..solvers import ImpulseResponse
+from ..solvers._solution import fit_of
 from ._base import Display, positions, pyplot
 
 
@@ -36,9 +36,9 @@ class ConvergenceDisplay(Display):
     def from_estimator(
         cls, solver: Any, *, ax: Any = None, label: str | None = None, **line_options: Any
     ) -> Self:
-        """Plot a fitted solver's history. A ``label`` tells several solvers apart in one axes."""
-        space_of(solver)
-        return cls(solver.history_, solver.tol).plot(ax, label=label, **line_options)
+        """Plot the history of a solution or solver. A ``label`` tells several apart in one axes."""
+        ending = fit_of(solver).ending
+        return cls(ending.history, ending.tol).plot(ax, label=label, **line_options)
 
     def plot(self, ax: Any = None, *, label: str | None = None, **line_options: Any) -> Self:
         """Draw both curves in one colour."""

@@ -7,8 +7,9 @@ import numpy as np
 
 from .._numerics.arrays import Array, cartesian
 from .._validation import as_columns, check_integer
-from ..diagnostics._common import bounds_that_bind, equations_of, space_of
+from ..diagnostics._common import bounds_that_bind
 from ..diagnostics._report import equation_names
+from ..solvers._solution import fit_of
 from ._base import Display, position, positions, pyplot
 
 
@@ -17,7 +18,7 @@ def _slice(
 ) -> tuple[list[Array], list[str], Array]:
     """The points of each varying state, their names, and the full states of their product."""
     pyplot()
-    space = space_of(solver)
+    space = fit_of(solver).space
     names = space.names or [f"x{j}" for j in range(space.n_dims)]
     d, base = space.domain.n_dims, space.spread(1)
     for name, value in (at or {}).items():
@@ -81,9 +82,10 @@ class PolicyDisplay(Display):
 
     @staticmethod
     def _compute(solver: Any, X: Array) -> tuple[Array, Sequence[str]]:
-        if solver._operator._equations is None:
-            return solver.predict(X).reshape(len(X), -1), equation_names(solver)
-        return solver.policy(X), solver._model().controls
+        fit = fit_of(solver)
+        if fit.operator.equations is None:
+            return fit.function(X), equation_names(fit, fit.function.n_outputs)
+        return solver.policy(X), fit.equations.controls
 
     def plot(self, ax: Any = None, **line_options: Any) -> Self:
         """Draw one panel per control, or all in the one axes that is given."""
@@ -116,7 +118,7 @@ class ResidualDisplay(PolicyDisplay):
     @staticmethod
     def _compute(solver: Any, X: Array) -> tuple[Array, Sequence[str]]:
         size = abs(solver.residuals(X))
-        return np.where(size > 0, size, np.nan), equation_names(solver)
+        return np.where(size > 0, size, np.nan), equation_names(fit_of(solver), size.shape[1])
 
     def plot(self, ax: Any = None, **line_options: Any) -> Self:
         """Draw all equations in one axes, unless there is one axes for each."""
@@ -169,7 +171,7 @@ class BindingRegionDisplay(Display):
         For a constraint that is written into the equations, such as a zero lower bound, give
         ``binds(x, y)``, which says where it does. ``at`` fixes the other states.
         """
-        equations = equations_of(solver)
+        equations = fit_of(solver).equations
         if len(states) != 2 or not (binds or equations.has_bounds):
             raise ValueError(
                 "A binding region needs two states, and a model with bounds or a binds(x, y)."
@@ -179,7 +181,7 @@ class BindingRegionDisplay(Display):
         if binds is not None:
             regions = {label: as_columns(binds(X, controls), len(X), 1, "binds")[:, 0] != 0}
         else:
-            found = dict(zip(("lower", "upper"), bounds_that_bind(solver, X, controls)))
+            found = dict(zip(("lower", "upper"), bounds_that_bind(fit_of(solver), X, controls)))
             regions = {
                 f"{name} at its {side} bound": found[side][:, j]
                 for j, name in enumerate(equations.controls)

@@ -14,16 +14,26 @@ from ._models import BellmanModel, EquilibriumModel, Model
 from ._space import StateSpace
 
 
+def check_kind(model: Any, kind: type[Model]) -> Any:
+    if not isinstance(model, kind):
+        hint = " Pass an instance, not the class." * isinstance(model, type)
+        raise TypeError(f"The model must subclass {kind.__name__}; got {model!r}.{hint}")
+    return model
+
+
+def equations_for(model: Any) -> "Equations":
+    return (BellmanEquations if isinstance(model, BellmanModel) else EquilibriumEquations)(model)
+
+
 class Equations:
     """What both kinds of model share. Building one checks the model's declarations."""
 
     kind: type[Model]
+    #: The finite choices, if there are any.
+    actions: Array | None = None
 
     def __init__(self, model: Any) -> None:
-        if not isinstance(model, self.kind):
-            hint = " Pass an instance, not the class." * isinstance(model, type)
-            raise TypeError(f"The model must subclass {self.kind.__name__}; got {model!r}.{hint}")
-        self.model: Any = model
+        self.model: Any = check_kind(model, self.kind)
         self.name = type(model).__name__
         self.controls = self._names("controls")
         self.n_controls = len(self.controls)
@@ -32,6 +42,8 @@ class Equations:
             getattr(model, method, None) is not None
             for method in ("bounds", "initial_guess", "control")
         )
+        # A block's working set is several arrays of this many columns for each state and node.
+        self.width = self.space.n_dims + self.n_controls
         # With a row count that no column count equals, a transposed result cannot pass.
         self.probes = self.space.spread(self.space.n_dims + self.n_controls + 11)
 
@@ -80,7 +92,7 @@ class Equations:
     def _call(self, method: str, n_columns: int | None, *arrays: Array) -> Array:
         views = [array.view() for array in arrays]
         for view in views:
-            view.flags.writeable = False
+            view.setflags(write=False)
         try:
             result = getattr(self.model, method)(*views)
         except (ValueError, IndexError, TypeError) as error:
@@ -189,13 +201,13 @@ class BellmanEquations(Equations):
     def __init__(self, model: Any) -> None:
         super().__init__(model)
         self.discount = check_number(self._declared("discount"), f"{self.name}.discount", 0)
-        self.actions = getattr(model, "actions", None)
-        if (self.actions is not None) == self.has_bounds:
+        actions = getattr(model, "actions", None)
+        if (actions is not None) == self.has_bounds:
             raise TypeError(f"{self.name} must define exactly one of bounds(x) and actions.")
-        if self.actions is not None:
-            size = len(np.atleast_1d(self.actions))
+        if actions is not None:
+            size = len(np.atleast_1d(actions))
             self.actions = as_columns(
-                np.asarray(self.actions), size, self.n_controls, f"{self.name}.actions"
+                np.asarray(actions), size, self.n_controls, f"{self.name}.actions"
             )
             if not size or not np.isfinite(self.actions).all():
                 raise ValueError(f"{self.name}.actions must hold at least one row, all finite.")

@@ -1,12 +1,12 @@
 """The solvers, and functions that drive them."""
 
-from ._backward import Solution, backward_induction
+from ._backward import backward_induction
 from ._continuation import continuation
 from ._degree import raise_degree
 from ._fixed_point import FixedPointSolver
 from ._learning import LearningPath, least_squares_learning
 from ._projection import ProjectionSolver
-from ._simulation import ImpulseResponse, Moments, Simulation
+from ._solution import ImpulseResponse, Moments, Simulation, Solution
 
 __all__ = [
     "FixedPointSolver",

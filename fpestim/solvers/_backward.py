@@ -1,64 +1,23 @@
 """Finite horizons."""
 
 import copy
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from .._numerics.arrays import Array, squeeze_outputs
+from .._numerics.arrays import nonzero
 from .._validation import check_integer
 from ..exceptions import DivergenceError
-from ..integrators import Rule
-from ..operators import Operator
-from ..operators._base import Effort
-from ..operators._batch import Batch, Function
-from ._approximation import Approximation
-from ._base import first_iterate
-from ._defaults import default_approximators
-from ._fixed_point import FixedPointSolver
-from ._parts import bind_operator
+from ..operators._batch import Function
+from ._attempts import first_iterate
+from ._base import draw_seed
+from ._discretization import Discretization, Workers, discretize
+from ._fixed_point import FixedPointSolver, check_settings, given_parts
+from ._monitors import Entry, Progress
+from ._parts import bind_operator, default_approximators
 from ._progress import progress_bar
-from ._run import Run
-from ._workers import Workers
-
-
-@dataclass(repr=False, eq=False)
-class Solution:
-    """A fitted function, such as one period of a finite horizon. Calling it is ``predict``.
-
-    Examples
-    --------
-    >>> from fpestim.models import BrockMirman
-    >>> from fpestim.operators import TimeIteration
-    >>> solver = FixedPointSolver(TimeIteration(BrockMirman()), init=lambda X: X)
-    >>> backward_induction(solver, 1)[0].policy([[1.294]]).round(6)
-    array([[1.]])
-    """
-
-    _operator: Operator
-    _function: Approximation
-    _decides_by: Function
-    _rule: Rule | None
-
-    @property
-    def approximator_(self) -> Any:
-        """The fitted approximator."""
-        return self._function.estimator
-
-    def predict(self, X: ArrayLike) -> Array:
-        """The function f: ``(n,)`` for one output, ``(n, m)`` for more."""
-        return squeeze_outputs(self._function(self._operator._space.check(X, "Solution.predict")))
-
-    __call__ = predict
-
-    def policy(self, X: ArrayLike) -> Array:
-        """The controls, ``(n, m)``."""
-        space = self._operator._space
-        batch = Batch.of(space, space.check(X, "Solution.policy"), self._rule)
-        with np.errstate(all="ignore"):
-            return self._operator._policy(self._decides_by, batch)
+from ._solution import Ending, Fit, Horizon, Solution
 
 
 def backward_induction(solver: FixedPointSolver, n_periods: int) -> list[Solution]:
@@ -90,38 +49,44 @@ def backward_induction(solver: FixedPointSolver, n_periods: int) -> list[Solutio
     check_integer(n_periods, "n_periods")
     if not isinstance(solver, FixedPointSolver):
         raise TypeError(f"backward_induction takes a FixedPointSolver; got {solver!r}.")
-    settings = solver._settings()
-    operator, periods = bind_operator(solver.operator, None), []
-    maximizes = operator._maximizes
+    settings, operator = check_settings(solver), bind_operator(solver.operator)
     candidates = default_approximators(operator, solver.approximator, solver.sampler)
+    parts = given_parts(solver, operator, draw_seed(solver.random_state))
+    parts = replace(parts, approximator=candidates[len(candidates) > 1])
+    init = 0.0 if operator.traits.maximizes and solver.init is None else solver.init
     with (
-        Workers(operator, solver.n_jobs) as workers,
+        Workers(solver.n_jobs) as workers,
         progress_bar(solver.verbose, "backward_induction") as show,
         np.errstate(all="ignore"),
     ):
-        run = Run(
-            settings,
-            operator,
-            candidates[len(candidates) > 1],
-            solver._draw_seed(operator),
-            workers,
-            0,
-        )
-        if run.simulates:
+        gamma = discretize(parts, settings, workers)
+        if gamma.simulates:
             raise ValueError("A finite horizon has no ergodic set: use a sampler of the box.")
-        gamma, init = run.gamma, 0.0 if maximizes and solver.init is None else solver.init
-        later = first_iterate(operator, gamma.batch, init)
-        if not callable(later):
-            gamma.function.fit(later)
-            later = copy.deepcopy(gamma.function)
-        for step in range(1, n_periods + 1):
-            targets = workers.step(later, None, Effort.EXACT)
-            if not np.isfinite(targets).all():
-                raise DivergenceError(f"At iteration {step}, {gamma.explain(targets)}.")
-            operator._n_outputs = targets.shape[1]
-            gamma.function.fit(targets, tune=True)
-            now = copy.deepcopy(gamma.function)
-            periods.append(Solution(operator, now, later if maximizes else now, run.rule))
-            later = now
-            show(0.0)
-    return periods[::-1]
+        terminal = first_iterate(operator, gamma.batch, init)
+        if not callable(terminal):
+            terminal = copy.deepcopy(gamma.fit(terminal))
+        fits = _induct(gamma, terminal, n_periods, show)
+    return [Solution(fit, solver.random_state) for fit in fits]
+
+
+def _induct(
+    gamma: Discretization, terminal: Function, n_periods: int, show: Callable[[float], None]
+) -> list[Fit]:
+    """Each period's record, in order of time. A history holds the changes between periods."""
+    X, later, values = gamma.batch.X, terminal, terminal(gamma.batch.X)
+    functions, history = [], []
+    for step in range(1, n_periods + 1):
+        targets = gamma.step_from(later)
+        if not np.isfinite(targets).all():
+            raise DivergenceError(f"At iteration {step}, {gamma.explain(targets)}.")
+        change = (abs(targets - values) / nonzero(abs(targets).max(0))).max()
+        history.append(Entry(float(change), np.nan, False))
+        functions.append(later := copy.deepcopy(gamma.fit_anew(targets)))
+        values = targets
+        show(0.0)
+    ending, in_time = Ending("n_periods", Progress(tuple(history), 0.0)), functions[::-1]
+    horizon: list[Function] = [*in_time, terminal]
+    return [
+        Fit(gamma.operator, function, gamma.parts.rule, X, ending, horizon=Horizon(horizon, period))
+        for period, function in enumerate(in_time)
+    ]

@@ -11,7 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 from .._validation import check_integer
 from ..exceptions import DivergenceError
 from ._base import BaseSolver
-from ._checkpoint import names_directory
+from ._checkpoints import names_directory
 
 Solver = TypeVar("Solver", bound=BaseSolver)
 
@@ -54,13 +54,13 @@ def continuation(
     if param not in solver.get_params():
         raise ValueError(f"{param!r} is not a parameter of the solver; see solver.get_params().")
     check_integer(max_halvings, "max_halvings", 0)
-    checkpoint = getattr(solver, "checkpoint", None)
+    checkpoint = solver.get_params().get("checkpoint")
     if checkpoint is not None and not names_directory(checkpoint):
         raise ValueError(
             "Each step of a continuation needs a file of its own: make checkpoint a directory."
         )
     found: list[Solver] = []
-    last, reached = solver, solver.get_params()[param] if hasattr(solver, "_function") else None
+    last, reached = solver, solver.get_params()[param] if solver.__sklearn_is_fitted__() else None
     for value in values:
         pending = [value]
         while pending:
@@ -70,13 +70,12 @@ def continuation(
             except (DivergenceError, ConvergenceWarning) as error:
                 middle = _midpoint(reached, pending[-1], param)
                 if middle is None or len(pending) > max_halvings:
-                    failure = DivergenceError(
+                    raise DivergenceError(
                         f"Continuation failed at {param}={pending[-1]!r}"
                         + ("" if reached is None else f", after reaching {reached!r}")
-                        + f". {error}"
-                    )
-                    failure.solvers = found
-                    raise failure from error
+                        + f". {error}",
+                        solvers=found,
+                    ) from error
                 pending.append(middle)
         found.append(last)
     return found

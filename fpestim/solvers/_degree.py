@@ -10,6 +10,7 @@ from .._numerics.arrays import Array
 from .._validation import check_number
 from ..approximators import PEARegression
 from ._fixed_point import FixedPointSolver
+from ._solution import fit_of
 
 
 def raise_degree(solver: FixedPointSolver, *, min_gain: float = 0.01) -> FixedPointSolver:
@@ -44,14 +45,14 @@ def raise_degree(solver: FixedPointSolver, *, min_gain: float = 0.01) -> FixedPo
     old = solver.approximator_
     if not isinstance(old, PEARegression):
         raise TypeError(f"raise_degree needs a PEARegression; the approximator is {old!r}.")
-    X, targets = solver._training_targets()
+    X, targets = fit_of(solver).training_targets()
     richer = clone(old).set_params(
         degree=old.degree_ + 1, terms=None, log_inputs=old.log_inputs_.tolist()
     )
     richer.prepare(X)(targets)
     kept = {tuple(row) for row in old.terms_.tolist()}
     known = np.array([tuple(row) in kept for row in richer.terms_.tolist()])
-    design, fit = richer._design(X), old.evaluate(X)
+    design, fit = richer.design_matrix(X), old.evaluate(X)
     chosen = known.copy()
     for predicted, target, linked in zip(fit.T, targets.T, old.tuning_["linked"]):
         gradients = design * (predicted[:, None] if linked else 1.0)

@@ -2,25 +2,28 @@
 
 import os
 from collections.abc import Collection
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._numerics.arrays import Array
 from .._validation import check_integer, check_number, check_option
-from ..operators import Operator
-from ..operators._base import Effort
-from ..operators._batch import Batch
+from ..exceptions import DivergenceError
+from ..operators import BoundOperator, Operator
+from ..problems._equations import BellmanEquations
+from ._attempts import Failure, FromInit, FromSolution, Result, Services, Start, misplaced_domain
 from ._base import BaseSolver
-from ._checkpoint import Checkpoint
-from ._coverage import warn_about_domain
+from ._checkpoints import Checkpoint
+from ._discretization import Parts, Settings, Workers
 from ._parts import bind_operator
+from ._planning import Request, solve
 from ._progress import progress_bar
-from ._run import Run, Settings
-from ._strategy import Strategy
-from ._workers import Workers
+from ._solution import warn_about_domain
+
+#: The default ``max_iter``. The plain iteration needs 20,000 steps at a rate of 0.999.
+_ACCELERATED_STEPS, _PLAIN_STEPS = 2000, 50_000
 
 
 class FixedPointSolver(BaseSolver):
@@ -67,6 +70,8 @@ class FixedPointSolver(BaseSolver):
 
     Attributes
     ----------
+    solution_ : Solution
+        What was found. The solver's own ``predict``, ``policy`` and so on are those of this.
     approximator_, sampler_, integrator_
         The parts that were used.
     states_ : ndarray of shape (n, d)
@@ -142,77 +147,48 @@ class FixedPointSolver(BaseSolver):
         DivergenceError
             If the iteration becomes non-finite or explodes beyond recovery.
         """
-        self._settings()  # Bad parameters are refused before the problem is even looked at.
+        settings = check_settings(self)  # Before the problem is even looked at.
         operator, watched = self._bind(partial(bind_operator, self.operator), X)
-        if getattr(operator._equations, "discount", 0) >= 1:
-            raise ValueError(
-                f"{operator._equations.name}.discount must be below 1 over an infinite horizon. "
-                "For a finite one, use backward_induction."
-            )
+        _check_discount(operator)
         store = None if self.checkpoint is None else Checkpoint(self, operator)
-        warm = self._warm(operator)
         with (
-            Workers(operator, self.n_jobs) as workers,
+            Workers(self.n_jobs) as workers,
             progress_bar(self.verbose, type(self).__name__) as show,
             np.errstate(all="ignore"),
         ):
-            start = self._function if warm else self.init
-            seed = self._draw_seed(operator)
-            run = Strategy(
-                self._settings(watched), operator, workers, store, show, seed, start, warm
-            ).solve()
-        self._conclude(run)
-        if not self.converged_:
-            self._warn_unconverged(self._remedy(run))
+            request = self._request(operator, replace(settings, watched=watched), store)
+            found = solve(request, Services(workers, show, store.save if store else None))
+            if isinstance(result := found.result, Failure):
+                raise _explained(result.error, operator)
+            if store:
+                store.save(result.record)
+        self._adopt(result.fit, request.parts.seed)
+        self.sampler_, self.integrator_ = result.sampler, result.integrator
+        if self.converged_:
+            warn_about_domain(found.leaves_box, 2)
         else:
-            warn_about_domain(run.complaint, 2)
+            self._warn_unconverged(self._remedy(result))
         return self
 
-    def _settings(self, watched: Array | None = None) -> Settings:
-        check_option(self.acceleration, "acceleration", ("auto", "anderson", "newton", None))
-        retune: Any = self.retune
-        if isinstance(retune, str) or not isinstance(retune, Collection):
-            check_option(retune, "retune, unless it lists iterations,", ("auto", "always"))
-        else:
-            retune = tuple(check_integer(iteration, "Each entry of retune") for iteration in retune)
-        usual = 50_000 if self.acceleration is None else 2000
-        return Settings(
-            self.approximator,
-            self.sampler,
-            self.integrator,
-            self.acceleration,
-            check_number(self.damping, "damping", 0, 1),
-            check_number(self.tol, "tol", 0),
-            usual if self.max_iter is None else check_integer(self.max_iter, "max_iter"),
-            retune,
-            watched,
+    def _request(
+        self, operator: BoundOperator, settings: Settings, store: Checkpoint | None
+    ) -> Request:
+        warm = self._warm_fit(operator)
+        seed, saved = self._draw_seed(warm is not None), store.load() if store else None
+        start: Start | None = None if self.init is None else FromInit(self.init)
+        return Request(
+            given_parts(self, operator, saved.seed if saved else seed),
+            settings,
+            FromSolution(warm.function) if warm else start,
+            saved,
         )
 
-    def _conclude(self, run: Run) -> None:
-        self._adopt(run.operator, run.function, run.policy_rule, run.gamma.batch.X, run.seed)
-        self._realized = run.gamma.realized
-        self.sampler_, self.integrator_ = run.sampler, run.integrator
-        self._note_ending(run.reason, run.stopping.history, run.stopping.error)
-        self.contraction_rate_ = float(run.stopping.rate)
-
-    def _training_targets(self) -> tuple[Array, Array]:
-        """The continuous training states, and Γf at them as the approximator sees its targets."""
-        space = self._operator._space
-        batch = Batch.of(
-            space, self.states_, self._rule if self._realized is None else None, self._realized
-        )
-        with np.errstate(all="ignore"):
-            targets = self._operator._step(self._function, batch, None, Effort.EXACT)
-        X = self.states_[:: self._function.n_values, : space.domain.n_dims]
-        return X, targets.reshape(len(X), -1)
-
-    def _remedy(self, run: Run) -> str:
-        if run.reason == "noise_floor":
-            cause = "fresh draws or retuning" if run.gamma.noisy else "rounding, or an inexact fit,"
-            cure = (
-                "use more states or fixed ones"
-                if run.gamma.noisy
-                else "use a better conditioned approximator"
+    def _remedy(self, result: Result) -> str:
+        if self.stop_reason_ == "noise_floor":
+            cause, cure = (
+                ("fresh draws or retuning", "use more states or fixed ones")
+                if result.noisy
+                else ("rounding, or an inexact fit,", "use a better conditioned approximator")
             )
             return f"Noise from {cause} prevents any gain (the noise floor). Raise tol, or {cure}."
         if self.acceleration is None:
@@ -222,3 +198,45 @@ class FixedPointSolver(BaseSolver):
             "give a better init, or use an approximator that suits kinks, such as "
             "SplineCollocation."
         )
+
+
+def check_settings(solver: FixedPointSolver) -> Settings:
+    check_option(solver.acceleration, "acceleration", ("auto", "anderson", "newton", None))
+    retune: Any = solver.retune
+    if isinstance(retune, str) or not isinstance(retune, Collection):
+        check_option(retune, "retune, unless it lists iterations,", ("auto", "always"))
+    else:
+        retune = tuple(check_integer(iteration, "Each entry of retune") for iteration in retune)
+    usual = _PLAIN_STEPS if solver.acceleration is None else _ACCELERATED_STEPS
+    return Settings(
+        solver.acceleration,
+        check_number(solver.damping, "damping", 0, 1),
+        check_number(solver.tol, "tol", 0),
+        usual if solver.max_iter is None else check_integer(solver.max_iter, "max_iter"),
+        retune,
+    )
+
+
+def given_parts(solver: FixedPointSolver, operator: BoundOperator, seed: int) -> Parts:
+    box = operator.space.domain
+    return Parts(operator, solver.approximator, solver.sampler, solver.integrator, box, seed)
+
+
+def _check_discount(operator: BoundOperator) -> None:
+    equations = operator.equations
+    if isinstance(equations, BellmanEquations) and equations.discount >= 1:
+        subject = f"{equations.name}.discount"
+    elif (operator.traits.rate or 0.0) >= 1:
+        subject = "The rate that the operator declares"
+    else:
+        return
+    raise ValueError(
+        f"{subject} must be below 1 over an infinite horizon. For a finite one, use "
+        "backward_induction."
+    )
+
+
+def _explained(error: Exception, operator: BoundOperator) -> Exception:
+    if not isinstance(error, DivergenceError):
+        return error
+    return DivergenceError(f"{error}{misplaced_domain(operator.equations)}")

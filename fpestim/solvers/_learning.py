@@ -6,22 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from .._numerics.arrays import Array
+from .._estimators import working_copy
+from .._numerics.arrays import Array, nonzero
 from .._numerics.random import make_generator, sobol_points
 from .._validation import check_integer, describe_state
 from ..approximators import PEARegression
 from ..exceptions import DivergenceError
-from ..operators import ParameterizedExpectations
-from ..operators._batch import Batch
-from ._approximation import Approximation
-from ._backward import Solution
-from ._base import first_iterate
-from ._defaults import scoring_rule
+from ..operators import Batch, BoundEquilibrium
+from ._attempts import first_iterate
 from ._fixed_point import FixedPointSolver
-from ._parts import bind_operator, working_copy
+from ._monitors import Entry, Progress
+from ._parts import Approximation, bind_operator, scoring_rule
+from ._solution import Ending, Fit, Solution
 
 
-@dataclass(repr=False, eq=False)
+@dataclass(frozen=True, repr=False, eq=False)
 class LearningPath(Solution):
     """The beliefs that learning ended with, and how they got there.
 
@@ -33,6 +32,7 @@ class LearningPath(Solution):
     Examples
     --------
     >>> from fpestim.models import BrockMirman
+    >>> from fpestim.operators import ParameterizedExpectations
     >>> solver = FixedPointSolver(ParameterizedExpectations(BrockMirman()), PEARegression(1))
     >>> least_squares_learning(solver, 50, random_state=0).forecasts_.shape
     (50, 1)
@@ -71,17 +71,20 @@ def least_squares_learning(
     Examples
     --------
     >>> from fpestim.models import BrockMirman
+    >>> from fpestim.operators import ParameterizedExpectations
     >>> solver = FixedPointSolver(ParameterizedExpectations(BrockMirman()), PEARegression(1))
     >>> least_squares_learning(solver, 500, random_state=0).policy([[1.0]]).round(6)
     array([[0.706]])
     """
     check_integer(n_periods, "n_periods")
     check_integer(n_paths, "n_paths")
-    operator = bind_operator(solver.operator, None)
+    operator = bind_operator(solver.operator)
     given = PEARegression() if solver.approximator is None else solver.approximator
-    space, equations = operator._space, operator._equations
-    if not isinstance(operator, ParameterizedExpectations) or not isinstance(given, PEARegression):
+    space, equations = operator.space, operator.equations
+    expects = isinstance(operator, BoundEquilibrium) and operator.traits.averages_noise
+    if not expects or not isinstance(given, PEARegression):
         raise TypeError("Learning needs ParameterizedExpectations and a PEARegression.")
+    assert isinstance(operator, BoundEquilibrium)
     if space.chain is not None:
         raise ValueError("Learning needs independent shocks, not a Markov chain.")
     rng = make_generator(solver.random_state if random_state is None else random_state)
@@ -92,16 +95,16 @@ def least_squares_learning(
         space.domain.scaled(0.5).from_uniform(sobol_points(256 + 8 * d * d, d, rng)),
         scoring_rule(space),
     )
-    beliefs, centre = Approximation(regression, space), space.spread(1)
-    forecasts = np.empty((n_periods, operator._n_outputs or 1))
+    m, centre = operator.n_outputs or 1, space.spread(1)
+    beliefs, forecasts = Approximation(regression, space, n_outputs=m), np.empty((n_periods, m))
     with np.errstate(all="ignore"):
         start = first_iterate(operator, prior, solver.init)
         regression.partial_fit(prior.X, start(prior.X) if callable(start) else start)
         x = np.repeat(centre, n_paths, axis=0)
-        y = operator._controls(x, beliefs(x))
+        y = operator.controls(x, beliefs(x))
         for t in range(1, n_periods + 1):
             x_next = equations.transition(x, y, space.draw(1, n_paths, rng)[0])
-            y_next = operator._controls(x_next, beliefs(x_next), y)
+            y_next = operator.controls(x_next, beliefs(x_next), y)
             outcome = equations.integrand(x, y, x_next, y_next)
             if not np.isfinite(outcome).all():
                 state = describe_state(x[np.isfinite(outcome).all(1).argmin()], space.names)
@@ -112,4 +115,12 @@ def least_squares_learning(
             weight = 100 / (t + 500) if gain is None else gain(t) if callable(gain) else gain
             regression.partial_fit(x, outcome, gain=weight)
             x, y, forecasts[t - 1] = x_next, y_next, beliefs(centre)[0]
-    return LearningPath(operator, beliefs, beliefs, None, forecasts)
+    fit = Fit(operator, beliefs, prior.rule, prior.X, _ending(forecasts), simulated=True)
+    return LearningPath(fit, solver.random_state, forecasts)
+
+
+def _ending(forecasts: Array) -> Ending:
+    """The history holds each period's revision of the forecast at the centre."""
+    revisions = abs(np.diff(forecasts, axis=0, prepend=np.nan)) / nonzero(abs(forecasts).max(0))
+    history = tuple(Entry(revision, np.nan, False) for revision in revisions.max(1).tolist())
+    return Ending("n_periods", Progress(history, history[-1].residual))

@@ -14,7 +14,7 @@ from fpestim.operators import Operator, ParameterizedExpectations, TimeIteration
 from fpestim.problems import BellmanModel
 from fpestim.problems._equations import EquilibriumEquations
 from fpestim.solvers import backward_induction, continuation
-from fpestim.solvers._linear import linear_policy
+from fpestim.solvers._attempts._linear import linear_policy
 from tests.helpers import GROWTH_CONSUMPTION, GROWTH_STATES, POINTS, UNIT
 from tests.solvers.test_stopping import TwoRoots
 from tests.user_models import Growth, Labor, Savings

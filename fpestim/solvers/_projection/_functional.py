@@ -5,6 +5,7 @@ the result of one call shows how every residual depends on it, and the basis doe
 cost is a few residuals per call, however many coefficients there are.
 """
 
+import copy
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,12 +15,14 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ..._numerics.arrays import Array, nonzero, squeeze_outputs
-from ..._validation import as_columns, check_integer
+from ..._validation import as_columns, check_integer, check_states, column_names
 from ...approximators._base import check_order
-from ...operators._base import Operator, check_points
-from ...operators._batch import Batch
+from ...operators import Batch, BoundOperator
+from ...operators._applied import check_points
+from ...operators._batch import Function
 from ...problems import FunctionalEquation
-from .._approximation import Approximation
+from ...spaces._box import bounding_box
+from .._parts import Approximation
 
 
 @dataclass
@@ -60,16 +63,26 @@ class Trial:
         )
 
 
-class EquationOperator(Operator):
-    """A functional equation in the role of an operator, for the interface of a fitted solver."""
+class BoundEquation(BoundOperator):
+    """A functional equation as a checked problem. It has residuals, but no step."""
 
-    def __init__(self, problem: FunctionalEquation) -> None:
-        self.problem, self.domain = problem, problem.domain
-        self.n_outputs = check_integer(problem.n_outputs, "n_outputs")
+    def __init__(self, problem: FunctionalEquation, X: Any = None) -> None:
+        self.problem, domain = copy.deepcopy(problem), problem.domain
         if not callable(problem.residual) or not (
             problem.conditions is None or callable(problem.conditions)
         ):
             raise TypeError("residual(f, X) and conditions(f) must be callables.")
+        if domain is None and X is not None:
+            domain = bounding_box(check_states(X, None, None, "ProjectionSolver.fit"))
+        n_outputs = check_integer(problem.n_outputs, "n_outputs")
+        super().__init__(domain, n_outputs=n_outputs, names=column_names(X))
+
+    @property
+    def name(self) -> str:
+        return type(self.problem).__name__
+
+    def step(self, f: Function, batch: Batch) -> Array:
+        raise TypeError("This is about an iteration, and a FunctionalEquation defines none.")
 
     def evaluate(self, f: Trial, X: Array) -> Array:
         return as_columns(
@@ -83,7 +96,7 @@ class EquationOperator(Operator):
             :, None
         ]
 
-    def _residuals(self, f: Any, batch: Batch, size: Array) -> Array:
+    def residuals(self, f: Any, batch: Batch, following: Function, size: Array) -> Array:
         return self.evaluate(Trial(f, f.coefficients), batch.X)
 
 

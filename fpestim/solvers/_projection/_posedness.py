@@ -5,8 +5,8 @@ import warnings
 import numpy as np
 
 from ..._numerics.arrays import Array
-from .._approximation import Approximation
-from ._functional import Differentiated, EquationOperator
+from .._parts import Approximation
+from ._functional import BoundEquation, Differentiated
 from ._newton import Constraints
 from ._residuals import FunctionalResiduals
 
@@ -14,7 +14,7 @@ from ._residuals import FunctionalResiduals
 class Structure:
     """The order of each equation, and how its leading term behaves, near some coefficients."""
 
-    def __init__(self, operator: EquationOperator, function: Approximation, coef: Array) -> None:
+    def __init__(self, operator: BoundEquation, function: Approximation, coef: Array) -> None:
         space, m = function.space, coef.shape[1]
         self.orders, self.regular, self.misfit = [0] * m, False, 0.0
         if space.n_dims > 1:

@@ -11,16 +11,16 @@ from ..._numerics.arrays import ALL, Array, even_slices, row_blocks
 from ..._numerics.newton import difference_steps, finite_differences, natural_residual
 from ..._numerics.resources import single_threaded_blas
 from ...integrators import Rule
-from ...operators import TimeIteration
-from ...operators._batch import Batch, Sensitivity
-from .._approximation import Approximation
-from .._jacobian import coefficient_slopes
-from ._functional import Differentiated, EquationOperator
+from ...operators import Batch, Sensitivity
+from ...operators._equilibrium import BoundTimeIteration
+from .._discretization._jacobian import coefficient_slopes
+from .._parts import Approximation
+from ._functional import BoundEquation, Differentiated
 
 
 class FunctionalResiduals:
-    def __init__(self, operator: EquationOperator, function: Approximation, X: Array) -> None:
-        self.X = Batch.of(operator._space, X, None).X
+    def __init__(self, operator: BoundEquation, function: Approximation, X: Array) -> None:
+        self.X = Batch.of(operator.space, X, None).X
         self.differentiated = Differentiated(partial(operator.evaluate, X=self.X), function)
 
     def __call__(self, coef: Array) -> Array:
@@ -36,21 +36,21 @@ class ModelResiduals:
 
     def __init__(
         self,
-        operator: TimeIteration,
+        operator: BoundTimeIteration,
         function: Approximation,
         X: Array,
         rule: Rule | None,
         n_workers: int,
     ) -> None:
         self.operator, self.function, self.X, self.n_workers = operator, function, X, n_workers
-        self.batch = Batch.of(operator._space, X, rule)
+        self.batch = Batch.of(operator.space, X, rule)
 
     def _at(self, batch: Batch) -> tuple[Array, Array, Array]:
         """The controls, the equations' residual, and that residual capped by the bounds."""
-        equations = self.operator._equations
+        equations = self.operator.equations
         with np.errstate(all="ignore"):
             y = self.function(batch.X)
-            raw = self.operator._residual_given(self.function, batch, y, ALL)
+            raw = self.operator.residual_at(self.function, batch, y, ALL)
             return y, raw, natural_residual(raw, y, equations.bounds(batch.X), equations.scale)
 
     def _map(self, func: Any, blocks: list[slice]) -> list[Any]:
@@ -68,14 +68,14 @@ class ModelResiduals:
 
     def _block_slopes(self, batch: Batch) -> Any:
         operator, f = self.operator, self.function
-        scale = operator._equations.scale
+        scale = operator.equations.scale
         y, raw, capped = self._at(batch)
         with np.errstate(all="ignore"):
-            system = partial(operator._residual_given, f, batch)
+            system = partial(operator.residual_at, f, batch)
             today = finite_differences(
                 system, y, np.arange(len(y)), difference_steps(y, scale), raw
             )[1]
-            points, weights = operator._future_slopes(f, batch, y)
+            points, weights = operator.future_slopes(f, batch, y)
         binding = (capped != raw)[:, :, None]
         terms = [
             Sensitivity(batch.X, np.where(binding, np.diag(1 / scale), today)[None]),

@@ -6,33 +6,34 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..._estimators import derive_seed, working_copy
 from ..._numerics.arrays import Array
 from ..._numerics.resources import keep_freed_memory
 from ..._validation import check_integer, check_number, check_option, check_size, describe_state
 from ...approximators import ChebyshevCollocation
 from ...exceptions import DivergenceError
 from ...integrators import RealizedShock
-from ...operators import Operator, TimeIteration
+from ...operators import BoundOperator, TimeIteration
 from ...problems import EquilibriumModel, FunctionalEquation
 from ...samplers import RandomChebyshevNodes
-from .._approximation import Approximation
 from .._base import BaseSolver
-from .._coverage import check_coverage, warn_about_domain
+from .._discretization import count_workers
+from .._monitors import Entry, Progress
 from .._parts import (
-    APPROXIMATOR,
     SAMPLER,
-    bind_operator,
+    Approximation,
+    Capabilities,
+    Sampling,
     checked_rule,
-    derive_seed,
     draw_states,
     give_domain,
+    make_estimator,
     make_rule,
     make_sampler,
-    working_copy,
 )
 from .._progress import progress_bar
-from .._workers import count_workers
-from ._functional import Differentiated, EquationOperator
+from .._solution import Ending, Fit, check_coverage, warn_about_domain
+from ._functional import BoundEquation, Differentiated
 from ._newton import Constraints, Outcome, System
 from ._posedness import Structure, check_conditions
 from ._residuals import FunctionalResiduals, ModelResiduals
@@ -92,6 +93,7 @@ class ProjectionSolver(BaseSolver):
 
     Attributes
     ----------
+    solution_ : Solution
     approximator_, sampler_, integrator_, inner_product_
         The parts that were used; ``None`` for those that the method does not need.
     states_, converged_, stop_reason_, n_iter_, error_estimate_, history_
@@ -160,38 +162,34 @@ class ProjectionSolver(BaseSolver):
         check_number(self.tol, "tol", 0)
         check_integer(self.max_iter, "max_iter")
         operator, _ = self._bind(self._make_operator, X)
-        seed = self._draw_seed(operator)
+        seed = self._draw_seed(self._warm_fit(operator) is not None)
         function, nodes = self._make_function(operator, seed)
-        integrator, rule = make_rule(self.integrator, operator._space, seed)
-        if (
-            isinstance(integrator, RealizedShock)
-            or hasattr(self.sampler, "sample_paths")
-            or getattr(self.sampler, "resample", False)
-        ):
+        integrator, rule = make_rule(self.integrator, operator.space, seed)
+        sampling = Sampling.of(self.sampler)
+        if isinstance(integrator, RealizedShock) or sampling.simulates or sampling.resamples:
             raise ValueError(
                 "ProjectionSolver needs fixed states and a rule: simulated or redrawn states "
                 "work in FixedPointSolver."
             )
         keep_freed_memory()
-        history: list[tuple[float, float, bool]] = []
+        history: list[Entry] = []
         with progress_bar(self.verbose, type(self).__name__) as show, np.errstate(all="ignore"):
 
             def record(residual: float, error: float) -> None:
-                history.append((residual, error, True))
+                history.append(Entry(residual, error, True))
                 show(error)
 
             system, coef, parts = self._make_system(operator, function, nodes, rule, seed)
             outcome = self._solve(system, function, nodes, coef, record, history)
             self._check_outcome(operator, function, system, outcome, len(history))
         function.set_coefficients(outcome.coef)
-        self._adopt(operator, function, rule, system.projection.X, seed)
+        function.release()
+        rate = min(history[-1].error / history[-2].error, 1.0) if len(history) > 1 else 0.0
+        ending = Ending(outcome.reason, Progress(tuple(history), outcome.error, rate), self.tol)
+        self._adopt(Fit(operator, function, rule, system.projection.X, ending), seed)
         self.integrator_, (self.sampler_, self.inner_product_) = integrator, parts
-        self._note_ending(outcome.reason, history, outcome.error)
-        self.contraction_rate_ = (
-            min(history[-1][1] / history[-2][1], 1.0) if len(history) > 1 else 0.0
-        )
         if self.converged_:
-            warn_about_domain(check_coverage(self._operator, self._function, self._rule), 2)
+            warn_about_domain(check_coverage(self._fit), 2)
         elif outcome.reason == "max_iter":
             self._warn_unconverged(
                 "Raise max_iter, or give a better init, such as a lower degree's predict."
@@ -203,44 +201,40 @@ class ProjectionSolver(BaseSolver):
     def derivative(self, X: ArrayLike, order: int | Sequence[int] = 1) -> Array:
         """A partial derivative of f, shaped like ``predict``, with one order per variable."""
         states = self._check(X, "derivative")
-        if self._operator._space.chain is not None:
+        if self._fit.space.chain is not None:
             raise ValueError(
                 "With a Markov chain, use approximator_.derivative on the continuous states."
             )
         return self.approximator_.derivative(states, order)
 
-    def _make_operator(self, X: Array | None) -> Operator:
+    def _make_operator(self, X: Any) -> BoundOperator:
         if isinstance(self.problem, FunctionalEquation):
-            return bind_operator(EquationOperator(self.problem), X)
+            return BoundEquation(self.problem, X)
         if isinstance(self.problem, EquilibriumModel):
-            return bind_operator(TimeIteration(self.problem), X)
+            return TimeIteration(self.problem).bind()
         raise TypeError(
             f"problem must be a FunctionalEquation or an EquilibriumModel; got {self.problem!r}."
         )
 
-    def _make_function(self, operator: Operator, seed: int) -> tuple[Approximation, Array]:
+    def _make_function(self, operator: BoundOperator, seed: int) -> tuple[Approximation, Array]:
         """The approximator, ready to be fitted on its own nodes; and those nodes."""
         given = ChebyshevCollocation() if self.approximator is None else self.approximator
-        if not all(
-            hasattr(given, name)
-            for name in ("basis_matrix", "set_coefficients", "nodes", "prepare")
-        ):
+        if not Capabilities.of(given).projects:
             raise TypeError(
                 "ProjectionSolver needs an approximator with coefficients of a fixed basis, such "
-                "as "
-                f"ChebyshevCollocation or SplineCollocation; {type(given).__name__} has none. "
+                f"as ChebyshevCollocation or SplineCollocation; {type(given).__name__} has none. "
                 "FixedPointSolver takes any regressor."
             )
-        space = operator._space
+        space = operator.space
         if not space.domain.n_dims:
             raise ValueError("This model has no continuous states: use FixedPointSolver.")
-        estimator = working_copy(given, "approximator", ("fit",), derive_seed(seed, APPROXIMATOR))
+        estimator = make_estimator(given, seed)
         nodes = estimator.nodes(space.domain)
         give_domain(estimator, space.domain, nodes)
         function = Approximation(estimator, space)
         function.place(nodes)
         nodes = space.complete(nodes)
-        unknowns = function.basis_matrix(nodes[:1]).shape[1] * (operator._n_outputs or 1)
+        unknowns = function.basis_matrix(nodes[:1]).shape[1] * (operator.n_outputs or 1)
         check_size(
             unknowns,
             self.max_unknowns,
@@ -253,10 +247,11 @@ class ProjectionSolver(BaseSolver):
     def _make_system(
         self, operator: Any, function: Approximation, nodes: Array, rule: Any, seed: int
     ) -> tuple[System, Array, tuple[Any, Any]]:
-        is_model = operator._equations is not None
+        is_model = operator.equations is not None
         X, weights, parts = self._points(function, nodes, is_model, seed)
         conditions = None if is_model else Differentiated(operator.conditions, function)
-        init = self._function if self._warm(operator) else self.init
+        warm = self._warm_fit(operator)
+        init = warm.function if warm else self.init
         coef = first_coefficients(
             operator, function, nodes, init, conditions, self.integrator, seed
         )
@@ -324,8 +319,7 @@ class ProjectionSolver(BaseSolver):
         if self.method == "least_squares" and (weights < 0).any():
             raise ValueError(
                 f"Least squares needs an inner product with positive weights, but {product!r} has "
-                "a "
-                "negative one, so its sum of squares is not a norm. Use GaussLegendre or "
+                "a negative one, so its sum of squares is not a norm. Use GaussLegendre or "
                 "QuasiMonteCarlo."
             )
         return space.complete(X), np.repeat(weights, function.n_values), (None, product)
@@ -346,12 +340,8 @@ class ProjectionSolver(BaseSolver):
                 f"At iteration 0, the residual cannot be evaluated at the state {state}. Give an "
                 "init at which it can."
             )
-        for last in (
-            False,
-            False,
-            False,
-            True,
-        ):  # How the series extrapolates may change once its decay is known.
+        # How the series extrapolates may change once its decay is known.
+        for last in (False, False, False, True):
             outcome = system.solve(coef, self.tol, self.max_iter - len(history), record)
             before, coef = function.tuning, outcome.coef
             if (

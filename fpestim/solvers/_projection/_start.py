@@ -9,11 +9,11 @@ from sklearn.base import clone
 from ..._numerics.arrays import Array
 from ...approximators import ChebyshevCollocation
 from ...exceptions import DivergenceError
-from ...operators import TimeIteration
-from ...operators._batch import Batch
-from .._approximation import Approximation
-from .._base import first_iterate
+from ...operators import Batch, TimeIteration
+from .._attempts import first_iterate
 from .._fixed_point import FixedPointSolver
+from .._parts import Approximation
+from .._solution import fit_of
 from ._functional import Differentiated, Trial
 from ._newton import Constraints
 
@@ -28,7 +28,7 @@ def first_coefficients(
     seed: int,
 ) -> Array:
     def fit(start: Any) -> Array:
-        f: Any = first_iterate(operator, Batch.of(operator._space, nodes, None), start)
+        f: Any = first_iterate(operator, Batch.of(operator.space, nodes, None), start)
         values = f(nodes)
         if not np.isfinite(values).all():
             raise DivergenceError(
@@ -50,15 +50,19 @@ def first_coefficients(
 
 def _rough_policy(operator: Any, function: Approximation, integrator: Any, seed: int) -> Any:
     """Time iteration finds the stable solution, which Newton's method alone might miss."""
-    d = operator._space.domain.n_dims
+    d = operator.space.domain.n_dims
     series = ChebyshevCollocation(1) if d > 6 else clone(function.estimator)
     solver = FixedPointSolver(
-        TimeIteration(operator.model), series, integrator=integrator, tol=1e-3, random_state=seed
+        TimeIteration(operator.equations.model),
+        series,
+        integrator=integrator,
+        tol=1e-3,
+        random_state=seed,
     )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            return solver.fit()._function
+            return fit_of(solver.fit()).function
         except DivergenceError:
             return None
 

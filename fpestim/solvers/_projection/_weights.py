@@ -12,7 +12,7 @@ from ..._numerics.terms import selected_table
 from ...integrators import GaussLegendre, Integrator, QuasiMonteCarlo, Rule
 from ...samplers import ChebyshevGrid
 from ...spaces import Box
-from .._approximation import Approximation
+from .._parts import Approximation
 
 
 def dense(matrix: Any) -> Array:
@@ -54,9 +54,9 @@ def default_share(domain: Box, is_model: bool) -> float:
 
 def default_inner_product(function: Approximation, n_terms: int) -> Integrator:
     estimator, d = function.estimator, function.space.domain.n_dims
-    if hasattr(estimator, "knots_") and d <= 3:
-        return _PiecewiseGauss(estimator.knots_, int(np.max(estimator.degree)) + 1 + (d == 1))
-    degrees = getattr(estimator, "degree_", (math.ceil(n_terms ** (1 / d)),) * d)
+    if function.knots is not None and d <= 3:
+        return _PiecewiseGauss(function.knots, int(np.max(estimator.degree)) + 1 + (d == 1))
+    degrees = function.degrees or (math.ceil(n_terms ** (1 / d)),) * d
     counts = [max(2 * k + 2, 32) if d == 1 else k + 3 - (d > 2) for k in degrees]
     if math.prod(counts) <= 20 * n_terms + 500:
         return GaussLegendre(counts)
@@ -94,7 +94,7 @@ def collocate(
     if not own and n > p:
         return Projection(X, np.ones(n))
     points = [X] * len(counts) if all(count == n for count in counts) else []
-    if own and space.n_dims == 1 and any(lost) and hasattr(function.estimator, "degree_"):
+    if own and space.n_dims == 1 and any(lost) and function.degrees is not None:
         points = [ChebyshevGrid(count).sample(function.estimator.domain_) for count in counts]
         # At a condition's own point, such as a steady state, the equation may only repeat it.
         if abs(np.vstack(points) - taken.T).min(initial=np.inf) < 1e-9 * space.domain.half_width[0]:
@@ -113,9 +113,8 @@ def collocate(
 def _low_polynomials(function: Approximation, X: Array) -> Array:
     """As many Legendre products as the approximator has terms, from the lowest degree up."""
     estimator, domain = function.estimator, function.space.domain
-    if hasattr(estimator, "exponents_"):
-        exponents = estimator.exponents_
-    else:
+    exponents = function.exponents
+    if exponents is None:
         degrees = np.broadcast_to(estimator.degree, domain.n_dims)
         exponents = cartesian(
             [np.arange(len(knots) + k - 1) for knots, k in zip(estimator.knots_, degrees)]

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from scipy import linalg, optimize
 
-from .._numerics.arrays import Array
-from .._numerics.newton import natural_residual
-from .._validation import describe_state
-from ..problems._equations import EquilibriumEquations
+from ..._numerics.arrays import Array
+from ..._numerics.newton import natural_residual
+from ..._validation import describe_state
+from ...problems._equations import EquilibriumEquations
 
 
 class LinearizationError(ValueError):
@@ -27,7 +27,7 @@ class LinearPolicy:
     y: Array
     slope: Array
 
-    def __call__(self, X: Array, n_nodes: int = 1) -> Array:
+    def __call__(self, X: Array) -> Array:
         return self.y + (X - self.x) @ self.slope.T
 
 

@@ -1,22 +1,23 @@
 """Whether the economy stays in the box on which it was solved."""
 
 import warnings
-from collections.abc import Callable
 
 import numpy as np
 from scipy import special
 
-from .._numerics.arrays import Array
-from ..exceptions import DivergenceError, DomainWarning
-from ..integrators import Rule
-from ..operators import Operator
-from ..operators._batch import Batch, Function
-from ..problems._equations import Equations
-from ..problems._space import StateSpace
-from ..spaces import Box
-from ._simulation import policy_of, run_paths
+from ..._numerics.arrays import Array
+from ...exceptions import DivergenceError, DomainWarning
+from ...operators._batch import Batch, Function
+from ...problems._equations import Equations
+from ...problems._space import StateSpace
+from ...spaces import Box
+from ._fit import Fit
+from ._simulation import run_paths
 
-Policy = Callable[[Array], Array]
+#: A linear law of motion that puts less than this share outside is far from putting most there.
+_SUSPECT_SHARE = 0.3
+#: The simulation that decides otherwise: long enough for a drift to show, and cheap.
+_N_PERIODS, _BURN_IN, _N_PATHS = 120, 40, 40
 
 
 def outside(space: StateSpace, X: Array) -> Array:
@@ -60,25 +61,27 @@ def warn_about_domain(complaint: str, stacklevel: int) -> None:
         warnings.warn(complaint, DomainWarning, stacklevel=stacklevel + 1)
 
 
-def check_coverage(operator: Operator, f: Function, rule: Rule | None) -> str:
+def check_coverage(fit: Fit) -> str:
     """A complaint if simulated states mostly leave the box. A linear screen spares most runs."""
-    equations, space = operator._equations, operator._space
+    equations, space = fit.operator.equations, fit.space
     if equations is None or not space.domain.n_dims:
         return ""
-    batch = Batch.of(space, equations.probes, rule)
     with np.errstate(all="ignore"):
-        if _linear_share_outside(equations, policy_of(operator, f, rule), batch) < 0.3:
-            return ""
-    draws = space.draw(119, 40, np.random.default_rng(0))
-    starts = np.repeat(space.spread(1), 40, axis=0)
+        share = _linear_share_outside(
+            equations, fit.policy, Batch.of(space, equations.probes, fit.rule)
+        )
+    if share < _SUSPECT_SHARE:
+        return ""
+    draws = space.draw(_N_PERIODS - 1, _N_PATHS, np.random.default_rng(0))
+    starts = np.repeat(space.spread(1), _N_PATHS, axis=0)
     try:
-        paths = run_paths(equations, policy_of(operator, f, rule), starts, draws)
+        paths = run_paths(equations, fit.policies(), starts, draws)
     except DivergenceError as error:
         return str(error)
-    return describe_outside(space, paths.states[:, 40:].reshape(-1, space.n_dims))
+    return describe_outside(space, paths.states[:, _BURN_IN:].reshape(-1, space.n_dims))
 
 
-def _linear_share_outside(equations: Equations, policy: Policy, batch: Batch) -> float:
+def _linear_share_outside(equations: Equations, policy: Function, batch: Batch) -> float:
     """The long-run share outside the box, summed over variables, under a linear law of motion."""
     domain, x = equations.space.domain, batch.X
     x_next = equations.transition(*batch.expand(policy(x)))

@@ -11,15 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from .._numerics.arrays import Array
-from ..integrators import Rule
-from ..operators import Operator
-from ..operators._base import Effort
-from ..operators._batch import Batch
-from ..problems._equations import BellmanEquations
-from ..spaces._base import Value
-from ..spaces._laws import SciPyLaw
-from ._defaults import scoring_rule
+from ..._numerics.arrays import Array
+from ...integrators import Rule
+from ...operators import Batch, BoundOperator
+from ...problems._equations import BellmanEquations
+from ...spaces._base import Value
+from ...spaces._laws import SciPyLaw
+from .._parts import scoring_rule
 
 
 def describe(value: Any) -> Any:
@@ -53,8 +51,8 @@ def agree(a: Any, b: Any) -> bool:
     return bool(a == b)
 
 
-def describe_problem(operator: Operator) -> dict[str, Any]:
-    space, equations = operator._space, operator._equations
+def describe_problem(operator: BoundOperator) -> dict[str, Any]:
+    space, equations = operator.space, operator.equations
     found = {"kind": "function", "n_states": space.n_dims}
     if equations is None:
         return found
@@ -67,9 +65,9 @@ def describe_problem(operator: Operator) -> dict[str, Any]:
     }
 
 
-def make_inputs(operator: Operator, states: Array, values: Array) -> dict[str, Array]:
+def make_inputs(operator: BoundOperator, states: Array, values: Array) -> dict[str, Array]:
     """Inputs on which to record what the problem computes."""
-    space, equations = operator._space, operator._equations
+    space, equations = operator.space, operator.equations
     if equations is None:
         rule = scoring_rule(space)
         inputs = {"x": states, "low": values.min(0), "high": values.max(0)}
@@ -77,7 +75,7 @@ def make_inputs(operator: Operator, states: Array, values: Array) -> dict[str, A
     x = space.spread(64)
     eps = space.shocks(x, space.draw(1, 64, np.random.default_rng(0))[0])
     y = equations.guess(x) + 0.01 * equations.scale * np.sin(np.arange(64))[:, None]
-    actions = getattr(equations, "actions", None)
+    actions = equations.actions
     return {
         "x": x,
         "y": y if actions is None else actions[np.arange(64) % len(actions)],
@@ -85,9 +83,9 @@ def make_inputs(operator: Operator, states: Array, values: Array) -> dict[str, A
     }
 
 
-def signature(operator: Operator, inputs: dict[str, Array]) -> Array:
+def signature(operator: BoundOperator, inputs: dict[str, Array]) -> Array:
     """The numbers that identify a problem. This function is part of the file format."""
-    space, equations, x = operator._space, operator._equations, inputs["x"]
+    space, equations, x = operator.space, operator.equations, inputs["x"]
     parts: list[Any] = [space.domain.lower, space.domain.upper]
     if space.chain is not None:
         parts += [space.chain.values, space.chain.transition_matrix]
@@ -97,13 +95,13 @@ def signature(operator: Operator, inputs: dict[str, Array]) -> Array:
         parts.append(space.law.distribution.ppf([0.01, 0.3, 0.5, 0.9]))
     if equations is None:
 
-        def wave(X: Array, n_nodes: int = 1) -> Array:
+        def wave(X: Array) -> Array:
             phase = space.domain.to_cube(X).T.sum(0)[:, None] + np.arange(len(inputs["low"]))
             span = inputs["high"] - inputs["low"]
             return inputs["low"] + (2 + np.sin(phase)) / 4 * np.where(span > 0, span, 1e-3)
 
         rule = Rule(inputs["nodes"], inputs["weights"]) if "nodes" in inputs else None
-        parts.append(operator._step(wave, Batch.of(space, x, rule), None, Effort.EXACT))
+        parts.append(operator.step(wave, Batch.of(space, x, rule)))
     else:
         y = inputs["y"]
         x_next = equations.transition(x, y, inputs["eps"])

@@ -5,24 +5,29 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from .._numerics.random import sobol_points
-from ..approximators import ChebyshevCollocation, LassoProjection, PEARegression, SplineCollocation
-from ..bases import ChebyshevBasis
-from ..integrators import GaussHermite, GaussLegendre, MonomialRule, QuasiMonteCarlo, Rule
-from ..operators import Operator
-from ..problems._space import StateSpace
-from ..spaces import Box, Normal
-from ._approximation import Table
+from ..._numerics.random import sobol_points
+from ...approximators import ChebyshevCollocation, LassoProjection, PEARegression, SplineCollocation
+from ...approximators._table import Table
+from ...bases import ChebyshevBasis
+from ...integrators import GaussHermite, GaussLegendre, MonomialRule, QuasiMonteCarlo, Rule
+from ...operators import BoundOperator
+from ...problems._space import StateSpace
+from ...spaces import Box, Normal
+from ._capabilities import Sampling
 
 
-def default_approximators(operator: Operator, approximator: Any, sampler: Any) -> list[Any]:
+def _has_actions(operator: BoundOperator) -> bool:
+    return operator.equations is not None and operator.equations.actions is not None
+
+
+def default_approximators(operator: BoundOperator, approximator: Any, sampler: Any) -> list[Any]:
     """What to try, in order: a Chebyshev series, then splines in case the function has a kink."""
-    d = operator._space.domain.n_dims
+    d = operator.space.domain.n_dims
     if d == 0:
         return [Table()]
     if approximator is not None:
         return [approximator]
-    if hasattr(sampler, "sample_paths"):  # Simulated states thin out, so a high degree is unstable.
+    if Sampling.of(sampler).simulates:  # Simulated states thin out, so a high degree is unstable.
         return [
             ChebyshevCollocation(k, terms="complete")
             for k in range(4 if d <= 2 else 3 if d <= 6 else 2, 0, -1)
@@ -30,19 +35,19 @@ def default_approximators(operator: Operator, approximator: Any, sampler: Any) -
     if d > 2 or sampler is not None:
         return [ChebyshevCollocation()]
     linear = SplineCollocation(1001 if d == 1 else 61, degree=1)
-    if getattr(operator._equations, "actions", None) is not None:
+    if _has_actions(operator):
         return [linear]
     return [ChebyshevCollocation(), SplineCollocation(401 if d == 1 else 41), linear]
 
 
-def coarse_approximator(operator: Operator, fine: Any) -> Any:
+def coarse_approximator(operator: BoundOperator, fine: Any) -> Any:
     """The approximator for a rough first solution, if one is likely to help ``fine``."""
-    d = operator._space.domain.n_dims
+    d = operator.space.domain.n_dims
     degree = 3 if d <= 2 else 2 if d <= 6 else 1
-    if not d or getattr(operator._equations, "actions", None) is not None:
+    if not d or _has_actions(operator):
         return None
     if (
-        operator._maximizes
+        operator.traits.maximizes
         and isinstance(fine, SplineCollocation)
         and d == 1
         and np.max(fine.degree) > 1

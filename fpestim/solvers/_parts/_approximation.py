@@ -1,43 +1,21 @@
 """Any regressor as a function that the loop can refit and evaluate.
 
-This is the one place that looks for the optional methods of the approximator protocol, which
-``docs/extending.md`` describes. With a Markov chain the regressor sees the continuous states
-only, and has one group of outputs per value of the chain.
+With a Markov chain the regressor sees the continuous states only, and has one group of outputs per
+value of the chain.
 """
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from sklearn import config_context
-from sklearn.base import BaseEstimator
-from sklearn.utils import get_tags
 
-from .._numerics.arrays import Array, map_blocks, nonzero, squeeze_outputs
-from ..approximators._base import Tuning
-from ..operators._batch import CheckedCallable
-from ..problems._space import StateSpace
-
-
-class Table(BaseEstimator):
-    """The approximator when there are no continuous states: one number per output."""
-
-    def fit(self, X: Array, y: Array) -> "Table":
-        self.coef_ = np.reshape(y, (-1, 1))
-        return self
-
-    def predict(self, X: Array) -> Array:
-        return np.tile(self.coef_.T, (len(X), 1))
-
-    def basis_matrix(self, X: Array) -> Array:
-        return np.ones((len(X), 1))
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output = True
-        return tags
+from ..._numerics.arrays import Array, map_blocks, nonzero, squeeze_outputs
+from ...approximators._base import Tuning
+from ...operators._batch import CheckedCallable, NodeAware
+from ...problems._space import StateSpace
+from ._capabilities import Capabilities, takes_one_output
 
 
 def _frame(X: Array) -> tuple[Array, Array]:
@@ -53,7 +31,7 @@ def _frame(X: Array) -> tuple[Array, Array]:
     return X.mean(0) + middle @ np.linalg.inv(whiten), whiten / half
 
 
-class Approximation:
+class Approximation(NodeAware):
     """A regressor, fitted in place, seen as a function of the full states.
 
     A maximiser seeks out any place where a fit is too high, such as far from the states, where a
@@ -61,68 +39,77 @@ class Approximation:
     is therefore continued along a straight line, from a little beyond the states.
     """
 
-    def __init__(self, estimator: Any, space: StateSpace, guarded: bool = False) -> None:
+    def __init__(
+        self, estimator: Any, space: StateSpace, guarded: bool = False, n_outputs: int = 0
+    ) -> None:
         self.estimator, self.space = estimator, space
         self.n_values = 1 if space.chain is None else len(space.chain.values)
-        self.n_outputs = 0
-        self._guarded = guarded and not (hasattr(estimator, "extrapolate") or self.has_basis)
+        self.n_outputs = n_outputs  # Zero until the first fit.
+        self.can = Capabilities.of(estimator)
+        self._guarded = guarded and not (self.can.extrapolates or self.can.has_basis)
         self._refit: Callable[..., None] | None = None
+        self._refit_smoothly: Callable[..., None] | None = None
         self._X = np.empty((0, 0))
         self._trusted: tuple[Array, Array] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy only evaluates: the factorisation is large, and stays behind."""
-        return {**vars(self), "_refit": None, "_X": None}
+        return {**vars(self), "_refit": None, "_refit_smoothly": None, "_X": None}
 
     @property
     def tuning(self) -> Tuning:
         return getattr(self.estimator, "tuning_", None) or {}
 
     @property
-    def has_basis(self) -> bool:
-        return hasattr(self.estimator, "basis_matrix")
+    def knots(self) -> list[Array] | None:
+        """A fitted spline's knots, for each variable."""
+        return getattr(self.estimator, "knots_", None)
+
+    @property
+    def degrees(self) -> tuple[int, ...] | None:
+        """A fitted series' degree in each variable."""
+        return getattr(self.estimator, "degree_", None)
+
+    @property
+    def exponents(self) -> Array | None:
+        """A fitted series' terms."""
+        return getattr(self.estimator, "exponents_", None)
 
     @property
     def is_piecewise(self) -> bool:
-        return self._refit is not None and getattr(self._refit, "smoothly", None) is not None
+        """Whether the fit is only a piecewise smooth function of its targets."""
+        return self._refit_smoothly is not None
 
     def place(self, X: Array, tuning: Tuning | None = None) -> None:
         """Get ready to be fitted, many times, on the continuous states ``X``."""
-        self._X, self._refit = X, None  # The old factorisation goes before the new one is made.
-        self._trusted = _frame(X) if self._guarded else None
-        if hasattr(self.estimator, "prepare"):
+        self.release()  # The old factorisation goes before the new one is made.
+        self._X, self._trusted = X, _frame(X) if self._guarded else None
+        if self.can.prepares:
             self._refit = self.estimator.prepare(X, tuning or None)
-
-    @contextmanager
-    def smoothly(self) -> Iterator[None]:
-        """Within this block, a fit that is only piecewise smooth stays on its current piece."""
-        usual = self._refit
-        self._refit = getattr(usual, "smoothly", usual)
-        try:
-            yield
-        finally:
-            self._refit = usual
+            self._refit_smoothly = getattr(self._refit, "smoothly", None)
 
     def release(self) -> None:
-        self._refit = None
+        """Free the factorisation. The function can still be evaluated."""
+        self._refit = self._refit_smoothly = None
 
-    def fit(self, values: Array, tune: bool = False, afresh: bool = False) -> None:
-        """Fit to ``values``, which have one row per continuous state and chain value."""
+    def fit(
+        self, values: Array, tune: bool = False, afresh: bool = False, smoothly: bool = False
+    ) -> None:
+        """Fit to ``values``, which have one row per continuous state and chain value.
+
+        ``smoothly`` keeps a piecewise fit on its current piece.
+        """
         first, self.n_outputs = not self.n_outputs, values.shape[1]
         Y = values.reshape(len(self._X), -1)
-        if self._refit is not None and not afresh:
-            self._refit(Y, tune)
+        refit = (self._refit_smoothly if smoothly else None) or self._refit
+        if refit is not None and not afresh:
+            refit(Y, tune)
             return
-        known = hasattr(self.estimator, "__sklearn_tags__")
-        if (
-            first
-            and Y.shape[1] > 1
-            and known
-            and not get_tags(self.estimator).target_tags.multi_output
-        ):
+        if first and Y.shape[1] > 1 and takes_one_output(self.estimator):
             from sklearn.multioutput import MultiOutputRegressor
 
             self.estimator = MultiOutputRegressor(self.estimator)
+            self.can = Capabilities.of(self.estimator)
         with config_context(assume_finite=not first, skip_parameter_validation=not first):
             self.estimator.fit(self._X.copy(), squeeze_outputs(Y).copy())
 
@@ -158,9 +145,9 @@ class Approximation:
 
     def _predict(self, X: Array, n_nodes: int) -> Array:
         estimator = self.estimator
-        if n_nodes > 1 and hasattr(estimator, "evaluate_nodes"):
+        if n_nodes > 1 and self.can.evaluates_nodes:
             return estimator.evaluate_nodes(X, n_nodes)
-        if hasattr(estimator, "evaluate"):
+        if self.can.evaluates:
             return estimator.evaluate(X)
         source = f"{type(estimator).__name__}.predict"
         predict = CheckedCallable(estimator.predict, self.n_values * self.n_outputs, source)

@@ -13,13 +13,27 @@ from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse.linalg import LinearOperator, gmres, splu
 
-from .._numerics.arrays import Array
-from .._numerics.lstsq import LeastSquares
-from ..operators._batch import Sensitivity
-from ._discretization import Discretization
+from ..._numerics.arrays import Array
+from ...operators import Sensitivity
+from ._fixed import Discretization
+from ._types import Effort, Point
 
 #: The most numbers that an explicit derivative, or the basis behind it, may hold.
 _MAX_ENTRIES = 2e7
+#: The most unknowns of a dense system; beyond, its cubic cost exceeds that of a Krylov solve.
+_MAX_DENSE = 2000
+#: Up to this many dense unknowns, a few Newton steps cost less than some fifty of Anderson's.
+_CHEAP_DENSE = 400
+#: Beyond one dimension the factors of a sparse system with more unknowns fill in.
+_MAX_FACTORED = 1000
+#: Differences stand this far above the residual, which is the noise of a rough inner solve,
+_STEP_OVER_RESIDUAL = 100
+#: within these limits: above rounding, and below where curvature shows.
+_STEP_LIMITS = 1e-6, 1e-5
+#: GMRES stops at the accuracy of the differences, or after this many products.
+_KRYLOV_TOL, _MAX_PRODUCTS = 1e-4, 300
+#: The numbers that its basis may hold, and the fewest vectors with which it still converges.
+_KRYLOV_ENTRIES, _MIN_RESTART = 5e7, 20
 
 #: The sensitivities of each worker's share of the states.
 Terms = list[list[Sensitivity]]
@@ -59,26 +73,28 @@ def _flatten(values: Array) -> Array:
 
 
 class Jacobian:
-    """J at ``values``, by finite differences of the whole map. ``scale`` is each output's size."""
+    """J at ``point``, by finite differences of the whole map. ``scale`` is each output's size."""
 
-    def __init__(self, gamma: Discretization, values: Array, targets: Array, scale: Array) -> None:
-        self.gamma, self.values, self.scale = gamma, values, scale
-        self._base, self._rebased = targets, False
-        self._h = float(np.clip(100 * (abs(targets - values) / scale).max(), 1e-6, 1e-5))
+    def __init__(
+        self, gamma: Discretization, point: Point, scale: Array, effort: Effort = Effort.EXACT
+    ) -> None:
+        self.gamma, self.values, self.scale, self._effort = gamma, point.values, scale, effort
+        self._base: Array | None = None if gamma.function.is_piecewise else point.targets
+        size = (abs(point.residual) / scale).max()
+        self._h = float(np.clip(_STEP_OVER_RESIDUAL * size, *_STEP_LIMITS))
 
     def _evaluate(self, values: Array) -> Array:
-        return self.gamma(values)
+        return self.gamma.apply(values, self._effort, smoothly=True)
 
     def apply(self, direction: Array) -> Array:
+        if self._base is None:
+            self.gamma.fit(self.values)  # This settles the piece on which a fit stays.
+            self._base = self._evaluate(self.values)
         h = self._h / max((abs(direction) / self.scale).max(), 1e-300)
-        piecewise = self.gamma.function.is_piecewise
-        with self.gamma.function.smoothly():
-            if piecewise and not self._rebased:
-                self._base, self._rebased = self._evaluate(self.values), True
-            change = (self._evaluate(self.values + h * direction) - self._base) / h
-            if np.isfinite(change).all():
-                return change
-            return (self._base - self._evaluate(self.values - h * direction)) / h
+        change = (self._evaluate(self.values + h * direction) - self._base) / h
+        if np.isfinite(change).all():
+            return change
+        return (self._base - self._evaluate(self.values - h * direction)) / h
 
     def newton_step(self, residual: Array) -> Array:
         """The solution of (I − J) step = residual."""
@@ -88,13 +104,13 @@ class Jacobian:
             return z - (self.apply(z.reshape(shape) * self.scale) / self.scale).ravel()
 
         size = residual.size
-        memory = int(np.clip(5e7 / size, 20, 300))
+        memory = int(np.clip(_KRYLOV_ENTRIES / size, _MIN_RESTART, _MAX_PRODUCTS))
         found, _ = gmres(
             LinearOperator((size, size), system, dtype=float),
             (residual / self.scale).ravel(),
-            rtol=1e-4,
+            rtol=_KRYLOV_TOL,
             restart=memory,
-            maxiter=300 // memory,
+            maxiter=_MAX_PRODUCTS // memory,
         )
         return found.reshape(shape) * self.scale
 
@@ -102,33 +118,24 @@ class Jacobian:
 class _ThroughFunction(Jacobian):
     """Differences of the fit alone: no equation is solved, and nothing is maximised."""
 
-    def __init__(
-        self, gamma: Discretization, values: Array, targets: Array, scale: Array, terms: Terms
-    ) -> None:
-        super().__init__(gamma, values, targets, scale)
-        self._terms = terms
-        self._base = self._contract()
+    def __init__(self, gamma: Discretization, point: Point, scale: Array, terms: Terms) -> None:
+        super().__init__(gamma, point, scale)
+        self._terms, self._base = terms, None
 
     def _evaluate(self, values: Array) -> Array:
-        self.gamma.fit(values)
-        return self._contract()
+        f = self.gamma.fit(values, smoothly=True)
 
-    def _contract(self) -> Array:
         def term(points: Array, weights: Array) -> Array:
             q, n = weights.shape[:2]
-            return np.einsum(
-                "qnab,qnb->na", weights, self.gamma.function(points, q).reshape(q, n, -1)
-            )
+            return np.einsum("qnab,qnb->na", weights, f(points, q).reshape(q, n, -1))
 
         return np.vstack([sum(term(*pair) for pair in terms) for terms in self._terms])
 
 
 class _Explicit(Jacobian):
-    def __init__(
-        self, gamma: Discretization, values: Array, targets: Array, scale: Array, terms: Terms
-    ) -> None:
-        super().__init__(gamma, values, targets, scale)
-        m = values.shape[1]
+    def __init__(self, gamma: Discretization, point: Point, scale: Array, terms: Terms) -> None:
+        super().__init__(gamma, point, scale)
+        m = point.values.shape[1]
         parts = [coefficient_slopes(gamma.function.basis_matrix, share) for share in terms]
         self._slopes = parts[0]
         if len(parts) > 1:
@@ -143,34 +150,26 @@ class _Explicit(Jacobian):
 
 
 class _Dense(_Explicit):
-    def _inverse(self) -> Array:
-        cache = self.gamma.cache
-        if "inverse" not in cache:
-            cache["inverse"] = LeastSquares(_design(self.gamma)).pseudo_inverse()
-        return cache["inverse"]
-
     def apply(self, direction: Array) -> Array:
-        return self._from_coefficients(_flatten(self._inverse() @ direction))
+        return self._from_coefficients(_flatten(self.gamma.design.inverse @ direction))
 
     def newton_step(self, residual: Array) -> Array:
         n, m = residual.shape
-        inverse = self._inverse()
+        inverse = self.gamma.design.inverse
         system = -(inverse @ self._slopes.reshape(m, n, -1)).reshape(m * len(inverse), -1)
-        system.flat[:: len(system) + 1] += 1
+        system[np.diag_indices_from(system)] += 1
         *_, coef, singular = lapack.dgesv(system, _flatten(inverse @ residual))
         return residual + self._from_coefficients(coef) * (np.nan if singular else 1)
 
 
 class _Sparse(_Explicit):
     def apply(self, direction: Array) -> Array:
-        self.gamma.fit(direction)
-        return self._from_coefficients(_flatten(self.gamma.function.coefficients))
+        return self._from_coefficients(_flatten(self.gamma.fit(direction).coefficients))
 
     def newton_step(self, residual: Array) -> Array:
-        # Beyond one dimension the factors of a large system fill in.
-        if self.gamma.space.domain.n_dims > 1 and self._slopes.shape[1] > 1000:
+        if self.gamma.space.domain.n_dims > 1 and self._slopes.shape[1] > _MAX_FACTORED:
             return super().newton_step(residual)
-        design = sparse.block_diag([_design(self.gamma)] * residual.shape[1], format="csr")
+        design = sparse.block_diag([self.gamma.design.matrix] * residual.shape[1], format="csr")
         system, right = design - self._slopes, _flatten(residual)
         if design.shape[0] != design.shape[1]:
             system, right = design.T @ system, design.T @ right
@@ -180,59 +179,51 @@ class _Sparse(_Explicit):
             return super().newton_step(residual)
 
 
-def _design(gamma: Discretization) -> Any:
-    if "design" not in gamma.cache:
-        gamma.cache["design"] = gamma.function.basis_matrix(gamma.batch.X)
-    return gamma.cache["design"]
-
-
 def _form(gamma: Discretization, m: int) -> tuple[Any, int]:
     """The class to use, and the number of coefficients if it is explicit."""
-    if gamma.operator._linearize is None:
+    if not gamma.operator.traits.linearizes:
         return Jacobian, 0
     n, q = len(gamma.batch.X), gamma.batch.n_nodes
-    if gamma.function.has_basis:
-        if "row" not in gamma.cache:
-            gamma.cache["row"] = gamma.function.basis_matrix(gamma.batch.X[:1])
-        row = gamma.cache["row"]
+    if gamma.function.can.has_basis:
+        row = gamma.design.first_row
         p = row.shape[1]
         if sparse.issparse(row):
             if n * q * row.nnz * m * m <= _MAX_ENTRIES:
                 return _Sparse, p * m
-        elif p * m <= 2000 and n * p * max(q, m * m) <= _MAX_ENTRIES:
+        elif p * m <= _MAX_DENSE and n * p * max(q, m * m) <= _MAX_ENTRIES:
             return _Dense, p * m
     return _ThroughFunction, 0
 
 
 def make_jacobian(
-    gamma: Discretization, values: Array, targets: Array, scale: Array, clipped: bool = False
+    gamma: Discretization, point: Point, scale: Array, effort: Effort, clipped: bool = False
 ) -> Jacobian:
-    """J at ``values``, to which the function must be fitted.
+    """J at ``point``, from the operator's own derivative if it has one.
 
     If ``clipped``, a change in f is taken to be constant beyond the box of the training states.
     """
-    linearize, workers = gamma.operator._linearize, gamma.workers
-    if linearize is None:
-        return Jacobian(gamma, values, targets, scale)
-    terms = [
-        linearize(gamma.function, part, targets[rows])
-        for part, rows in zip(workers.batches, workers.slices)
-    ]
+    if not gamma.operator.traits.linearizes:
+        return Jacobian(gamma, point, scale, effort)
+    terms = gamma.sensitivities(point)
     if clipped:
         box = gamma.batch.X.min(0), gamma.batch.X.max(0)
         terms = [
             [Sensitivity(np.clip(points, *box), weights) for points, weights in share]
             for share in terms
         ]
-    return _form(gamma, values.shape[1])[0](gamma, values, targets, scale, terms)
+    return _form(gamma, point.values.shape[1])[0](gamma, point, scale, terms)
 
 
 def is_direct(gamma: Discretization, m: int) -> bool:
+    """Whether Newton's step comes from a factorised matrix."""
     form = _form(gamma, m)[0]
     return form is _Dense or (form is _Sparse and gamma.space.domain.n_dims == 1)
 
 
 def newton_pays(gamma: Discretization, m: int) -> bool:
-    """Whether a few Newton steps are likely to cost less than some fifty of Anderson's."""
+    """Whether Newton's method is likely to be quicker than Anderson's."""
     form, size = _form(gamma, m)
-    return gamma.operator._maximizes or (is_direct(gamma, m) and (form is _Sparse or size <= 400))
+    traits = gamma.operator.traits
+    if traits.costly_step and traits.linearizes:
+        return True
+    return is_direct(gamma, m) and (form is _Sparse or size <= _CHEAP_DENSE)

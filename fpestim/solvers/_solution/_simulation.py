@@ -1,18 +1,16 @@
 """Simulated paths, and what is computed from them."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .._numerics.arrays import Array
-from .._validation import check_integer, describe_state
-from ..exceptions import DivergenceError
-from ..integrators import Rule
-from ..operators import Operator
-from ..operators._batch import Batch, Function
-from ..problems._equations import Equations
+from ..._numerics.arrays import Array
+from ..._validation import check_integer, describe_state
+from ...exceptions import DivergenceError
+from ...operators._batch import Function
+from ...problems._equations import Equations
 
 
 def _data_frame(*args: Any, **kwargs: Any) -> Any:
@@ -140,21 +138,8 @@ class Moments:
         return _data_frame(columns, index=self.names)
 
 
-def policy_of(operator: Operator, f: Function, rule: Rule | None) -> Callable[[Array], Array]:
-    """Controls at unchecked states. Each call starts from the last, so its size is fixed."""
-    memory: dict[str, Any] = {}
-
-    def policy(x: Array) -> Array:
-        batch = Batch.of(operator._space, x, rule)
-        batch.memory = memory
-        with np.errstate(all="ignore"):
-            return operator._policy(f, batch)
-
-    return policy
-
-
 def run_paths(
-    equations: Equations, policy: Callable[[Array], Array], x: Array, draws: Array
+    equations: Equations, policies: Iterator[Function], x: Array, draws: Array
 ) -> Simulation:
     """Advance all paths together from the states ``x``, for one period more than the draws."""
     space, n_periods = equations.space, len(draws) + 1
@@ -162,7 +147,7 @@ def run_paths(
     controls = np.empty((len(x), n_periods, equations.n_controls))
     with np.errstate(all="ignore"):
         for t in range(n_periods):
-            y = policy(x)
+            y = next(policies)(x)
             states[:, t], controls[:, t] = x, y
             if t < len(draws):
                 x = equations.transition(x, y, space.shocks(x, draws[t]))

@@ -5,17 +5,23 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs
 from joblib.parallel import get_active_backend
 
-from .._numerics.arrays import Array, even_slices
-from .._numerics.resources import keep_freed_memory, single_threaded_blas
-from ..operators import Operator
-from ..operators._base import Effort
-from ..operators._batch import Batch, Function
+from ..._numerics.arrays import Array, even_slices
+from ..._numerics.resources import keep_freed_memory, single_threaded_blas
+from ...operators import Batch, BoundOperator
+from ...operators._batch import Function
+from ._types import Effort
+
+#: Steps in which an operator that may treat X as a grid is applied both whole and split.
+_TRIAL_STEPS = 3
+#: How closely the two must agree: to rounding.
+_AGREEMENT = 1e-11
 
 Outcome = tuple[Array, dict[str, Any]]
 
@@ -23,17 +29,17 @@ Outcome = tuple[Array, dict[str, Any]]
 class Share:
     """What one worker needs that never changes: the operator and its states."""
 
-    def __init__(self, operator: Operator, batch: Batch) -> None:
+    def __init__(self, operator: BoundOperator, batch: Batch) -> None:
         self.operator, self.batch = operator, batch
 
 
 def _step(
     share: Share, memory: dict[str, Any], f: Function, guess: Array | None, effort: Effort
 ) -> Outcome:
-    batch = share.batch[:]
-    batch.memory = memory
+    slack, linearizing = effort.value
+    batch = replace(share.batch, memory=memory, guess=guess, slack=slack, linearizing=linearizing)
     with np.errstate(all="ignore"):
-        return share.operator._step(f, batch, guess, effort), memory
+        return share.operator.step(f, batch), memory
 
 
 def _dask_client() -> Any:
@@ -57,53 +63,60 @@ def count_workers(n_jobs: Any) -> int:
 class Workers(ExitStack):
     """Threads by default; any other backend under ``joblib.parallel_config``."""
 
-    def __init__(self, operator: Operator, n_jobs: int | None) -> None:
+    def __init__(self, n_jobs: int | None) -> None:
         super().__init__()
-        self.operator, self.n_workers = operator, count_workers(n_jobs)
+        self._n_workers = count_workers(n_jobs)
         self._run: Callable[[list[tuple[Any, ...]]], list[Outcome]] | None = None
         self._pending: Iterator[None] = iter(())
-        # A user's function may treat X as a grid, and then must see all of it. Try it both ways.
-        self._checks_left = 3 * (operator._equations is None)
+        self._trials_left = _TRIAL_STEPS
 
     def __enter__(self) -> Self:
         keep_freed_memory()
         self.enter_context(single_threaded_blas())
         return self
 
-    def place(self, batch: Batch) -> None:
-        self.whole = batch
-        self.slices = even_slices(len(batch.X), min(self.n_workers, len(batch.X)))
-        self.batches = [batch] if len(self.slices) == 1 else [batch[rows] for rows in self.slices]
-        self._shares: list[Any] = [Share(self.operator, part) for part in self.batches]
+    def place(self, operator: BoundOperator, batch: Batch) -> None:
+        self._whole = Share(operator, batch)
+        self._slices = even_slices(len(batch.X), min(self._n_workers, len(batch.X)))
+        parts = [batch] if len(self._slices) == 1 else [batch[rows] for rows in self._slices]
+        # Each share is sent once, so what changes from step to step travels beside it.
+        self._memories = [part.memory for part in parts]
+        self._shares: list[Any] = [Share(operator, replace(part, memory={})) for part in parts]
         self._sent: list[Any] = []
 
+    def shares(self) -> list[tuple[Batch, slice]]:
+        """Each worker's batch, as its last step left it, and its rows of the whole."""
+        return [
+            (replace(share.batch, memory=memory), rows)
+            for share, memory, rows in zip(self._shares, self._memories, self._slices)
+        ]
+
     def step(self, f: Function, guess: Array | None, effort: Effort) -> Array:
-        if len(self.batches) == 1:
-            return self.operator._step(f, self.whole, guess, effort)
-        if not self._checks_left:
+        whole = self._whole
+        if len(self._shares) == 1:
+            return _step(whole, whole.batch.memory, f, guess, effort)[0]
+        if whole.operator.traits.pointwise or not self._trials_left:
             return self._spread(f, guess, effort)
-        self._checks_left -= 1
-        together = self.operator._step(f, self.whole, guess, effort)
+        self._trials_left -= 1
+        together = _step(whole, whole.batch.memory, f, guess, effort)[0]
         try:
-            agree = np.allclose(
-                self._spread(f, guess, effort), together, 0, 1e-11 * abs(together).max()
-            )
+            split = self._spread(f, guess, effort)
+            agree = np.allclose(split, together, 0, _AGREEMENT * abs(together).max())
         except (ValueError, IndexError):
             agree = False
         if not agree:
-            self.n_workers = 1
-            self.place(self.whole)
+            self._n_workers = 1
+            self.place(whole.operator, whole.batch)
         return together
 
     def _spread(self, f: Function, guess: Array | None, effort: Effort) -> Array:
         self._run = self._run or self._open()
         tasks = [
-            (part.memory, f, None if guess is None else guess[rows], effort)
-            for part, rows in zip(self.batches, self.slices)
+            (memory, f, None if guess is None else guess[rows], effort)
+            for memory, rows in zip(self._memories, self._slices)
         ]
         outcomes = self._run(tasks)
-        for part, (_, memory) in zip(self.batches, outcomes):
-            part.memory = memory
+        self._memories = [memory for _, memory in outcomes]
         return np.concatenate([targets.T for targets, _ in outcomes], axis=1).T
 
     def _open(self) -> Callable[[list[tuple[Any, ...]]], list[Outcome]]:
@@ -111,11 +124,11 @@ class Workers(ExitStack):
             return self._on_cluster
         if getattr(get_active_backend(prefer="threads")[0], "uses_threads", False):
             self._pool = self.enter_context(
-                Parallel(self.n_workers, prefer="threads", return_as="generator", batch_size=1)
+                Parallel(self._n_workers, prefer="threads", return_as="generator", batch_size=1)
             )
             self.callback(lambda: list(self._pending))
             return self._in_threads
-        pool = self.enter_context(Parallel(self.n_workers, max_nbytes=None))
+        pool = self.enter_context(Parallel(self._n_workers, max_nbytes=None))
         return lambda tasks: pool(delayed(_step)(s, *task) for s, task in zip(self._shares, tasks))
 
     def _in_threads(self, tasks: list[tuple[Any, ...]]) -> list[Outcome]:

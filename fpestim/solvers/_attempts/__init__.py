@@ -1,0 +1,33 @@
+"""One attempt at a solution: what it consists of, how it starts, and the loop that runs it."""
+
+from ._attempt import Attempt, Failure, Outcome, Record, Result, Services, Start
+from ._linear import misplaced_domain
+from ._run import run
+from ._starts import (
+    AfterTimeIteration,
+    FromGuess,
+    FromInit,
+    FromRecord,
+    FromRoughSolution,
+    FromSolution,
+    first_iterate,
+)
+
+__all__ = [
+    "AfterTimeIteration",
+    "Attempt",
+    "Failure",
+    "FromGuess",
+    "FromInit",
+    "FromRecord",
+    "FromRoughSolution",
+    "FromSolution",
+    "Outcome",
+    "Record",
+    "Result",
+    "Services",
+    "Start",
+    "first_iterate",
+    "misplaced_domain",
+    "run",
+]

@@ -1,0 +1,91 @@
+"""The one loop behind every method: apply the operator, fit, and test."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._numerics.arrays import Array
+from ...exceptions import DivergenceError
+from .._discretization import Discretization, Point
+from .._monitors import Monitor, Progress, Verdict
+from .._steppers import Stepper
+from ._attempt import Failure
+from ._measurements import measure
+
+
+class Stop(NamedTuple):
+    """Where the loop ended, and why."""
+
+    values: Array
+    reason: str
+    progress: Progress
+
+
+@dataclass(frozen=True)
+class Loop:
+    gamma: Discretization
+    stepper: Stepper
+    monitor: Monitor
+    #: The user's states, at which convergence is confirmed too.
+    watched: Array | None
+    may_give_up: bool
+    #: Is handed each iterate that the loop goes on from.
+    report: Callable[[Array, Monitor], None]
+
+    def iterate(self, values: Array, last_iteration: int) -> Stop | Failure:
+        gamma, stepper, monitor = self.gamma, self.stepper, self.monitor
+        for iteration in range(monitor.n_iter + 1, last_iteration + 1):
+            raw, targets = gamma.starts_raw, self._targets(values)
+            if not monitor.accepts(targets):
+                monitor.observe_failure(stepper.jumped)
+                elsewhere = stepper.retreat()
+                if elsewhere is None or (iteration == last_iteration and not stepper.has_jumped):
+                    return failure(iteration, gamma.explain(targets))
+                values = elsewhere
+                continue
+            point = Point(values, targets)
+            monitor.observe(point, stepper.jumped, raw)
+            measure(gamma, stepper, monitor, point, self.watched)
+            values, verdict = self._advance(point, raw)
+            if refresh := gamma.refresh(iteration, values, monitor.error):
+                values = refresh.values
+                stepper.forget(refresh.relocated)
+                monitor.forget(refresh.relocated)
+            elif verdict:
+                return self._stop(values, verdict.value)
+            self.report(values, monitor)
+            if self.may_give_up and monitor.hopeless():
+                return failure(iteration, "progress had ceased", gave_up=True)
+        return self._stop(values, "max_iter")
+
+    def _targets(self, values: Array) -> Array:
+        try:
+            return self.gamma.apply(values, self.stepper.effort)
+        except ValueError:  # A fast step may give values that a part refuses, as a log link does.
+            if not self.stepper.jumped:
+                raise
+            return np.full_like(values, np.nan)
+
+    def _advance(self, point: Point, raw: bool) -> tuple[Array, Verdict | None]:
+        """The next values, and the verdict if it is one to stop on."""
+        verdict, scale = self.monitor.verdict(), self.monitor.weights
+        if verdict is Verdict.REPELLING:
+            self.monitor.forget()
+            return self.stepper.start_over(point), None
+        if verdict or raw:
+            return self.stepper.propose_plain(point, scale), verdict
+        return self.stepper.propose(point, scale), None
+
+    def _stop(self, values: Array, reason: str) -> Stop:
+        progress, best = self.monitor.progress, self.monitor.best
+        if reason == Verdict.TOLERANCE or best is None or not self.stepper.has_jumped:
+            return Stop(values, reason, progress)
+        # The last iterate may be a bad gamble.
+        point, entry = best
+        return Stop(self.stepper.plain(point), reason, replace(progress, error=entry.error))
+
+
+def failure(iteration: int, cause: str, gave_up: bool = False) -> Failure:
+    return Failure(DivergenceError(f"At iteration {iteration}, {cause}."), gave_up)

@@ -1,0 +1,136 @@
+"""Running an attempt: assemble its objects, start, iterate, and collect the result."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from ..._numerics.arrays import Array
+from ...operators import BoundOperator
+from .._discretization import Discretization, Effort, Workers, discretize
+from .._monitors import Monitor, NoisyMonitor, Progress
+from .._parts import scoring_rule
+from .._solution import Ending, Fit
+from .._steppers import make_stepper
+from ._attempt import Attempt, Beginning, Failure, Outcome, Record, Result, Services
+from ._loop import Loop, Stop, failure
+from ._starts import FromOperator
+
+#: A rough solution is this close to its limit: nearer than its own approximation error.
+_ROUGH_TOL = 1e-2
+#: A policy depends on the slope of a value function, which is small beside its level.
+_ROUGH_VALUE_TOL = 1e-4
+#: A small problem that needs more accelerated steps is not the easy one that it was meant to be.
+_ROUGH_STEPS = 60
+
+#: Is handed the map, the values that the loop goes on from, and the progress so far.
+_Save = Callable[[Discretization, Array, Progress], None]
+
+
+def run(attempt: Attempt, services: Services) -> Outcome:
+    """Parts that cannot work together are refused; a run that fails is an outcome."""
+    save = partial(_save, attempt, services) if services.save and attempt.saved else None
+    return Outcome(attempt, _solve(attempt, services, save))
+
+
+def _save(
+    attempt: Attempt, services: Services, gamma: Discretization, values: Array, progress: Progress
+) -> None:
+    assert services.save is not None
+    services.save(Record.of(attempt, gamma.snapshot(values), progress, ""))
+
+
+def _solve(attempt: Attempt, services: Services, save: _Save | None) -> Result | Failure:
+    gamma = discretize(attempt.parts, attempt.settings, services.workers)
+    beginning = attempt.start.begin(gamma, partial(_solve_roughly, attempt, gamma, services, save))
+    if isinstance(beginning, Failure):
+        return beginning
+    if beginning.finished:
+        return _collect(attempt, gamma, Stop(beginning.values, "tolerance", beginning.past))
+
+    def report(values: Array, monitor: Monitor) -> None:
+        if save:
+            save(gamma, values, monitor.progress)
+        services.show(monitor.error)
+
+    allowed = attempt.settings.max_iter - beginning.spent
+    loop = _make_loop(attempt, gamma, beginning, report)
+    stop = loop.iterate(beginning.values, len(beginning.past.history) + allowed)
+    if isinstance(stop, Failure):
+        return stop
+    if stop.reason != "max_iter":
+        services.show(stop.progress.error)
+        if obstacle := gamma.obstacle():
+            return failure(len(stop.progress.history), obstacle)
+    return _collect(attempt, gamma, stop)
+
+
+def _make_loop(
+    attempt: Attempt,
+    gamma: Discretization,
+    beginning: Beginning,
+    report: Callable[[Array, Monitor], None],
+) -> Loop:
+    settings, rate = attempt.settings, gamma.operator.traits.rate or 0.0
+    effort = Effort.ROUGH if attempt.rough else beginning.effort
+    stepper = make_stepper(gamma, settings, effort, beginning.has_jumped)
+    monitor = (
+        NoisyMonitor(settings.tol, beginning.past, rate)
+        if gamma.noisy
+        else Monitor(settings.tol, beginning.past, rate, measures=not attempt.rough)
+    )
+    # The plain iteration may well need more than a hundred steps for a digit.
+    may_give_up = attempt.may_give_up and settings.acceleration is not None
+    return Loop(gamma, stepper, monitor, settings.watched, may_give_up, report)
+
+
+def _collect(attempt: Attempt, gamma: Discretization, stop: Stop) -> Result:
+    parts, batch = gamma.parts, gamma.batch
+    fit = Fit(
+        parts.operator,
+        gamma.finish(stop.values),
+        parts.rule or scoring_rule(parts.space),  # Realised shocks serve only their own states.
+        batch.X,
+        Ending(stop.reason, stop.progress, attempt.settings.tol, iterated=True),
+        gamma.simulates,
+        batch.realized,
+    )
+    record = Record.of(attempt, gamma.snapshot(stop.values), stop.progress, stop.reason)
+    return Result(fit, record, parts.sampler, parts.integrator, gamma.noisy)
+
+
+def _solve_roughly(
+    attempt: Attempt,
+    fine: Discretization,
+    services: Services,
+    save: _Save | None,
+    operator: BoundOperator,
+    approximator: Any,
+) -> Fit | Failure:
+    """A quick solution on the approximator's own nodes, as a start for the map ``fine``."""
+    parts = replace(attempt.parts, operator=operator, approximator=approximator, sampler=None)
+    if fine.parts.rule is None:  # Realised shocks need simulated states.
+        parts = replace(parts, integrator=None)
+    settings = replace(
+        attempt.settings,
+        tol=_ROUGH_VALUE_TOL if operator.traits.maximizes else _ROUGH_TOL,
+        max_iter=min(_ROUGH_STEPS, attempt.settings.max_iter - 1),
+        retune=(),
+        watched=None,
+    )
+
+    def save_as_fine(gamma: Discretization, values: Array, progress: Progress) -> None:
+        assert save is not None
+        save(fine, gamma.fit(values)(fine.batch.X), Progress(progress.history))
+
+    saves = save is not None and operator is fine.operator and not fine.resamples
+    result = _solve(
+        Attempt(parts, FromOperator(), settings, rough=True),
+        replace(services, workers=Workers(1)),
+        save_as_fine if saves else None,
+    )
+    if isinstance(result, Failure):
+        return result
+    if result.fit.ending.reason == "max_iter" and settings.max_iter == _ROUGH_STEPS:
+        return failure(_ROUGH_STEPS, "the rough solution was still far off", gave_up=True)
+    return result.fit

@@ -1,0 +1,80 @@
+"""Putting the parts together, and refusing any that cannot work with each other."""
+
+from dataclasses import replace
+
+from ...integrators import RealizedShock
+from .._parts import Sampling, draw_states, give_domain, make_estimator, make_rule, make_sampler
+from ._fixed import Discretization
+from ._resampled import Resampled
+from ._retuning import Retuning
+from ._simulated import Simulated
+from ._types import BoundParts, Parts, Settings
+from ._workers import Workers
+
+
+def discretize(parts: Parts, settings: Settings, workers: Workers) -> Discretization:
+    bound = _bind(parts)
+    sampling, space = Sampling.of(bound.sampler), bound.space
+    simulates = sampling.simulates and space.domain.n_dims > 0
+    _refuse_misfits(bound, settings, simulates, sampling.resamples)
+    retuning = Retuning(settings.retune, settings.tol)
+    if simulates:  # The approximator's box is then that of the simulated states.
+        return Simulated(bound, workers, retuning, every_step=settings.acceleration is None)
+    states = draw_states(bound.sampler, space)
+    give_domain(bound.estimator, space.domain, states)
+    gamma = (
+        Resampled(bound, workers, retuning, settings.damping, parts.seed)
+        if sampling.resamples
+        else Discretization(bound, workers, retuning)
+    )
+    gamma.place(states)
+    _refuse_too_few_states(gamma)
+    if parts.operator.equations is not None:
+        parts.operator.equations.check_bounds(gamma.batch.X)
+    return gamma
+
+
+def _bind(parts: Parts) -> BoundParts:
+    space = replace(parts.operator.space, domain=parts.box)
+    estimator = make_estimator(parts.approximator, parts.seed)
+    sampler = make_sampler(parts.sampler, estimator, space, parts.seed)
+    integrator, rule = make_rule(parts.integrator, space, parts.seed)
+    return BoundParts(parts.operator, space, estimator, sampler, integrator, rule)
+
+
+def _refuse_misfits(
+    parts: BoundParts, settings: Settings, simulates: bool, resamples: bool
+) -> None:
+    operator = parts.operator
+    if simulates and operator.equations is None:
+        raise ValueError(
+            f"ErgodicSampler simulates a model, and {operator.name} has none. "
+            "Use UniformSampler or SobolSampler."
+        )
+    if isinstance(parts.integrator, RealizedShock) and not simulates:
+        raise ValueError(
+            "RealizedShock takes its shocks from a simulation: use sampler=ErgodicSampler()."
+        )
+    if isinstance(parts.integrator, RealizedShock) and not operator.traits.averages_noise:
+        raise ValueError(
+            "RealizedShock would bias this operator, whose targets are not linear in the "
+            "expectation. Use ParameterizedExpectations, or another integrator."
+        )
+    if (resamples or settings.retune == "always") and settings.acceleration not in (None, "auto"):
+        raise ValueError(
+            f"acceleration={settings.acceleration!r} needs the same map at every iteration, which "
+            'resample=True and retune="always" rule out. Leave acceleration="auto".'
+        )
+
+
+def _refuse_too_few_states(gamma: Discretization) -> None:
+    function = gamma.function
+    # A spline fills its gaps smoothly; a polynomial has no safe way to.
+    if not function.can.has_basis or function.knots is not None:
+        return
+    n_terms = gamma.design.first_row.shape[1] // function.n_values
+    if n_terms > len(gamma.states):
+        raise ValueError(
+            f"The approximator has {n_terms} coefficients, but the sampler gives only "
+            f"{len(gamma.states)} states. Use more states, fewer terms, or LassoProjection."
+        )

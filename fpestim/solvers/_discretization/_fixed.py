@@ -1,0 +1,181 @@
+"""The map on states that stay where they are."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..._numerics.arrays import Array
+from ..._numerics.lstsq import LeastSquares
+from ..._validation import describe_state
+from ...approximators._base import Tuning
+from ...operators import Batch, Sensitivity
+from ...operators._batch import Function
+from .._parts import Approximation
+from ._retuning import Retuning
+from ._types import BoundParts, Effort, Iterate, Point, Refresh
+from ._workers import Workers
+
+
+class Design:
+    """A linear approximator's basis at the training states, computed when it is first needed."""
+
+    def __init__(self, function: Approximation, X: Array) -> None:
+        self._function, self._X = function, X
+
+    @cached_property
+    def first_row(self) -> Any:
+        return self._function.basis_matrix(self._X[:1])
+
+    @cached_property
+    def matrix(self) -> Any:
+        return self._function.basis_matrix(self._X)
+
+    @cached_property
+    def inverse(self) -> Array:
+        return LeastSquares(self.matrix).pseudo_inverse()
+
+
+class Discretization:
+    """The map on fixed states. Subclasses move them."""
+
+    #: A noisy map is not quite the same twice: it cannot be accelerated or differentiated.
+    noisy = False
+    simulates = resamples = False
+
+    def __init__(self, parts: BoundParts, workers: Workers, retuning: Retuning) -> None:
+        self.parts, self.operator, self.space = parts, parts.operator, parts.space
+        self.function = Approximation(parts.estimator, self.space, self.operator.traits.maximizes)
+        self._workers, self._retuning = workers, retuning
+        self._afresh = retuning.plan == "always"
+        self.noisy |= self._afresh
+        self._raw_start: Function | None = None
+        self._fitted_to: Array | None = None
+
+    def place(
+        self, states: Array, tuning: Tuning | None = None, realized: Array | None = None
+    ) -> None:
+        """Put the map on these continuous states."""
+        self.states, self._fitted_to = states, None
+        self.function.place(states, tuning)
+        self.batch = Batch.of(self.space, self.space.complete(states), self.parts.rule, realized)
+        self.design = Design(self.function, self.batch.X)
+        self._workers.place(self.operator, self.batch)
+
+    def begin(self, start: Function | Array, solved: bool = False) -> Array:
+        """The first values.
+
+        The first step acts on a callable start as it is, without fitting it, unless it is
+        ``solved``: a solution gains nothing from that.
+        """
+        if not callable(start):
+            return start
+        self._raw_start = None if solved else start
+        return start(self.batch.X)
+
+    @property
+    def starts_raw(self) -> bool:
+        """Whether the next step acts on the start itself, and so is not yet this map."""
+        return self._raw_start is not None
+
+    def apply(self, values: Array, effort: Effort, smoothly: bool = False) -> Array:
+        """The targets for ``values``."""
+        f, self._raw_start = self._raw_start, None
+        raw = f is not None
+        targets = self._workers.step(f or self.fit(values, smoothly), values, effort)
+        self._check_shape(targets, values, raw)
+        return targets
+
+    def _check_shape(self, targets: Array, values: Array, raw: bool) -> None:
+        """A start with one output may stand for several; after that their number is fixed."""
+        widens = raw and values.shape[1] == 1 and np.ndim(targets) == 2
+        if np.shape(targets) != values.shape and not (widens and len(targets) == len(values)):
+            raise ValueError(
+                f"The step of {self.operator.name} returned shape {np.shape(targets)}; expected "
+                f"{values.shape}, one row per state and one column per output of f."
+            )
+
+    def fit(self, values: Array, smoothly: bool = False) -> Approximation:
+        """The working approximator, fitted to ``values``. It lasts until the next fit."""
+        smoothly &= self.function.is_piecewise
+        if smoothly or values is not self._fitted_to:
+            self._fitted_to = None
+            self.function.fit(values, afresh=self._afresh, smoothly=smoothly)
+            self._fitted_to = None if smoothly else values
+        return self.function
+
+    def fit_anew(self, values: Array) -> Approximation:
+        """Fit with hyperparameters that are chosen for these values."""
+        self._fitted_to = None
+        self.function.fit(values, tune=True)
+        return self.function
+
+    def step_from(self, f: Function) -> Array:
+        """The targets for a function that is given as it is."""
+        return self._workers.step(f, None, Effort.EXACT)
+
+    def sensitivities(self, point: Point) -> list[list[Sensitivity]]:
+        """The operator's derivative at ``point``, for each worker's share of the states."""
+        f = self.fit(point.values)
+        return [
+            self.operator.linearize(f, part, point.targets[rows])
+            for part, rows in self._workers.shares()
+        ]
+
+    def refresh(self, iteration: int, values: Array, error: float) -> Refresh | None:
+        """Change the map, if that is due."""
+        before = self.function.tuning
+        if self._afresh or not before or not self._retuning.due(iteration, error):
+            return None
+        after = self.fit_anew(values).tuning
+        unchanged = all(np.array_equal(before[key], after[key]) for key in after)
+        return None if unchanged else Refresh(values)
+
+    def obstacle(self) -> str | None:
+        """Why a fixed point of this map is not yet a solution, if it is not."""
+        return None
+
+    def explain(self, targets: Array) -> str:
+        """Where and how a step failed."""
+        if np.isfinite(targets).all():
+            return f"the iterate exploded, reaching {abs(targets).max():.3g}{self.locate(targets)}"
+        return self.operator.describe_failure() + self.locate(targets)
+
+    def locate(self, values: Array) -> str:
+        """Name the first state whose value is not finite, or else the one with the largest."""
+        X, bad = self._rows_of(values), ~np.isfinite(values).all(1)
+        state = describe_state(
+            X[bad.argmax() if bad.any() else abs(values).max(1).argmax()], self.space.names
+        )
+        return f" at the state {state}" + f" ({bad.sum()} of {len(X)} states)" * bool(bad.any())
+
+    def _rows_of(self, values: Array) -> Array:
+        return self.batch.X
+
+    def snapshot(self, values: Array) -> Iterate:
+        progress = {"tuned_at": self._retuning.level, "final_tunings": self._retuning.n_final}
+        return Iterate(
+            self.states,
+            values,
+            self.function.tuning,
+            progress | self._progress(),
+            self.batch.realized,
+        )
+
+    def _progress(self) -> dict[str, float]:
+        """A subclass's counters, for a snapshot."""
+        return {}
+
+    def restore(self, iterate: Iterate) -> Array:
+        """Go back to a snapshot, and return its values."""
+        old, progress = self._retuning, iterate.progress
+        self._retuning = Retuning(
+            old.plan, old.tol, progress["tuned_at"], int(progress["final_tunings"])
+        )
+        self.place(iterate.states, iterate.tuning, iterate.realized)
+        return iterate.values
+
+    def finish(self, values: Array) -> Approximation:
+        """Hand over the function for ``values``. The map cannot be used afterwards."""
+        self.fit(values).release()
+        return self.function

@@ -1,0 +1,33 @@
+"""The parts of a solve: their defaults, their working copies, and what each can do."""
+
+from ._approximation import Approximation
+from ._binding import (
+    SAMPLER,
+    bind_operator,
+    checked_rule,
+    draw_states,
+    give_domain,
+    make_estimator,
+    make_rule,
+    make_sampler,
+)
+from ._capabilities import Capabilities, Sampling
+from ._defaults import coarse_approximator, default_approximators, linear_outside, scoring_rule
+
+__all__ = [
+    "SAMPLER",
+    "Approximation",
+    "Capabilities",
+    "Sampling",
+    "bind_operator",
+    "checked_rule",
+    "coarse_approximator",
+    "default_approximators",
+    "draw_states",
+    "give_domain",
+    "linear_outside",
+    "make_estimator",
+    "make_rule",
+    "make_sampler",
+    "scoring_rule",
+]

@@ -1,0 +1,148 @@
+"""The record of a solution, as the library's own modules read it. Nothing here checks its input."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import repeat
+from typing import Any
+
+import numpy as np
+
+from ..._numerics.arrays import Array
+from ...integrators import Rule
+from ...operators import Batch, BoundOperator
+from ...operators._batch import Function
+from ...problems._space import StateSpace
+from .._monitors import Progress
+from .._parts import Approximation, scoring_rule
+
+HISTORY = np.dtype([("residual", float), ("error", float), ("accelerated", bool)])
+
+#: The size of f is read at this many training states at most.
+_SIZING_STATES = 2000
+
+
+@dataclass(frozen=True)
+class Ending:
+    """How the search for a solution ended."""
+
+    #: A solver's ``stop_reason_``; or ``"n_periods"`` for a run of a given length.
+    reason: str
+    progress: Progress
+    tol: float = 0.0
+    #: Whether ``progress.rate`` is that of the operator's plain iteration.
+    iterated: bool = False
+
+    @property
+    def converged(self) -> bool:
+        return self.reason == "tolerance"
+
+    @property
+    def history(self) -> Array:
+        return np.array(list(self.progress.history), dtype=HISTORY)
+
+
+@dataclass(frozen=True)
+class Horizon:
+    """Each period's function, with the terminal one last; and which period this is."""
+
+    functions: Sequence[Function]
+    period: int
+
+    @property
+    def periods_left(self) -> int:
+        """Counting this one."""
+        return len(self.functions) - 1 - self.period
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A fitted function with its problem. ``rule`` is that of its policy's expectations."""
+
+    operator: BoundOperator
+    function: Approximation
+    rule: Rule | None
+    states: Array
+    ending: Ending
+    #: Whether the states were simulated, and the shocks that followed them if those were used.
+    simulated: bool = False
+    realized: Array | None = None
+    horizon: Horizon | None = None
+
+    @property
+    def space(self) -> StateSpace:
+        return self.operator.space
+
+    @property
+    def equations(self) -> Any:
+        """The model, for work that needs one."""
+        if self.operator.equations is None:
+            raise TypeError(
+                "This problem has no model, and so no controls or law of motion: use predict."
+            )
+        return self.operator.equations
+
+    @property
+    def following(self) -> Function:
+        """Next period's function."""
+        horizon = self.horizon
+        return self.function if horizon is None else horizon.functions[horizon.period + 1]
+
+    @cached_property
+    def size(self) -> Array:
+        """The largest value of each output."""
+        return abs(self.function(self.states[:_SIZING_STATES])).max(0)
+
+    def policy_given(self, f: Function) -> Function:
+        """The operator's policy under f. Each call starts from the last, so its size is fixed."""
+        memory: dict[str, Any] = {}
+
+        def policy(x: Array) -> Array:
+            batch = replace(Batch.of(self.space, x, self.rule), memory=memory)
+            with np.errstate(all="ignore"):
+                return self.operator.policy(f, batch)
+
+        return policy
+
+    def policy(self, x: Array) -> Array:
+        return next(self.policies())(x)
+
+    def policies(self) -> Iterator[Function]:
+        """The policy of this period, and of each later one."""
+        if self.horizon is None:
+            return repeat(self.policy_given(self.function))
+        # A choice that maximises looks at next period's value.
+        first = self.horizon.period + self.operator.traits.maximizes
+        functions = self.horizon.functions[first : first + self.horizon.periods_left]
+        return map(self.policy_given, functions)
+
+    def accurate_batch(self, X: Array) -> Batch:
+        """The states, with a rule that does not depend on the solver's."""
+        return Batch.of(self.space, X, scoring_rule(self.space))
+
+    def residuals(self, X: Array) -> Array:
+        with np.errstate(all="ignore"):
+            batch = self.accurate_batch(X)
+            return self.operator.residuals(self.function, batch, self.following, self.size)
+
+    def training_batch(self) -> tuple[Array, Batch]:
+        """The continuous training states, and the batch on which the targets are found."""
+        space, d = self.space, self.space.domain.n_dims
+        X = self.states[:: self.function.n_values, :d]
+        if not np.array_equal(space.complete(X), self.states):  # A projection picks its rows.
+            X = np.unique(self.states[:, :d], axis=0)
+        rule = self.rule if self.realized is None else None
+        return X, Batch.of(space, space.complete(X), rule, self.realized)
+
+    def training_targets(self) -> tuple[Array, Array]:
+        """The continuous training states, and Γf at them as the approximator sees its targets."""
+        X, batch = self.training_batch()
+        with np.errstate(all="ignore"):
+            return X, self.operator.step(self.following, batch).reshape(len(X), -1)
+
+
+def digits(residuals: Array) -> float:
+    """−log10 of the root mean square; ``-inf`` if it is not finite."""
+    with np.errstate(all="ignore"):
+        rms = np.sqrt(np.mean(residuals**2))
+    return float(-np.log10(max(rms, 1e-17))) if np.isfinite(rms) else -np.inf

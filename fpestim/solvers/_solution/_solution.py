@@ -1,0 +1,263 @@
+"""What users can do with a solution, whichever way it was found."""
+
+import warnings
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..._numerics.arrays import Array, map_blocks, squeeze_outputs
+from ..._numerics.random import make_generator
+from ..._validation import check_integer, check_size, describe_state
+from ...problems._space import StateSpace
+from ...spaces import Normal
+from ._coverage import describe_outside, warn_about_domain
+from ._fit import Fit, digits
+from ._simulation import ImpulseResponse, Simulation, run_paths
+
+#: Shorter paths have not settled, so where they are says nothing about the box.
+_SETTLED_PERIODS = 50
+#: The default length of an impulse response.
+_RESPONSE_PERIODS = 40
+_MAX_SAMPLES = 100_000_000
+
+
+class SolutionMethods(ABC):
+    """The methods that a ``Solution`` and a fitted solver share."""
+
+    @abstractmethod
+    def _fitted(self) -> Fit: ...
+
+    @abstractmethod
+    def _default_random_state(self) -> Any: ...
+
+    def _check(self, X: Any, method: str) -> Array:
+        return self._fitted().space.check(X, f"{type(self).__name__}.{method}")
+
+    def predict(self, X: ArrayLike) -> Array:
+        """The function f at the states ``X``: ``(n,)`` for one output, ``(n, m)`` for more."""
+        return squeeze_outputs(self._fitted().function(self._check(X, "predict")))
+
+    def policy(self, X: ArrayLike) -> Array:
+        """The model's controls at the states ``X``, ``(n, m)``, within their bounds."""
+        fit, states = self._fitted(), self._check(X, "policy")
+        controls = map_blocks(lambda rows: fit.policy(states[rows]), len(states), 4)
+        failed = ~np.isfinite(controls).all(1)
+        if failed.any():
+            warnings.warn(
+                f"The policy is NaN at {failed.sum()} of {len(states)} states: "
+                f"{fit.operator.describe_failure()} at "
+                f"{describe_state(states[failed.argmax()], fit.space.names)}.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        return controls
+
+    def residuals(self, X: ArrayLike) -> Array:
+        """How far the equations are from holding at the states ``X``, unit-free, ``(n, m)``.
+
+        For a model's equations this is their residual, which is zero where a bound excuses it.
+        For other operators it is Γf − f, relative to the size of f. Expectations use an accurate
+        rule with positive weights that does not depend on the solver's own.
+        """
+        return self._fitted().residuals(self._check(X, "residuals"))
+
+    def score(self, X: ArrayLike, y: Any = None) -> float:
+        """Digits of accuracy at the states ``X``: −log10 of the root mean square residual.
+
+        It is ``-inf`` if the solver ran out of iterations or a residual cannot be evaluated, so
+        that such a candidate never wins a search. ``y`` is ignored.
+        """
+        residuals = self.residuals(X)
+        return -np.inf if self._fitted().ending.reason == "max_iter" else digits(residuals)
+
+    def simulate(
+        self,
+        n_periods: int,
+        *,
+        n_paths: int = 1,
+        initial_state: ArrayLike | None = None,
+        random_state: Any = None,
+        max_samples: int = _MAX_SAMPLES,
+    ) -> Simulation:
+        """Simulate the model under its solution.
+
+        Parameters
+        ----------
+        n_periods : int
+            Periods per path, counting the initial state. Over a finite horizon each has its own
+            policy, and there can be no more than are left.
+        n_paths : int, default=1
+            Paths advance together, so many cost little more than one.
+        initial_state : array-like of shape (d,) or (n_paths, d), optional
+            By default, the centre of the domain.
+        random_state : int or Generator, optional
+            By default, the solver's.
+        max_samples : int, default=100_000_000
+            More periods in all are refused.
+        """
+        fit = self._fitted()
+        rng = self._generator(random_state)
+        x, draws = start_paths(fit, n_periods, n_paths, initial_state, rng, max_samples)
+        _check_horizon(fit, n_periods)
+        paths = run_paths(fit.equations, fit.policies(), x, draws[:-1])
+        if n_periods >= _SETTLED_PERIODS and not fit.simulated:
+            late = paths.states[:, n_periods // 2 :].reshape(-1, x.shape[1])
+            warn_about_domain(describe_outside(fit.space, late), 2)
+        return paths
+
+    def impulse_response(
+        self,
+        shock: ArrayLike | None = None,
+        *,
+        n_periods: int | None = None,
+        n_paths: int = 1000,
+        initial_state: ArrayLike | None = None,
+        random_state: Any = None,
+        max_samples: int = _MAX_SAMPLES,
+    ) -> ImpulseResponse:
+        """The generalised impulse response: the mean effect of a shock on the paths from a state.
+
+        Each path is simulated twice with the same draws, with and without the impulse.
+
+        Parameters
+        ----------
+        shock : array-like of shape (s,), optional
+            What is added to the first ``eps``. By default, one standard deviation of the first
+            normal shock. With a Markov chain it is the value to which the chain moves.
+        n_periods : int, optional
+            Periods of response, from the one in which the shock arrives: by default 40, or what
+            is left of a finite horizon.
+        n_paths : int, default=1000
+        initial_state : array-like of shape (d,) or (n_paths, d), optional
+            The state in the period before. By default, the centre of the domain.
+        random_state, max_samples
+            As in ``simulate``.
+        """
+        fit = self._fitted()
+        if n_periods is None:
+            left = _RESPONSE_PERIODS if fit.horizon is None else fit.horizon.periods_left - 1
+            n_periods = min(max(left, 1), _RESPONSE_PERIODS)
+        rng = self._generator(random_state)
+        x, draws = start_paths(fit, n_periods, n_paths, initial_state, rng, max_samples)
+        _check_horizon(fit, n_periods + 1)
+        eps = fit.space.shocks(x, draws[0])
+
+        def paths_after(eps: Array) -> Simulation:
+            policies = fit.policies()
+            with np.errstate(all="ignore"):
+                start = fit.equations.transition(x, next(policies)(x), eps)
+            return run_paths(fit.equations, policies, start, draws[1:])
+
+        hit, calm = paths_after(_add_impulse(fit.space, eps, shock)), paths_after(eps)
+        return ImpulseResponse(
+            (hit.states - calm.states).mean(0),
+            (hit.controls - calm.controls).mean(0),
+            hit.state_names,
+            hit.control_names,
+        )
+
+    def _generator(self, random_state: Any) -> np.random.Generator:
+        return make_generator(
+            self._default_random_state() if random_state is None else random_state
+        )
+
+
+def start_paths(
+    fit: Fit,
+    n_periods: int,
+    n_paths: int,
+    initial_state: Any,
+    rng: np.random.Generator,
+    max_samples: int = _MAX_SAMPLES,
+) -> tuple[Array, Array]:
+    """The first state of each path, and all draws; after checking the user's arguments."""
+    space = fit.equations.space
+    size = check_integer(n_periods, "n_periods") * check_integer(n_paths, "n_paths")
+    check_size(size, max_samples, "simulated states", "max_samples", "Lower n_periods or n_paths")
+    x = space.spread(1)
+    if initial_state is not None:
+        if hasattr(initial_state, "to_frame"):  # A pandas series: one state, with names.
+            initial_state = initial_state.to_frame().T
+        table = initial_state if np.ndim(initial_state) == 2 else np.atleast_2d(initial_state)
+        x = space.check(table, "simulate", "initial_state")
+    if len(x) not in (1, n_paths):
+        raise ValueError(f"initial_state has {len(x)} rows; expected 1, or n_paths={n_paths}.")
+    return np.repeat(x, n_paths // len(x), axis=0), space.draw(n_periods, n_paths, rng)
+
+
+def _check_horizon(fit: Fit, n_periods: int) -> None:
+    if fit.horizon is not None and n_periods > fit.horizon.periods_left:
+        raise ValueError(
+            f"These paths need {n_periods} periods, but the horizon has only "
+            f"{fit.horizon.periods_left} left, counting this one. Lower n_periods."
+        )
+
+
+def _add_impulse(space: StateSpace, eps: Array, shock: ArrayLike | None) -> Array:
+    if space.law is None and space.chain is None:
+        raise ValueError("This model has no shocks: compare simulations from two initial states.")
+    if shock is None and isinstance(space.law, Normal):
+        shock = space.law.std * np.eye(eps.shape[1])[0]
+    impulse = np.atleast_1d(np.asarray(np.nan if shock is None else shock, dtype=float))
+    if impulse.shape != eps.shape[1:] or not np.isfinite(impulse).all():
+        raise ValueError(
+            f"shock must be {eps.shape[1]} finite number(s), one per shock; got {shock!r}."
+        )
+    if space.chain is None:
+        return eps + impulse
+    return np.repeat(space.snap(impulse[None]), len(eps), axis=0)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Solution(SolutionMethods):
+    """A solved problem, which never changes. Calling it is ``predict``.
+
+    A fitted solver has one as ``solution_``, and ``backward_induction`` returns one per period.
+    Every diagnostic and display takes a solution wherever it takes a fitted solver.
+
+    Examples
+    --------
+    >>> from fpestim import FixedPointSolver
+    >>> from fpestim.models import BrockMirman
+    >>> from fpestim.operators import TimeIteration
+    >>> solution = FixedPointSolver(TimeIteration(BrockMirman())).fit().solution_
+    >>> solution.policy([[1.0]]).round(6)
+    array([[0.706]])
+    """
+
+    _fit: Fit
+    _random_state: Any
+
+    def _fitted(self) -> Fit:
+        return self._fit
+
+    def _default_random_state(self) -> Any:
+        return self._random_state
+
+    def __call__(self, X: ArrayLike) -> Array:
+        return self.predict(X)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self._fit.operator.name})"
+
+    @property
+    def approximator_(self) -> Any:
+        """The fitted approximator."""
+        return self._fit.function.estimator
+
+    @property
+    def states_(self) -> Array:
+        """A copy of the training states."""
+        return np.array(self._fit.states)
+
+
+def fit_of(solved: Any) -> Fit:
+    """The record behind a solution or a fitted solver."""
+    if not isinstance(solved, SolutionMethods):
+        raise TypeError(
+            f"Expected a Solution, a FixedPointSolver or a ProjectionSolver; got {solved!r}."
+        )
+    return solved._fitted()

@@ -1,0 +1,242 @@
+"""Fast steps that end where the plain iteration does.
+
+A fast step is a gamble. It is dropped when it runs against the plain step, shortened when the
+operator fails there, and abandoned for some plain steps when it stops paying. Each time there are
+twice as many of those, so at worst the iteration becomes the plain one.
+
+Sizes are relative to ``scale``, the size of each output.
+"""
+
+import numpy as np
+
+from ..._numerics.arrays import Array
+from .._discretization import (
+    Discretization,
+    Effort,
+    Jacobian,
+    Point,
+    is_direct,
+    make_jacobian,
+    newton_pays,
+)
+from ._methods import Anderson, Method, Newton
+from ._plain import Stepper
+
+#: A fast step may raise the largest residual by this factor,
+_MAX_GROWTH = 1.5
+#: or to this size, below which growth is harmless.
+_NEGLIGIBLE = 0.03
+#: A residual this many times the best so far ends the method's patience at once.
+_BLOW_UP = 1e4
+#: A model's equations have other roots, and a longer step can land among them.
+_MAX_STEP = 0.3
+#: A step that runs against the plain one is let through if it is shorter than this.
+_SHORT_STEP = 0.01
+#: A failed fast step is cut to this share, this many times at most.
+_SHORTENING, _MAX_SHORTENINGS = 0.3, 4
+#: The plain steps after a first fall-back: enough for fast modes to die out.
+_FIRST_PLAIN_STEPS = 3
+#: Unless the residual falls to this share between two fall-backs, the fast steps led nowhere.
+_MIN_GAIN = 0.5
+#: With a smaller residual the iterate is too near a root to give up for the plain path.
+_NEAR_A_ROOT = 1e-5
+#: Plain steps that flip their direction and keep this share of their length are oscillating.
+_UNDAMPED = 0.9
+#: Oscillation halves the plain step down to this share, beyond which nothing would converge.
+_MIN_MIXING = 1e-3
+#: So does a failure of the operator; at this share the failure is taken to be real.
+_MIN_MIXING_AFTER_FAILURE = 0.01
+#: A repelling root is left behind when the residual has fallen to this share of its peak.
+_ESCAPED = 0.03
+#: Newton's last derivative still holds for values that have moved by less than this.
+_JACOBIAN_REACH = 1e-4
+
+
+class _PlainPhase:
+    """When fast steps are suspended: after a fall-back, and while leaving a repelling root."""
+
+    def __init__(self) -> None:
+        self._steps_left, self._next_length = 0, _FIRST_PLAIN_STEPS
+        self._escaping, self._peak = False, 0.0
+        #: How many repelling roots have been met.
+        self.n_escapes = 0
+
+    @property
+    def active(self) -> bool:
+        return self._steps_left > 0 or self._escaping
+
+    def fall_back(self) -> None:
+        self._steps_left, self._next_length = self._next_length, 2 * self._next_length
+
+    def escape(self) -> None:
+        self._escaping, self._peak, self.n_escapes = True, 0.0, self.n_escapes + 1
+
+    def claims(self, norm: float) -> bool:
+        """Note a step's residual, and say whether the next step must be plain."""
+        if self._escaping:
+            self._peak = max(self._peak, norm)
+            self._escaping = norm > _ESCAPED**self.n_escapes * self._peak
+        active, self._steps_left = self.active, max(self._steps_left - 1, 0)
+        return active
+
+
+class _Record:
+    """The best iterate of the present run of fast steps, and how long ago it was."""
+
+    def __init__(self) -> None:
+        self.best: Point | None = None
+        self._misses = 0
+
+    def clear(self) -> None:
+        self.best = None
+
+    def still_pays(self, point: Point, scale: Array, method: Method, jumped: bool) -> bool:
+        norm, least = point.norm(scale), np.inf if self.best is None else self.best.norm(scale)
+        if norm < method.progress * least:
+            self.best, self._misses = point, 0
+        elif not jumped:
+            self.best = point
+        else:
+            self._misses += 1
+            return self._misses <= method.patience and norm <= _BLOW_UP * least
+        return True
+
+
+class Safeguarded(Stepper):
+    """``name`` is the solver's ``acceleration``."""
+
+    def __init__(
+        self, gamma: Discretization, damping: float, effort: Effort, has_jumped: bool, name: str
+    ) -> None:
+        super().__init__(gamma, damping, effort, has_jumped)
+        self._name, self._plain_phase, self._record = name, _PlainPhase(), _Record()
+        self._method: Method | None = None
+        #: The point that the last proposal came from, and that proposal if it was a fast step.
+        self._last: Point | None = None
+        self._step = self._scale = np.empty(0)
+        self._failures = 0
+        #: The latest point that plain steps alone have led to, and whether they still do.
+        self._anchor: Point | None = None
+        self._on_plain_path = True
+        self._norm_at_fall_back = np.inf
+
+    def _choose_method(self, point: Point) -> Method:
+        gamma, m = self._gamma, point.values.shape[1]
+        newton = self._name == "newton" or (self._name == "auto" and newton_pays(gamma, m))
+        method: Method = Newton(gamma) if newton else Anderson()
+        self.effort, self.solves_directly = method.effort, newton and is_direct(gamma, m)
+        return method
+
+    def propose(self, point: Point, scale: Array) -> Array:
+        method = self._method = self._method or self._choose_method(point)
+        if self._overshot(point, scale) and (shorter := self.retreat()) is not None:
+            return shorter
+        previous, jumped = self._last, self.jumped
+        self._last, self._scale, self._failures, self.jumped = point, scale, 0, False
+        if self._on_plain_path:
+            self._anchor = point
+        if self._plain_phase.active and not jumped and _oscillates(previous, point, scale):
+            self._mixing = max(self._mixing / 2, _MIN_MIXING)
+        if self._plain_phase.claims(point.norm(scale)):
+            self._record.clear()
+            return self.plain(point)
+        if not self._record.still_pays(point, scale, method, jumped):
+            return self._fall_back()
+        step = method.step(point, scale, self._mixing)
+        if step is None or not self._is_safe(step / scale, point.residual / scale):
+            return self.plain(point)
+        self._step = self._limited(step, point, scale)
+        self.jumped, self.has_jumped, self._on_plain_path = True, True, False
+        return point.values + self._step
+
+    def propose_plain(self, point: Point, scale: Array) -> Array:
+        self._last, self._scale, self.jumped = point, scale, False
+        return self.plain(point)
+
+    def _overshot(self, point: Point, scale: Array) -> bool:
+        """Whether a fast step led far astray. Policy iteration may, and always comes back."""
+        if not self.jumped or self._last is None or self._gamma.operator.traits.monotone:
+            return False
+        before, after = (abs(p.residual / scale).max() for p in (self._last, point))
+        return bool(after > _NEGLIGIBLE and after > _MAX_GROWTH * before)
+
+    def _is_safe(self, step: Array, residual: Array) -> bool:
+        """Towards a repelling root the fast step runs against the plain one.
+
+        So does a short step that cancels a spurious mode; the final test tells the two apart.
+        """
+        along = np.vdot(step, residual)
+        if not np.isfinite(along):
+            return False
+        return bool(
+            along > 0 or (not self._plain_phase.n_escapes and abs(step).max() < _SHORT_STEP)
+        )
+
+    def _limited(self, step: Array, point: Point, scale: Array) -> Array:
+        operator = self._gamma.operator
+        if operator.equations is None or operator.traits.monotone:
+            return step
+        longest = max(_MAX_STEP, abs(point.residual / scale).max())
+        return step / max(abs(step / scale).max() / longest, 1.0)
+
+    def _fall_back(self, to_anchor: bool = False) -> Array:
+        """Go on plainly from the best point; if that has not helped before, from the anchor."""
+        origin = self._record.best or self._last
+        assert origin is not None and self._method is not None
+        norm = origin.norm(self._scale)
+        futile = to_anchor or norm > _MIN_GAIN * self._norm_at_fall_back
+        if futile and norm > _NEAR_A_ROOT and self._anchor is not None:
+            origin, norm, self._on_plain_path = self._anchor, np.inf, True
+        self._norm_at_fall_back = norm
+        self._plain_phase.fall_back()
+        self._method.reset(keep_slopes=False)
+        self._record.clear()
+        self._last, self.jumped = origin, False
+        return self.plain(origin)
+
+    def retreat(self) -> Array | None:
+        self._failures += 1
+        last = self._last
+        if last is None:
+            return None
+        if self.jumped and self._failures > _MAX_SHORTENINGS:
+            return self._fall_back()
+        if self.jumped:
+            plain = self.plain(last)
+            return plain + _SHORTENING**self._failures * (last.values + self._step - plain)
+        if not self._on_plain_path and last.norm(self._scale) > _NEAR_A_ROOT:
+            return self._fall_back(to_anchor=True)
+        self._mixing /= 2
+        return self.plain(last) if self._mixing > _MIN_MIXING_AFTER_FAILURE else None
+
+    def forget(self, relocated: bool) -> None:
+        if self._method is not None:
+            self._method.reset(keep_slopes=True)
+        if relocated:
+            self._on_plain_path, self.jumped = True, False
+            self._method = self._anchor = self._last = None
+        self._record.clear()
+        self._norm_at_fall_back = np.inf
+
+    def start_over(self, point: Point) -> Array:
+        self._last = self._anchor = self._anchor or point
+        self._method, self._on_plain_path = None, True
+        self.jumped = self.has_jumped = False
+        self._plain_phase.escape()
+        self._record.clear()
+        return self.plain(self._anchor)
+
+    def jacobian(self, point: Point, scale: Array) -> Jacobian:
+        if not isinstance(self._method, Newton):
+            return super().jacobian(point, scale)
+        known = self._method.jacobian
+        if known is not None and (abs(known.values - point.values) / scale).max() < _JACOBIAN_REACH:
+            return known
+        return make_jacobian(self._gamma, point, scale, self.effort)
+
+
+def _oscillates(previous: Point | None, point: Point, scale: Array) -> bool:
+    if previous is None:
+        return False
+    flipped = np.vdot(point.residual / scale, previous.residual / scale) < 0
+    return bool(flipped and point.norm(scale) > _UNDAMPED * previous.norm(scale))
