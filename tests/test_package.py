@@ -2,6 +2,9 @@
 
 import ast
 import importlib
+import inspect
+import json
+import pkgutil
 import subprocess
 import sys
 from pathlib import Path
@@ -12,7 +15,7 @@ import fpestim
 
 ROOT = Path(fpestim.__file__).parent
 LAYERS = [
-    {"exceptions", "_numerics", "_validation"},
+    {"exceptions", "_estimators", "_numerics", "_validation"},
     {"spaces", "bases", "kernels"},
     {"problems", "samplers", "integrators", "approximators"},
     {"operators"},
@@ -45,6 +48,51 @@ def test_imports_point_only_down():
                 assert LEVEL[name[1]] < LEVEL[own] or beside, (path, name)
             if name[0] == "sklearn" or (own == "models" and name[:2] != ["fpestim", "models"]):
                 assert not any(part.startswith("_") for part in name), (path, name)
+
+
+def nodes(folder):
+    for path in sorted(folder.rglob("*.py")):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            yield f"{path.relative_to(ROOT)}:{getattr(node, 'lineno', 0)}", node
+
+
+def is_foreign(node):
+    """Whether it is an attribute of another object than ``self``, ``cls`` or ``super()``."""
+    own = ("self", "cls", "super()")
+    return isinstance(node, ast.Attribute) and ast.unparse(node.value) not in own
+
+
+def test_no_object_in_solvers_assigns_to_anothers_attribute():
+    found = []
+    for place, node in nodes(ROOT / "solvers"):
+        if isinstance(node, ast.Name) and node.id in ("setattr", "delattr"):
+            found.append(place)
+        if isinstance(getattr(node, "ctx", None), ast.Store | ast.Del):
+            while isinstance(node, ast.Subscript):
+                node = node.value
+            found += [place] * is_foreign(node)
+    assert not found
+
+
+def test_private_names_are_seldom_read_from_outside():
+    found = [
+        place
+        for place, node in nodes(ROOT)
+        if is_foreign(node) and node.attr.startswith("_") and not node.attr.endswith("__")
+    ]
+    assert len(found) <= 5, found
+
+
+def test_released_names_keep_their_arguments():
+    """The file lists them; an argument that must be named has a star."""
+    released = json.loads((Path(__file__).parent / "data" / "released_names.json").read_text())
+    for name, arguments in released.items():
+        member = pkgutil.resolve_name(name)
+        if arguments:
+            now = [p for p in inspect.signature(member).parameters.values() if p.name != "self"]
+            positional = [argument for argument in arguments if not argument.startswith("*")]
+            assert [p.name for p in now[: len(positional)]] == positional, name
+            assert {argument.lstrip("*") for argument in arguments} <= {p.name for p in now}, name
 
 
 @pytest.mark.parametrize("name", [name for name in PUBLIC if name != "exceptions"])
