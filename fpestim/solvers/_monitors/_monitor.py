@@ -23,6 +23,8 @@ SAFETY = 2.0
 _N_GAINS = 8
 #: A change in the residual of less than this is rounding.
 _ROUNDING = 8 * EPS
+#: A residual that is computed as zero may be this large.
+_LEAST_RESIDUAL = EPS / 2
 #: A shorter move, or a smaller residual, has too few digits to estimate a rate or a gain from.
 _FEW_DIGITS = 1e-11
 #: A part of the iterate that is smaller than this gives no direction.
@@ -33,14 +35,12 @@ _SIZING_STEPS = 2
 _EXPLOSION = 1e12
 #: An output counts as zero below this share of its first size, or this share of the largest.
 _VANISHED, _DROWNED = 1e-12, 1e-14
-#: An error this far below ``tol`` stays below it even if the gain missed the slowest mode.
-_AMPLE = 1e-3
 #: The iteration has stalled after this many steps without a new best, or this share of all steps,
 _STALL_STEPS, _STALL_SHARE = 40, 1 / 3
 #: if its residual is small enough to be noise, and rises or falls in under this net share of them.
 _NOISE_LEVEL, _TREND = 1e-5, 0.8
-#: A residual of pure rounding gets this many steps to reach zero.
-_ROUNDING_STEPS = 2
+#: A residual of up to two units in the last place is rounding, and gets two steps to reach zero.
+_ROUNDING_RESIDUAL, _ROUNDING_STEPS = 2 * EPS, 2
 #: It is hopeless if this many steps fail to cut the residual to this share; asked this often.
 _HOPE_STEPS, _HOPE_GAIN, _HOPE_INTERVAL = 100, 0.1, 25
 #: With a smaller residual it is at its noise floor instead, which is a result.
@@ -159,7 +159,7 @@ class Monitor:
         measured = 1.0 if self._spectrum is None else self._spectrum.gain
         # Adding a constant to a value function is a mode that need not show up in the steps.
         gain = max([measured, 1 / (1 - self._known_rate), *self._gains])
-        return SAFETY * gain * self._spread * max(self._residual, EPS / 2)
+        return SAFETY * gain * self._spread * max(self._residual, _LEAST_RESIDUAL)
 
     def _revise(self, error: float) -> None:
         self.error = error
@@ -195,15 +195,14 @@ class Monitor:
     def wants_newton_step(self, direct: bool) -> bool:
         if self._last is None or self._repelled or not direct:
             return False
-        if self.error > self.tol:
-            return self._nearly_exact(direct)
-        return self._measures and self.error > _AMPLE * self.tol
+        return self._measures if self.error <= self.tol else self._nearly_exact(direct)
 
     def observe_newton_step(self, step: Array) -> None:
         distance, residual = self._norm(step), max(self._residual, EPS)
         if self.error <= self.tol:
             # Arnoldi's method can settle before it meets the slowest mode; Newton's step cannot.
-            self._gains.append(np.nan_to_num(distance / residual, posinf=1.0))
+            # A singular system gives NaN, which the estimate's maximum passes over.
+            self._gains.append(distance / residual)
             self._revise(self._estimate())
         if self.error > self.tol and self._nearly_exact(direct=True):
             # The gain is a worst case, and Newton's step the distance itself, down to rounding.
@@ -212,8 +211,7 @@ class Monitor:
                 self._revise(min(self.error, SAFETY * self._spread * max(distance, floor)))
 
     def wants_other_states(self) -> bool:
-        ending = self._last is not None and not self._repelled and self.error <= self.tol
-        return ending and self._residual > 0
+        return self._last is not None and not self._repelled and self.error <= self.tol
 
     def observe_other_states(self, before: Array, after: Array) -> None:
         """The function before and after the last step, at states that may lie far from ours."""
@@ -238,7 +236,7 @@ class Monitor:
         return direct and self._residual < _FEW_DIGITS
 
     def _stalled(self) -> bool:
-        if self._residual <= 2 * EPS and self._steps_since_best > _ROUNDING_STEPS:
+        if self._residual <= _ROUNDING_RESIDUAL and self._steps_since_best > _ROUNDING_STEPS:
             return True
         if self._steps_since_best <= max(_STALL_STEPS, _STALL_SHARE * self._n_steps):
             return False

@@ -46,7 +46,7 @@ class NoisyMonitor(Monitor):
         if len(self._steps) % _WINDOW:
             return
         self._trail.append(point.targets)
-        if not self._within_tol() and (noise := self._noise()) is not None:
+        if (noise := self._noise()) is not None:
             self._at_floor, self.error = True, SAFETY * noise
 
     def _noise(self) -> float | None:
@@ -62,16 +62,11 @@ class NoisyMonitor(Monitor):
             return None
         return max(self._norm(first), self._norm(second), float(newer))
 
-    def _within_tol(self) -> bool:
-        return self.error <= self.tol and bool(self._gains)
-
-    def wants_other_states(self) -> bool:
-        return False
-
     def verdict(self) -> Verdict | None:
         if self._at_floor:
             return Verdict.NOISE_FLOOR
-        return Verdict.TOLERANCE if self._within_tol() else None
+        # Until two steps have been compared, the estimate lacks the gain.
+        return Verdict.TOLERANCE if self.error <= self.tol and self._gains else None
 
     def hopeless(self) -> bool:
         return False
