@@ -44,7 +44,6 @@ class Stepper:
 
     def start_over(self, point: Point) -> Array:
         """Where to go on from, now that ``point`` has turned out to repel the plain iteration."""
-        self.has_jumped = False
         return self.plain(point)
 
     def jacobian(self, point: Point, scale: Array) -> Jacobian:

@@ -26,9 +26,7 @@ from ._plain import Stepper
 _MAX_GROWTH = 1.5
 #: or to this size, below which growth is harmless.
 _NEGLIGIBLE = 0.03
-#: A residual this many times the best so far ends the method's patience at once.
-_BLOW_UP = 1e4
-#: A model's equations have other roots, and a longer step can land among them.
+#: A model's equations have other roots, and a longer step can stray towards them.
 _MAX_STEP = 0.3
 #: A step that runs against the plain one is let through if it is shorter than this.
 _SHORT_STEP = 0.01
@@ -38,13 +36,9 @@ _SHORTENING, _MAX_SHORTENINGS = 0.3, 4
 _FIRST_PLAIN_STEPS = 3
 #: Unless the residual falls to this share between two fall-backs, the fast steps led nowhere.
 _MIN_GAIN = 0.5
-#: With a smaller residual the iterate is too near a root to give up for the plain path.
+#: A smaller residual has come too far to be given up for the plain path, which may diverge.
 _NEAR_A_ROOT = 1e-5
-#: Plain steps that flip their direction and keep this share of their length are oscillating.
-_UNDAMPED = 0.9
-#: Oscillation halves the plain step down to this share, beyond which nothing would converge.
-_MIN_MIXING = 1e-3
-#: So does a failure of the operator; at this share the failure is taken to be real.
+#: A failure of the operator halves the plain step; at this share the failure is taken to be real.
 _MIN_MIXING_AFTER_FAILURE = 0.01
 #: A repelling root is left behind when the residual has fallen to this share of its peak.
 _ESCAPED = 0.03
@@ -58,8 +52,6 @@ class _PlainPhase:
     def __init__(self) -> None:
         self._steps_left, self._next_length = 0, _FIRST_PLAIN_STEPS
         self._escaping, self._peak = False, 0.0
-        #: How many repelling roots have been met.
-        self.n_escapes = 0
 
     @property
     def active(self) -> bool:
@@ -69,26 +61,23 @@ class _PlainPhase:
         self._steps_left, self._next_length = self._next_length, 2 * self._next_length
 
     def escape(self) -> None:
-        self._escaping, self._peak, self.n_escapes = True, 0.0, self.n_escapes + 1
+        self._escaping, self._peak = True, 0.0
 
     def claims(self, norm: float) -> bool:
         """Note a step's residual, and say whether the next step must be plain."""
         if self._escaping:
             self._peak = max(self._peak, norm)
-            self._escaping = norm > _ESCAPED**self.n_escapes * self._peak
+            self._escaping = norm > _ESCAPED * self._peak
         active, self._steps_left = self.active, max(self._steps_left - 1, 0)
         return active
 
 
 class _Record:
-    """The best iterate of the present run of fast steps, and how long ago it was."""
+    """The best iterate since the last plain step, and how many fast steps have failed to gain."""
 
     def __init__(self) -> None:
         self.best: Point | None = None
         self._misses = 0
-
-    def clear(self) -> None:
-        self.best = None
 
     def still_pays(self, point: Point, scale: Array, method: Method, jumped: bool) -> bool:
         norm, least = point.norm(scale), np.inf if self.best is None else self.best.norm(scale)
@@ -98,7 +87,7 @@ class _Record:
             self.best = point
         else:
             self._misses += 1
-            return self._misses <= method.patience and norm <= _BLOW_UP * least
+            return self._misses <= method.patience
         return True
 
 
@@ -119,6 +108,8 @@ class Safeguarded(Stepper):
         self._anchor: Point | None = None
         self._on_plain_path = True
         self._norm_at_fall_back = np.inf
+        #: If so, as in a resumed run, even the anchor owes something to fast steps.
+        self._began_after_jumps = has_jumped
 
     def _choose_method(self, point: Point) -> Method:
         gamma, m = self._gamma, point.values.shape[1]
@@ -135,17 +126,16 @@ class Safeguarded(Stepper):
         self._last, self._scale, self._failures, self.jumped = point, scale, 0, False
         if self._on_plain_path:
             self._anchor = point
-        if self._plain_phase.active and not jumped and _oscillates(previous, point, scale):
-            self._mixing = max(self._mixing / 2, _MIN_MIXING)
+        if self._plain_phase.active and _oscillates(previous, point, scale):
+            self._mixing /= 2
         if self._plain_phase.claims(point.norm(scale)):
-            self._record.clear()
             return self.plain(point)
         if not self._record.still_pays(point, scale, method, jumped):
             return self._fall_back()
         step = method.step(point, scale, self._mixing)
         if step is None or not self._is_safe(step / scale, point.residual / scale):
             return self.plain(point)
-        self._step = self._limited(step, point, scale)
+        self._step = self._limited(step, scale)
         self.jumped, self.has_jumped, self._on_plain_path = True, True, False
         return point.values + self._step
 
@@ -164,20 +154,15 @@ class Safeguarded(Stepper):
         """Towards a repelling root the fast step runs against the plain one.
 
         So does a short step that cancels a spurious mode; the final test tells the two apart.
+        A step of NaN, from a singular system, fails both comparisons.
         """
-        along = np.vdot(step, residual)
-        if not np.isfinite(along):
-            return False
-        return bool(
-            along > 0 or (not self._plain_phase.n_escapes and abs(step).max() < _SHORT_STEP)
-        )
+        return bool(np.vdot(step, residual) > 0 or abs(step).max() < _SHORT_STEP)
 
-    def _limited(self, step: Array, point: Point, scale: Array) -> Array:
+    def _limited(self, step: Array, scale: Array) -> Array:
         operator = self._gamma.operator
         if operator.equations is None or operator.traits.monotone:
             return step
-        longest = max(_MAX_STEP, abs(point.residual / scale).max())
-        return step / max(abs(step / scale).max() / longest, 1.0)
+        return step / max(abs(step / scale).max() / _MAX_STEP, 1.0)
 
     def _fall_back(self, to_anchor: bool = False) -> Array:
         """Go on plainly from the best point; if that has not helped before, from the anchor."""
@@ -190,7 +175,6 @@ class Safeguarded(Stepper):
         self._norm_at_fall_back = norm
         self._plain_phase.fall_back()
         self._method.reset(keep_slopes=False)
-        self._record.clear()
         self._last, self.jumped = origin, False
         return self.plain(origin)
 
@@ -213,17 +197,15 @@ class Safeguarded(Stepper):
         if self._method is not None:
             self._method.reset(keep_slopes=True)
         if relocated:
-            self._on_plain_path, self.jumped = True, False
+            self._on_plain_path, self.jumped, self._record = True, False, _Record()
             self._method = self._anchor = self._last = None
-        self._record.clear()
-        self._norm_at_fall_back = np.inf
 
     def start_over(self, point: Point) -> Array:
-        self._last = self._anchor = self._anchor or point
-        self._method, self._on_plain_path = None, True
-        self.jumped = self.has_jumped = False
+        if self._on_plain_path or self._anchor is None:
+            self._anchor = point
+        self._last = self._anchor
+        self._on_plain_path, self.jumped, self.has_jumped = True, False, self._began_after_jumps
         self._plain_phase.escape()
-        self._record.clear()
         return self.plain(self._anchor)
 
     def jacobian(self, point: Point, scale: Array) -> Jacobian:
@@ -238,5 +220,4 @@ class Safeguarded(Stepper):
 def _oscillates(previous: Point | None, point: Point, scale: Array) -> bool:
     if previous is None:
         return False
-    flipped = np.vdot(point.residual / scale, previous.residual / scale) < 0
-    return bool(flipped and point.norm(scale) > _UNDAMPED * previous.norm(scale))
+    return bool(np.vdot(point.residual / scale, previous.residual / scale) < 0)
