@@ -173,9 +173,11 @@ class _Sparse(_Explicit):
         system, right = design - self._slopes, _flatten(residual)
         if design.shape[0] != design.shape[1]:
             system, right = design.T @ system, design.T @ right
+        if not abs(system).sum(0).all():  # A piece of the spline holds no state.
+            return super().newton_step(residual)
         try:
             return residual + self._from_coefficients(splu(sparse.csc_array(system)).solve(right))
-        except RuntimeError:  # Singular, as when a piece of the spline holds no state.
+        except RuntimeError:  # Singular.
             return super().newton_step(residual)
 
 
