@@ -53,9 +53,7 @@ class PositiveValue(GrowthBellman):
         return 1 - 1 / y
 
 
-@pytest.mark.parametrize("approximator", APPROXIMATORS, ids=repr)
-@pytest.mark.parametrize("sampler", [None, ErgodicSampler(150, burn_in=40)], ids=["box", "ergodic"])
-@pytest.mark.parametrize(
+every_model_operator = pytest.mark.parametrize(
     "operator",
     [
         GROWTH,
@@ -65,17 +63,9 @@ class PositiveValue(GrowthBellman):
     ],
     ids=lambda operator: type(operator).__name__,
 )
-def test_every_approximator_with_every_model_operator(operator, approximator, sampler):
-    if sampler is not None:
-        # Simulated states fill little of their box, and pin down few terms.
-        fewer = {
-            ChebyshevCollocation: ChebyshevCollocation(3),
-            SplineCollocation: SplineCollocation(2),
-            LassoProjection: LassoProjection(ChebyshevBasis(3)),
-        }
-        approximator = fewer.get(type(approximator), approximator)
-    elif isinstance(operator, ValueIteration) and isinstance(approximator, PEARegression):
-        approximator = PEARegression(4, log_inputs=[0])  # In levels, its slope errs by 8e-4.
+
+
+def solve(operator, approximator, sampler=None):
     solver = FixedPointSolver(
         operator,
         approximator,
@@ -83,10 +73,59 @@ def test_every_approximator_with_every_model_operator(operator, approximator, sa
         integrator=GaussHermite(3),
         tol=1e-6,
         random_state=0,
-    ).fit()
-    n = 3 if sampler is None else 1
-    assert solver.converged_
-    assert_allclose(solver.policy(GROWTH_STATES)[:n, 0], GROWTH_CONSUMPTION[:n], 2e-4)
+    )
+    assert solver.fit().converged_
+    return solver
+
+
+@pytest.mark.parametrize("approximator", APPROXIMATORS, ids=repr)
+@every_model_operator
+def test_every_approximator_with_every_model_operator(operator, approximator):
+    # For a value function, "auto" keeps capital in levels, and a quartic's slope is then coarser.
+    coarse = isinstance(operator, ValueIteration) and isinstance(approximator, PEARegression)
+    policy = solve(operator, approximator).policy(GROWTH_STATES)
+    assert_allclose(policy[:, 0], GROWTH_CONSUMPTION, 1e-3 if coarse else 2e-4)
+
+
+def test_a_value_function_in_the_logarithm_of_capital():
+    solver = solve(ValueIteration(PositiveValue()), PEARegression(4, log_inputs=[0]))
+    assert_allclose(solver.policy(GROWTH_STATES)[:, 0], GROWTH_CONSUMPTION, 2e-4)
+
+
+@pytest.fixture(scope="module")
+def ergodic_set():
+    """A hundred fresh simulated states, and consumption there by collocation on the box."""
+    solver = FixedPointSolver(GROWTH, ChebyshevCollocation(10)).fit()
+    assert_allclose(solver.predict(GROWTH_STATES), GROWTH_CONSUMPTION, 1e-7)
+    X = solver.simulate(41, n_paths=100, random_state=5).states[:, -1]
+    return X, solver.policy(X)
+
+
+#: Simulated states fill little of their box, and pin down few terms. As docs/limits.md says, a
+#: spline with inner knots, the Lasso's default basis, and a value function of degree 6 are not
+#: supported on them.
+FOR_SIMULATED_STATES = [
+    ChebyshevCollocation(4),
+    SplineCollocation(2),
+    LassoProjection(ChebyshevBasis(3)),
+    CoregionalizedKernelRidge(),
+    PEARegression(4),
+]
+
+
+@pytest.mark.parametrize("approximator", FOR_SIMULATED_STATES, ids=repr)
+@every_model_operator
+def test_each_kind_of_approximator_with_few_terms_on_simulated_states(
+    operator, approximator, ergodic_set
+):
+    X, truth = ergodic_set
+    policy = solve(operator, approximator, ErgodicSampler(150, burn_in=40)).policy(X)
+    errors = abs(policy / truth - 1)
+    # A policy follows the slope of a value function, which the Lasso's penalty flattens.
+    shrunk = isinstance(operator, ValueIteration) and isinstance(approximator, LassoProjection)
+    tolerance = 4e-3 if shrunk else 2e-4
+    # Some of the fresh states lie beyond all that were trained on.
+    assert np.quantile(errors, 0.9) < tolerance and errors.max() < 10 * tolerance
 
 
 @pytest.mark.parametrize("approximator", APPROXIMATORS, ids=repr)
