@@ -163,3 +163,11 @@ def test_a_noise_floor_of_rounding_is_not_a_reason_to_start_again():
 
     with pytest.warns(ConvergenceWarning, match="noise floor"):
         assert n_guesses(tol=1e-18) == n_guesses(tol=1e-8)
+
+
+@pytest.mark.parametrize("max_iter", [1, 2, 3])
+def test_a_rough_start_leaves_an_iteration_for_the_problem_itself(max_iter):
+    solver = FixedPointSolver(TimeIteration(Ramsey()), ChebyshevCollocation(8), max_iter=max_iter)
+    with pytest.warns(ConvergenceWarning):
+        solver.fit()
+    assert solver.n_iter_ == max_iter and solver.approximator_.degree_ == (8,)

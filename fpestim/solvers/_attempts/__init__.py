@@ -5,7 +5,6 @@ from ._linear import misplaced_domain
 from ._run import run
 from ._starts import (
     AfterTimeIteration,
-    FromGuess,
     FromInit,
     FromRecord,
     FromRoughSolution,
@@ -17,7 +16,6 @@ __all__ = [
     "AfterTimeIteration",
     "Attempt",
     "Failure",
-    "FromGuess",
     "FromInit",
     "FromRecord",
     "FromRoughSolution",

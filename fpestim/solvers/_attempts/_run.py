@@ -18,8 +18,6 @@ from ._starts import FromOperator
 
 #: A rough solution is this close to its limit: nearer than its own approximation error.
 _ROUGH_TOL = 1e-2
-#: A policy depends on the slope of a value function, which is small beside its level.
-_ROUGH_VALUE_TOL = 1e-4
 #: A small problem that needs more accelerated steps is not the easy one that it was meant to be.
 _ROUGH_STEPS = 60
 
@@ -113,7 +111,7 @@ def _solve_roughly(
         parts = replace(parts, integrator=None)
     settings = replace(
         attempt.settings,
-        tol=_ROUGH_VALUE_TOL if operator.traits.maximizes else _ROUGH_TOL,
+        tol=_ROUGH_TOL,
         max_iter=min(_ROUGH_STEPS, attempt.settings.max_iter - 1),
         retune=(),
         watched=None,

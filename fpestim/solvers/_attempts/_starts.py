@@ -95,14 +95,6 @@ class FromOperator(Start):
         return _begin(gamma, gamma.operator.start(gamma.batch), solved=True)
 
 
-class FromGuess(Start):
-    """The value of following the model's guess at its controls."""
-
-    def begin(self, gamma: Discretization, solve_roughly: RoughSolver) -> Beginning | Failure:
-        operator = gamma.operator
-        return _begin(gamma, operator.start(gamma.batch, operator.equations.guess), solved=False)
-
-
 @dataclass(frozen=True, eq=False)
 class FromRoughSolution(Start):
     """A rough solution with a simpler approximator, which is cheap and rarely unstable."""

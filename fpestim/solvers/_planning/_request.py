@@ -12,7 +12,6 @@ from ...problems._equations import BellmanEquations, EquilibriumEquations
 from .._attempts import (
     AfterTimeIteration,
     Attempt,
-    FromGuess,
     FromInit,
     FromRecord,
     FromRoughSolution,
@@ -89,8 +88,6 @@ class Request:
             yield from (given, FromRoughSolution(coarse))
         else:
             yield from (FromRoughSolution(coarse), given)
-        if operator.traits.maximizes and equations.has_bounds:
-            yield FromGuess()
         if isinstance(equations, EquilibriumEquations):
             yield FromInit("linear")
             if not isinstance(operator, BoundTimeIteration):
