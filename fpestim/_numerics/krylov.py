@@ -73,6 +73,33 @@ class AndersonHistory:
         return mixing * (residual - (coordinates @ weights) @ basis) - weights @ self._moves[:k]
 
 
+def solve_shifted(
+    apply: Callable[[Array], Array], right: Array, rtol: float, max_steps: int
+) -> Array:
+    """The x with x − J x = ``right``, by GMRES. SciPy's loops over its basis in Python."""
+    length, max_steps = np.linalg.norm(right), min(max_steps, len(right))
+    if not 0 < length < np.inf:
+        return right
+    basis, H = np.empty((max_steps + 1, len(right))), np.zeros((max_steps + 1, max_steps))
+    basis[0], missed, k = right / length, np.ones(1), 0
+    while k < max_steps:
+        image = basis[k] - apply(basis[k])
+        if not np.isfinite(image).all():
+            break
+        H[: k + 1, k], rest = _orthogonalize(basis[: k + 1], image)
+        H[k + 1, k] = leak = np.linalg.norm(rest)
+        k += 1
+        if leak < 1e-10:
+            break
+        # The residual is the first entry of the unit vector that is orthogonal to H's columns.
+        basis[k], missed = rest / leak, np.append(missed, -(missed @ H[:k, k - 1]) / leak)
+        if np.linalg.norm(missed) * rtol > 1:
+            break
+    if not k:
+        return right
+    return np.linalg.lstsq(H[: k + 1, :k], length * np.eye(k + 1)[0], 1e-9)[0] @ basis[:k]
+
+
 class Spectrum(NamedTuple):
     rate: float  # The spectral radius of J.
     gain: float  # The norm of (I − J)⁻¹: by how much a residual understates the error.

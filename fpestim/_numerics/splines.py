@@ -5,7 +5,7 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
-from scipy import optimize, sparse
+from scipy import optimize, sparse, special
 from scipy.interpolate import BSpline
 from scipy.sparse.linalg import splu
 
@@ -38,6 +38,8 @@ class SplineAxis:
                 for k, f in enumerate(factorials)
             ]
         )
+        self._breaks = np.append(self.left, self.upper)
+        self._origins = np.append(self.lower, self._breaks)
         gaps = np.diff(knots)
         self._even = degree > 0 and np.ptp(gaps) < 1e-12 * gaps[0]
 
@@ -63,6 +65,25 @@ class SplineAxis:
                 self._horner(piece[outside], offset[outside], 1) * (x - inside)[outside]
             )
         return self.first[piece], values
+
+    def polynomials(self, coef: Array, extrapolate: str) -> Array:
+        """Each piece's polynomial, for splines with the coefficients ``(size, ...)``.
+
+        The result is ``(degree + 1, pieces + 2, ...)``, in powers of the offsets that ``place``
+        gives. Its first and last pieces continue the spline beyond the ends.
+        """
+        local = coef[self.first[:, None] + np.arange(self.degree + 1)]
+        inner = np.einsum("kwp,pw...->kp...", self._pieces, local)
+        width, k = self.upper - self.left[-1], np.arange(self.degree + 1)
+        shift = special.comb(k, k[:, None]) * width ** np.maximum(k - k[:, None], 0)
+        ends = np.stack([inner[:, 0], np.tensordot(shift, inner[:, -1], 1)], axis=1)
+        ends[{"linear": 2, "clip": 1}.get(extrapolate, self.degree + 1) :] = 0
+        return np.concatenate([ends[:, :1], inner, ends[:, 1:]], axis=1)
+
+    def place(self, x: Array) -> tuple[Array, Array]:
+        """Each point's piece, counting one beyond each end, and its offset in that piece."""
+        piece = np.searchsorted(self._breaks, x, "right")
+        return piece, x - self._origins.take(piece)
 
     def _horner(self, piece: Array, offset: Array, order: int) -> Array:
         if order > self.degree:
@@ -98,6 +119,43 @@ class SplineAxis:
         if self.size == 1:
             return 0 * rows
         return sparse.diags_array(1 / nonzero(abs(rows).sum(1))) @ rows
+
+
+class PiecewisePolynomial:
+    """Splines ``(groups, p)`` on a product of axes, as one polynomial per cell.
+
+    It takes (degree + 1)^d times the memory of the coefficients, and a third of their time.
+    """
+
+    def __init__(self, axes: list[SplineAxis], coef: Array, extrapolate: str) -> None:
+        self._axes, table = axes, coef.reshape(len(coef), *[axis.size for axis in axes])
+        for axis in axes:  # Each pass puts a power first and its pieces last.
+            table = np.moveaxis(
+                axis.polynomials(np.moveaxis(table, table.ndim - len(axes), 0), extrapolate), 1, -1
+            )
+        self._n_cells = int(np.prod(table.shape[-len(axes) :]))
+        self._table = np.ascontiguousarray(table).reshape(*table.shape[: len(axes)], -1)
+
+    def __call__(self, X: Array, groups: Array) -> Array:
+        """Values ``(k, n)`` at the points, of the splines that ``groups`` broadcasts to."""
+        cell: Any = 0
+        offsets = []
+        for axis, x in zip(self._axes, X.T):
+            piece, offset = axis.place(x)
+            cell = cell * (len(axis.left) + 2) + piece
+            offsets.append(offset)
+        return _horner(self._table, groups * self._n_cells + cell, offsets)
+
+
+def _horner(table: Array, cells: Array, offsets: list[Array]) -> Array:
+    """The first axis of ``table`` holds the powers of the last offset."""
+    if not offsets:
+        return table.take(cells)
+    values = _horner(table[-1], cells, offsets[:-1])
+    for lower in table[-2::-1]:
+        values *= offsets[-1]
+        values += _horner(lower, cells, offsets[:-1])
+    return values
 
 
 def tensor_local(parts: list[Local], sizes: list[int]) -> tuple[Array, Array]:

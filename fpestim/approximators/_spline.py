@@ -12,6 +12,7 @@ from .._numerics.arrays import Array, cartesian, map_blocks
 from .._numerics.lstsq import solve_kronecker
 from .._numerics.random import sobol_points
 from .._numerics.splines import (
+    PiecewisePolynomial,
     SparseLeastSquares,
     SplineAxis,
     additive_local,
@@ -25,6 +26,8 @@ from ..spaces._box import Box, bounding_box, box_for, check_box
 from ._base import Refit, SeriesApproximator, Tuning, count_distinct
 
 _DEFAULT_KNOTS = {1: 101, 2: 31, 3: 11, 4: 5}
+#: The most coefficients for which each cell's polynomial is kept: 32 MB for a bicubic.
+_MAX_TABLED = 250_000
 
 
 class SplineCollocation(SeriesApproximator):
@@ -205,8 +208,39 @@ class SplineCollocation(SeriesApproximator):
         parts = [(first, values * (k == sum(order))) for (first, values), k in zip(parts, order)]
         return additive_local(parts, sizes)
 
+    def set_coefficients(self, coef: Array) -> None:
+        """Make the fitted function ``basis_matrix(X) @ coef``, for ``coef`` of shape ``(p, m)``."""
+        super().set_coefficients(coef)
+        self._table: PiecewisePolynomial | None = None
+
+    def _by_cell(self, n_points: int) -> bool:
+        """Whether a table of each cell's polynomial is allowed, and pays for this many points."""
+        smooth = all(axis.degree for axis in self._axes)
+        if self._additive or len(self._axes) > 2 or self.extrapolate == "raise" or not smooth:
+            return False
+        return self._table is not None or (
+            4 * n_points > self._coef.size and self._coef.size < _MAX_TABLED
+        )
+
+    def _cells(self, X: Array, outputs: Array) -> Array:
+        table = self._table or PiecewisePolynomial(self._axes, self._coef, self.extrapolate)
+        self._table = table
+        return table(X, outputs)
+
+    def evaluate_outputs(self, X: Array, outputs: Array) -> Array:
+        """``evaluate`` for only some outputs at each point; their numbers are ``(n, k)``."""
+        if not self._by_cell(len(X) * len(self._coef)):
+            return np.take_along_axis(self.evaluate(X), outputs, 1)
+        width = 6 + 3 * outputs.shape[1]
+        return map_blocks(lambda rows: self._cells(X[rows], outputs[rows].T).T, len(X), width, 64)
+
     def evaluate(self, X: Array) -> Array:
         """Values ``(n, m)`` at a float64 array ``(n, d)``, without validation."""
+        if self._by_cell(len(X)):
+            outputs = np.arange(len(self._coef))[:, None]
+            return map_blocks(
+                lambda rows: self._cells(X[rows], outputs).T, len(X), 6 + 3 * len(outputs), 64
+            )
 
         def block(rows: slice) -> Array:
             columns, values = self._local(X[rows])
@@ -235,8 +269,9 @@ class SplineCollocation(SeriesApproximator):
 
 def _complete_knots(knots: Array, lower: float, upper: float, degree: int) -> Array:
     lower, upper = min(lower, knots[0]), max(upper, knots[-1])
-    slack = 1e-12 * (upper - lower)
-    inner = knots[(knots > lower + slack) & (knots < upper - slack)]
+    # A knot that misses an end by rounding is that end; beside one that hits it, any gap is meant.
+    slack = 1e-12 * (upper - lower) * (knots[[0, -1]] != [lower, upper])
+    inner = knots[(knots > lower + slack[0]) & (knots < upper - slack[1])]
     if np.unique(inner, return_counts=True)[1].max(initial=0) > degree + 1:
         raise ValueError(f"At degree {degree}, a knot may appear at most {degree + 1} times.")
     return np.concatenate([[lower], inner, [upper]])
