@@ -24,11 +24,8 @@ def maximize(objective: Objective, start: Array, lower: Array, upper: Array) -> 
     """The best points ``(n, m)`` and their values; the value is NaN where nothing is feasible."""
     y, value = np.clip(start, lower, upper), np.empty(len(start))
     rows = np.arange(len(y))
-    for _ in range(12):
-        # An infinite bound is replaced by a window, which grows while the best point is on it.
-        reach = 4 * (abs(y[rows]) + 1)
-        low = np.where(np.isfinite(lower[rows]), lower[rows], y[rows] - reach)
-        high = np.where(np.isfinite(upper[rows]), upper[rows], y[rows] + reach)
+    for growth in (4, 4, 16, 64, 256, 1024):  # While y ends up on the window.
+        low, high = _window(y[rows], lower[rows], upper[rows], growth)
         y[rows], value[rows] = _maximize_in_box(objective, rows, y[rows], low, high)
         on_window = ((y[rows] == low) & (low > lower[rows])) | (
             (y[rows] == high) & (high < upper[rows])
@@ -38,6 +35,26 @@ def maximize(objective: Objective, start: Array, lower: Array, upper: Array) -> 
             break
     value[rows] = np.nan
     return y, np.where(np.isfinite(value), value, np.nan)
+
+
+def maximize_nearby(
+    objective: Objective, start: Array, lower: Array, upper: Array
+) -> tuple[Array, Array]:
+    """Like ``maximize``, but only two Newton steps up the hill on which ``start`` lies."""
+    y, rows = np.array(start), np.arange(len(start))
+    value = evaluate_copies(objective, y[None], rows)[0]
+    live = rows[value > -np.inf]
+    if len(live):
+        box = _window(y[live], lower[live], upper[live])
+        y[live], value[live] = _ascend(objective, live, y[live], value[live], *box, 2, 0.2, 3)
+    return y, np.where(value > -np.inf, value, np.nan)
+
+
+def _window(y: Array, lower: Array, upper: Array, growth: float = 4) -> tuple[Array, Array]:
+    """The bounds, with a window around ``y`` in place of any that is infinite."""
+    reach = growth * (abs(y) + 1)
+    low = np.where(np.isfinite(lower), lower, y - reach)
+    return low, np.where(np.isfinite(upper), upper, y + reach)
 
 
 def evaluate_copies(objective: Objective, trials: Array, rows: Array) -> Array:
@@ -69,15 +86,16 @@ def _maximize_in_box(
         trials = np.concatenate([y[None], low + spread[:, None] * (high - low)])
         found = evaluate_copies(objective, trials, rows)
         y, value = trials[found.argmax(0), live], found.max(0)
-    for _ in range(30):
+    for sweep in range(30):
         if m > 1:
             y[live], value[live] = _ascend(
                 objective, rows[live], y[live], value[live], low[live], high[live]
             )
-        before = value[live]
+        # Other peaks are looked for twice; later sweeps only creep along a ridge.
+        before, n_scan = value[live], _SCAN if sweep < 2 else 3
         for j in range(m):
             y[live, j], value[live] = _search_line(
-                along(j, live), y[live, j], low[live, j], high[live, j]
+                along(j, live), y[live, j], low[live, j], high[live, j], n_scan
             )
         live = live[(m > 1) & (value[live] - before > 1e-13 * abs(value[live]))]
         if not len(live):
@@ -119,7 +137,7 @@ def _search_line(
         snap = (abs(best - edge) <= 1e-6 * span) & (height >= value - 8 * EPS * abs(value))
         best, value = np.where(snap, edge, best), np.where(snap, height, value)
     lost = np.flatnonzero(value == -np.inf)
-    if len(lost) and n_scan < _FINE_SCAN:
+    if len(lost) and n_scan == _SCAN:
         best[lost], value[lost] = _search_line(
             lambda trials, which: line(trials, lost[which]),
             start[lost],
@@ -204,34 +222,45 @@ def _narrow(line: Line, owner: Array, x: Array, fx: Array, span: Array) -> tuple
 
 
 def _ascend(
-    objective: Objective, rows: Array, y: Array, value: Array, low: Array, high: Array
+    objective: Objective,
+    rows: Array,
+    y: Array,
+    value: Array,
+    low: Array,
+    high: Array,
+    max_steps: int = 60,
+    shortening: float = 0.3,
+    n_lengths: int = 7,
 ) -> tuple[Array, Array]:
     """Projected Newton ascent, in units of each variable's range."""
     m, h = y.shape[1], 1e-4
     eye, pairs = np.eye(m), list(combinations(range(m), 2))
-    cross = np.array([eye[i] + eye[j] for i, j in pairs])
-    stencil = h * np.vstack([np.zeros(m), eye, -eye, cross, -cross])
-    lengths = 0.3 ** np.arange(7)
+    cross = np.array([eye[i] + eye[j] for i, j in pairs]).reshape(-1, m)
+    stencil = h * np.vstack([np.zeros(m), eye, -eye, eye / 2, -eye / 2, cross, -cross])
+    lengths = shortening ** np.arange(n_lengths)
     live = np.arange(len(y))
-    for _ in range(60):
+    for _ in range(max_steps):
         here, lo, hi = y[live], low[live], high[live]
         span = hi - lo
         centre = np.clip(here, lo + h * span, hi - h * span)
         f = evaluate_copies(
             objective, np.clip(centre + stencil[:, None] * span, lo, hi), rows[live]
         )
-        f = np.where(np.isfinite(f).all(0), f - f[0], 0.0)
+        # A control that makes no difference stays where it is, and does not follow the rounding.
+        f = np.where(np.isfinite(f).all(0) & (abs(f - f[0]) > 8 * EPS * abs(f[0])), f - f[0], 0.0)
         up, down, diagonal = (
             f[1 : m + 1],
             f[m + 1 : 2 * m + 1],
-            f[2 * m + 1 :].reshape(2, len(pairs), -1).sum(0),
+            f[4 * m + 1 :].reshape(2, len(pairs), len(live)).sum(0),
         )
         hessian = (up + down).T[:, :, None] * eye
         for (i, j), both in zip(pairs, diagonal):
             hessian[:, i, j] = hessian[:, j, i] = (both - hessian[:, i, i] - hessian[:, j, j]) / 2
         hessian /= h**2
         offset = np.where(span > 0, (here - centre) / span, 0.0)
-        gradient = (up - down).T / (2 * h) + np.einsum("nij,nj->ni", hessian, offset)
+        # To fourth order, or the search along each axis would go on finding small gains.
+        inner = f[2 * m + 1 : 3 * m + 1] - f[3 * m + 1 : 4 * m + 1]
+        gradient = (8 * inner - (up - down)).T / (6 * h) + np.einsum("nij,nj->ni", hessian, offset)
         free = ~(((here <= lo) & (gradient < 0)) | ((here >= hi) & (gradient > 0)))
         bends, axes = np.linalg.eigh(hessian * free[:, :, None] * free[:, None])
         slopes = np.einsum("nij,ni->nj", axes, gradient * free)
