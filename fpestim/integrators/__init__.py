@@ -1,7 +1,7 @@
 """Rules for expectations: ``integrator.rule(measure)`` gives nodes and weights."""
 
 from ._base import Integrator, Rule
-from ._gauss import GaussChebyshev, GaussHermite, GaussLegendre
+from ._gauss import GaussChebyshev, GaussHermite, GaussLegendre, Trapezoid
 from ._kernel import KernelCubature
 from ._monomial import MonomialRule
 from ._sampling import ImportanceSampling, MonteCarlo, QuasiMonteCarlo, RealizedShock
@@ -18,4 +18,5 @@ __all__ = [
     "QuasiMonteCarlo",
     "RealizedShock",
     "Rule",
+    "Trapezoid",
 ]

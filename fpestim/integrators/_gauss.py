@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from .._numerics.arrays import Array, cartesian
+from .._numerics.arrays import Array, cartesian, nonzero
 from .._numerics.polynomials import chebyshev_zeros, interpolation_matrix
 from .._validation import check_counts, check_option, check_size
 from ..spaces import Box, Normal
@@ -163,3 +163,60 @@ class GaussChebyshev(_ProductRule):
         if not isinstance(law, Box):
             raise ValueError(f'weight="chebyshev" is defined only on a Box; got {law!r}.')
         return self._on_interval(lambda n: (chebyshev_zeros(n), np.ones(n)), law)
+
+
+#: Beyond this many standard deviations a normal law has a mass of 1e-10.
+_MAX_REACH = 6.5
+
+
+def _trapezoid(n: int) -> tuple[Array, Array]:
+    weights = np.ones(n)
+    weights[[0, -1]] = 0.5
+    return np.linspace(-1, 1, n) if n > 1 else np.zeros(1), weights
+
+
+def _normal_reach(n: int) -> float:
+    """Where the error from the tails is about that from the spacing, for a smooth integrand."""
+    return min(1.5 * np.sqrt(n - 1), _MAX_REACH)
+
+
+def _normal_trapezoid(n: int) -> tuple[Array, Array]:
+    nodes = np.linspace(-1, 1, n) * _normal_reach(n)
+    return nodes, np.exp(-0.5 * nodes**2)
+
+
+class Trapezoid(_ProductRule):
+    """Evenly spaced nodes, weighted by the density: the rule for kinks and jumps.
+
+    With a spacing h the error falls like h² at a kink and like h at a jump. Gauss-Hermite nodes
+    spread out as they are added, and hardly converge there. On a smooth integrand under a normal
+    law this rule is nearly as good as theirs. All weights are positive.
+
+    A normal law is covered up to 6.5 standard deviations from its mean, and its covariance is
+    matched exactly. A SciPy law is integrated at the quantiles that match those nodes.
+
+    Parameters
+    ----------
+    n_nodes : int or sequence of int, default=101
+        Nodes per shock.
+    max_nodes : int, default=1_000_000
+        A larger product is refused.
+
+    Examples
+    --------
+    >>> nodes, weights = Trapezoid(1000).rule(Normal(std=1))
+    >>> (weights @ abs(nodes)).round(4)  # √(2/π)
+    array([0.7979])
+    """
+
+    def __init__(self, n_nodes: int | Sequence[int] = 101, *, max_nodes: int = 1_000_000) -> None:
+        super().__init__(n_nodes, max_nodes=max_nodes)
+
+    def continuous_rule(self, law: Any) -> Rule:
+        if isinstance(law, Box):
+            return self._on_interval(_trapezoid, law)
+        nodes, weights = self._product(_normal_trapezoid, law)
+        # The corners of a product are further out, and so less likely, than the end of any axis.
+        likely = np.linalg.norm(nodes, axis=1) <= max(1.1 * abs(nodes).max(), _MAX_REACH - 1)
+        nodes, weights = nodes[likely], weights[likely] / weights[likely].sum()
+        return Rule(law.from_standard(nodes / nonzero(np.sqrt(weights @ nodes**2))), weights)
