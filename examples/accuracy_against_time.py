@@ -29,7 +29,8 @@ grid = [
 ]
 model = StochasticGrowth()
 states = SobolSampler(1000, random_state=0).sample(model.domain)
-solver = FixedPointSolver(TimeIteration(model), tol=1e-7, random_state=0)
+# The candidates are judged by their scores, so each need not assess itself.
+solver = FixedPointSolver(TimeIteration(model), tol=1e-7, accuracy=None, random_state=0)
 results = (
     GridSearchCV(solver, grid, cv=ShuffleSplit(1, test_size=0.5, random_state=0), refit=False)
     .fit(states)

@@ -31,7 +31,7 @@ def exponential():
         for n in range(3, 11):
             options = {"sampler": UniformGrid(n)} if name == "uniform" else {"method": name}
             fits.append(
-                ProjectionSolver(equation, ChebyshevCollocation(n), **options)
+                ProjectionSolver(equation, ChebyshevCollocation(n), accuracy=None, **options)
                 .fit()
                 .predict(x[:, None])
             )
@@ -69,7 +69,9 @@ def continuous_growth():
     k = np.array([[0.6], [0.8], [1.0], [1.2], [1.4]])
     # An upward-sloping start picks the stable arm; the unstable one solves the equation too.
     fits = {
-        n: ProjectionSolver(equation, ChebyshevCollocation(n), init=lambda X: 0.1 + 0.1 * X)
+        n: ProjectionSolver(
+            equation, ChebyshevCollocation(n), init=lambda X: 0.1 + 0.1 * X, accuracy=None
+        )
         .fit()
         .predict(k)
         for n in (2, 5, 8, 12, 30)

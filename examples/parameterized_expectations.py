@@ -13,6 +13,7 @@ solver = FixedPointSolver(
     PEARegression(1),
     sampler=ErgodicSampler(20_000),
     integrator=RealizedShock(),
+    accuracy=None,  # The paper's fits are meant for the simulated states, not for the whole box.
     random_state=0,
 )
 known, *_, paper = continuation(solver, "operator__model__delta", [1, 0.5, 0.1, 0.025])

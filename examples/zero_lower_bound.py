@@ -11,16 +11,18 @@ from fpestim.plotting import BindingRegionDisplay, PolicyDisplay, ResidualDispla
 from fpestim.samplers import UniformSampler
 
 model = NewKeynesianZLB()
+# The paper judges these along simulations. At the corners of the box they are off by a tenth.
+options = {"tol": 1e-6, "accuracy": None}
 kernel = {
     "approximator": CoregionalizedKernelRidge(ArcSine()),
     "sampler": UniformSampler(750),
-    "tol": 1e-6,
     "random_state": 0,
+    **options,
 }
 solvers = {
     "kernel": FixedPointSolver(TimeIteration(model), **kernel).fit(),
     "Smolyak": FixedPointSolver(
-        TimeIteration(model), ChebyshevCollocation(8, terms="smolyak"), tol=1e-6
+        TimeIteration(model), ChebyshevCollocation(8, terms="smolyak"), **options
     ).fit(),
     "kernel, expectations": FixedPointSolver(ParameterizedExpectations(model), **kernel).fit(),
 }

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-__all__ = ["DivergenceError", "DomainWarning"]
+__all__ = ["AccuracyWarning", "DivergenceError", "DomainWarning"]
 
 
 class DivergenceError(RuntimeError):
@@ -18,6 +18,13 @@ class DivergenceError(RuntimeError):
     def __init__(self, *args: Any, solvers: Sequence[Any] = ()) -> None:
         super().__init__(*args)
         self.solvers = solvers
+
+
+class AccuracyWarning(UserWarning):
+    """The solution is further from the true one than ``accuracy`` allows, or may be.
+
+    The message gives the estimate, its largest source, a state where it arises, and a remedy.
+    """
 
 
 class DomainWarning(UserWarning):

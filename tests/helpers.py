@@ -1,9 +1,13 @@
 """Truths that do not come from the library, and small conveniences."""
 
 import numpy as np
+import pytest
 
 from fpestim import Box, ChebyshevCollocation, FixedPointSolver
 from fpestim.operators import FunctionOperator
+
+#: For a test whose parts are too coarse for an accuracy of 1e-3, and which is about something else.
+coarse = pytest.mark.filterwarnings("ignore::fpestim.exceptions.AccuracyWarning")
 
 UNIT = Box(0, 1)
 POINTS = np.linspace(0, 1, 41)[:, None]

@@ -30,7 +30,7 @@ DISPLAYS = [
 @pytest.fixture(scope="module")
 def solver():
     return FixedPointSolver(
-        ParameterizedExpectations(IrreversibleInvestment()), ChebyshevCollocation(7)
+        ParameterizedExpectations(IrreversibleInvestment()), ChebyshevCollocation(7), accuracy=None
     ).fit()
 
 
@@ -70,7 +70,7 @@ def test_the_curves_are_the_solvers(solver):
 
 
 def test_chains_and_plain_functions():
-    saver = FixedPointSolver(TimeIteration(Savings()), ChebyshevCollocation(6)).fit()
+    saver = FixedPointSolver(TimeIteration(Savings()), ChebyshevCollocation(6), accuracy=None).fit()
     assert_array_equal(PolicyDisplay.from_estimator(saver, "income").x, [0.5, 1, 1.5])
     assert BindingRegionDisplay.from_estimator(saver).regions["saving at its lower bound"][0, 0]
     assert_allclose(

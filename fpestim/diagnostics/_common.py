@@ -13,7 +13,8 @@ from ..operators._bound_models import expectation
 from ..problems._equations import Equations, EquilibriumEquations
 from ..problems._space import StateSpace
 from ..solvers import Simulation
-from ..solvers._solution import Fit, run_paths, start_paths
+from ..solvers._accuracy import judge, judge_horizon
+from ..solvers._solution import Assessment, Fit, run_paths, start_paths
 
 #: A control is on a bound if it is within this share of its typical size.
 _ON_BOUND = 1e-9
@@ -26,6 +27,14 @@ def equations_of(fit: Fit, kind: type[Equations] = Equations) -> Any:
             f"This diagnostic is for a {kind.kind.__name__}, which {equations.name} is not."
         )
     return equations
+
+
+def assessment_of(fit: Fit) -> Assessment:
+    """The solution's own assessment; if it has none, a new one."""
+    if fit.assessment is not None:
+        return fit.assessment
+    with np.errstate(all="ignore"):
+        return (judge(fit) if fit.horizon is None else judge_horizon(fit.periods())[0]).assessment
 
 
 def uniform_states(space: StateSpace, n: int, rng: np.random.Generator) -> Array:

@@ -101,7 +101,7 @@ def error_lower_bound(solver: Any, X: ArrayLike, *, norm: str = "max") -> Array:
     --------
     >>> from fpestim import ChebyshevCollocation, ProjectionSolver
     >>> from fpestim.models import StochasticGrowth
-    >>> solver = ProjectionSolver(StochasticGrowth(), ChebyshevCollocation(1)).fit()
+    >>> solver = ProjectionSolver(StochasticGrowth(), ChebyshevCollocation(1), accuracy=None).fit()
     >>> bool(error_lower_bound(solver, [[38, 0]]) > 1e-5)
     True
     """

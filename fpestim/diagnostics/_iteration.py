@@ -1,5 +1,6 @@
 """Diagnostics of the iteration: its rate, its fixed point, and where its error comes from."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,12 +10,15 @@ from .._estimators import fill_in
 from .._numerics.arrays import Array, nonzero
 from .._numerics.krylov import examine
 from .._numerics.random import make_generator
+from ..operators import Batch
 from ..solvers._parts import Approximation
 from ..solvers._solution import Fit, fit_of
-from ._common import simulate_quietly, uniform_states
+from ._common import assessment_of, simulate_quietly, uniform_states
 
 #: The relative step of a finite difference: above an inner solve's noise, and below curvature.
 _DIFFERENCE = 1e-6
+#: The states at which two fits are compared, and the fewest that count as many.
+_N_TESTS = 1000
 
 
 def contraction_rate(solver: Any) -> float:
@@ -118,12 +122,12 @@ class ErrorSplit(NamedTuple):
 
 
 def error_split(solver: Any, *, n_samples: int | None = None, random_state: Any = 0) -> ErrorSplit:
-    """Split the distance to the true solution as Propositions 1 and 2 of Orestes (2019) do.
+    """Split ``solution_error_`` as Propositions 1 and 2 of Orestes (2019) do.
 
     *Iteration* is the distance to the iteration's own limit; lower ``tol`` to cut it.
-    *Approximation* is what the approximator misses of Γf even on many states; enrich it.
-    *Estimation* is the further error from the states and the integrator in use; add to them.
-    The last two are L² norms, divided by 1 − κ because the iteration accumulates them.
+    *Approximation* is what the approximator misses, in the box and beyond it, even when it is
+    fitted on many states; enrich it. *Estimation* is the further error from the states and the
+    integrator in use; add to them. A solution that has not been assessed is assessed now.
 
     Parameters
     ----------
@@ -137,39 +141,45 @@ def error_split(solver: Any, *, n_samples: int | None = None, random_state: Any 
     >>> from fpestim import ChebyshevCollocation, FixedPointSolver
     >>> from fpestim.models import StochasticGrowth
     >>> from fpestim.operators import TimeIteration
-    >>> solver = FixedPointSolver(TimeIteration(StochasticGrowth()), ChebyshevCollocation(2)).fit()
+    >>> solver = FixedPointSolver(TimeIteration(StochasticGrowth()), ChebyshevCollocation(4)).fit()
     >>> split = error_split(solver)
     >>> split.approximation > split.estimation > split.iteration
     True
     """
-    fit, rng = fit_of(solver), make_generator(random_state)
-    space, own, rate = fit.space, fit.training_targets(), _rate(fit)
-    d, iteration = space.domain.n_dims, float(fit.ending.progress.error)
+    fit = fit_of(solver)
+    rate, sources = _rate(fit), assessment_of(fit).sources
+    by_states = sources["approximation"] * _share_of_states(fit, n_samples, random_state)
+    return ErrorSplit(
+        sources["iteration"],
+        sources["approximation"] - by_states + sources["domain"],
+        by_states + sources["integration"],
+        rate,
+    )
+
+
+def _share_of_states(fit: Fit, n_samples: int | None, random_state: Any) -> float:
+    """The share of the fit's error, in L², that many states would remove."""
+    space, rng, d = fit.space, make_generator(random_state), fit.space.domain.n_dims
     if not d:
-        return ErrorSplit(iteration, 0.0, 0.0, rate)
-    n = max(4 * len(own[0]), 1000) if n_samples is None else n_samples
+        return 0.0
+    own = fit.training_targets()
+    n = max(4 * len(own[0]), _N_TESTS) if n_samples is None else n_samples
     n = min(n, getattr(fit.function.estimator, "max_samples", n))
     if fit.simulated:
-        X = simulate_quietly(fit, -(-(n + 1000) // 200), 200, 200, rng).states.reshape(
-            -1, space.n_dims
-        )
-        X = rng.permutation(X)
+        paths = simulate_quietly(fit, -(-(n + _N_TESTS) // 200), 200, 200, rng)
+        X = rng.permutation(paths.states.reshape(-1, space.n_dims))
     else:
-        X = uniform_states(space, n + 1000, rng)
+        X = uniform_states(replace(space, domain=fit.solved_box), n + _N_TESTS, rng)
     many, test = X[:n, :d], X[n:]
     with np.errstate(all="ignore"):
         targets, truth = (
-            fit.operator.step(fit.following, fit.accurate_batch(states))
+            fit.operator.step(fit.following, Batch.of(space, states, fit.rule))
             for states in (space.complete(many), test)
         )
     if not (np.isfinite(targets).all() and np.isfinite(truth).all()):
         raise ValueError("The operator fails at some states of the domain; see solver.residuals.")
     best, used = _refit(fit, many, targets)(test), _refit(fit, *own)(test)
-    steps = 1 / (1 - rate) if rate < 1 else 1.0  # How many steps' errors accumulate.
-    if fit.horizon is not None:
-        steps = min(steps, fit.horizon.periods_left)
-    unit = nonzero(np.sqrt((truth**2).mean(0))) / steps
-    approximation, estimation = (
-        float((np.sqrt((gap**2).mean(0)) / unit).max()) for gap in (truth - best, best - used)
+    missed, added = (
+        float((np.sqrt((gap**2).mean(0)) / fit.scale).max()) for gap in (truth - best, best - used)
     )
-    return ErrorSplit(iteration, approximation, estimation, rate)
+    return added / (missed + added) if added else 0.0

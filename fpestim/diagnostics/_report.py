@@ -1,6 +1,6 @@
 """One page on whether to believe a solution."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from html import escape
 from typing import Any
 
@@ -10,7 +10,7 @@ from .._numerics.arrays import Array
 from .._numerics.random import make_generator
 from .._validation import check_integer
 from ..exceptions import DivergenceError
-from ..solvers._solution import Fit, fit_of, outside, suggest_box
+from ..solvers._solution import Fit, Solution, fit_of, outside, suggest_box
 from ..spaces import Box
 from ._common import bounds_that_bind, simulate_quietly, uniform_states
 
@@ -32,6 +32,9 @@ class AccuracyReport:
         For each continuous state, the share of simulated periods outside the domain.
     suggested_box : Box or None
     notes : list of str
+    solution_error : float
+    error_sources : dict
+        The solution's ``solution_error_`` and ``error_sources_``; NaN if it was not assessed.
 
     Examples
     --------
@@ -50,6 +53,8 @@ class AccuracyReport:
     domain: Box
     suggested_box: Box | None
     notes: list[str]
+    solution_error: float = np.nan
+    error_sources: dict[str, float] = field(default_factory=dict)
 
     def _tables(self) -> list[Table]:
         samples = list(self.residuals)
@@ -78,7 +83,10 @@ class AccuracyReport:
                     *(f"[{box.lower[j]:.4g}, {box.upper[j]:.4g}]" for box in boxes),
                 ]
             )
-        return [table for table in (errors, bounds, states) if len(table) > 1]
+        sources = [["Estimated error", f"{self.solution_error:.1e}"]]
+        if not np.isnan(self.solution_error):
+            sources += [[f"  {name}", f"{size:.1e}"] for name, size in self.error_sources.items()]
+        return [table for table in (sources, errors, bounds, states) if len(table) > 1]
 
     def __repr__(self) -> str:
         def text(table: Table) -> str:
@@ -107,7 +115,7 @@ class AccuracyReport:
 def accuracy_report(
     solver: Any, *, n_samples: int = 2000, burn_in: int = 200, random_state: Any = 0
 ) -> AccuracyReport:
-    """Residuals on the box and along a simulation, bounds that bind, and how well the box fits.
+    """The estimated error, the residuals, the bounds that bind, and how well the box fits.
 
     Parameters
     ----------
@@ -143,9 +151,13 @@ def accuracy_report(
             zip(space.names or (), outside(space, samples["simulation"]).mean(0).tolist())
         )
         suggestion = suggest_box(space, samples["simulation"])
-        if max(shares.values()) > 0.05:
+        if max(shares.values()) > 0.05 and fit.box is None:
             notes.append(f"Simulated states often leave the domain. Solve again on {suggestion!r}.")
-    return AccuracyReport(_title(fit), residuals, binding, shares, space.domain, suggestion, notes)
+    solution = Solution(fit, None)
+    assessed = solution.solution_error_, solution.error_sources_
+    return AccuracyReport(
+        _title(fit), residuals, binding, shares, space.domain, suggestion, notes, *assessed
+    )
 
 
 def _title(fit: Fit) -> str:

@@ -145,6 +145,7 @@ class RealizedShock(Integrator):
     ...     PEARegression(1),
     ...     sampler=ErgodicSampler(5000),
     ...     integrator=RealizedShock(),
+    ...     accuracy=0.05,
     ...     random_state=0,
     ... ).fit().converged_
     True

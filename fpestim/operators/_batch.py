@@ -90,6 +90,8 @@ class Batch:
         An inner solve may stop when its step has shrunk to this share of its first.
     linearizing : bool
         Whether ``linearize`` is likely to follow the step.
+    near : ndarray of shape (n, k), or None
+        The best controls under nearly the same f. A maximiser need only look beside them.
 
     Examples
     --------
@@ -109,6 +111,7 @@ class Batch:
     guess: Array | None = None
     slack: float = 0.0
     linearizing: bool = False
+    near: Array | None = None
 
     @classmethod
     def of(

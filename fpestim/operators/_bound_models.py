@@ -7,8 +7,15 @@ from typing import Any
 import numpy as np
 
 from .._numerics.arrays import ALL, Array, Rows, map_blocks, row_blocks
-from .._numerics.maximize import evaluate_copies, maximize
-from .._numerics.newton import Jacobians, PointwiseNewton, clip, natural_residual
+from .._numerics.maximize import evaluate_copies, maximize, maximize_nearby
+from .._numerics.newton import (
+    Jacobians,
+    PointwiseNewton,
+    clip,
+    difference_steps,
+    finite_differences,
+    natural_residual,
+)
 from ..problems import BellmanModel, EquilibriumModel
 from ..problems._equations import BellmanEquations, EquilibriumEquations, check_kind
 from ._batch import Batch, CheckedCallable, Function, constant_function
@@ -17,6 +24,9 @@ from ._rest import reward_at_rest
 
 #: States per block at least, so that matrix products stay efficient in many dimensions.
 _MIN_BLOCK = 48
+#: A bound that is this many times further than the residual is large, in units of the control's
+#: typical size, could excuse it only if the control all but dropped out of the equations.
+_NEAR_BOUND = 1e3
 
 
 class BoundEquilibrium(BoundOperator):
@@ -75,10 +85,21 @@ class BoundEquilibrium(BoundOperator):
         return self.equations.residual(part.X, y, self.expect(f, part, y))
 
     def residuals(self, f: Function, batch: Batch, following: Function, size: Array) -> Array:
-        """The model's residual, which is zero where a bound excuses it."""
-        y, equations = self.policy(f, batch), self.equations
+        """The model's residual, but no more than moving a control to its bound would change it."""
+        y, bounds = self.policy(f, batch), self.equations.bounds(batch.X)
         residual = self.residual_at(following, batch, y)
-        return natural_residual(residual, y, equations.bounds(batch.X), equations.scale)
+        if bounds is None:
+            return residual
+        unit = np.broadcast_to(self.equations.scale, y.shape).copy()
+        room = np.where(residual > 0, y - bounds[0], bounds[1] - y)
+        rows = np.flatnonzero(((room > 0) & (room < _NEAR_BOUND * unit * abs(residual))).any(1))
+        if len(rows):
+            step = difference_steps(y[rows], unit[0], (bounds[0][rows], bounds[1][rows]))
+            system = partial(self.residual_at, following, batch)
+            # A multiplier may be absent from its own equation, so any equation's slope counts.
+            slopes = abs(finite_differences(system, y[rows], rows, step, residual[rows])[1]).max(1)
+            unit[rows] = np.where(slopes > 0, 1 / slopes, unit[rows])
+        return natural_residual(residual, y, bounds, unit)
 
     def solve_given(self, x: Array, e: Array, near: Array | None = None) -> Array:
         """The controls that solve the equations at ``x`` when the expectations are ``e``."""
@@ -167,9 +188,16 @@ class BoundBellman(BoundOperator):
         equations, at_nodes = self.equations, batch.evaluator(f)
 
         def block(some: slice) -> Array:
-            part = batch[some if rows is None else rows[some]]
-            future = part.average(at_nodes(equations.transition(*part.expand(y[some]))))
-            return equations.reward(part.X, y[some]) + equations.discount * future
+            part, choice = batch[some if rows is None else rows[some]], y[some]
+            value = np.array(equations.reward(part.X, choice))
+            possible = value[:, 0] > -np.inf
+            if not possible.any():
+                return value
+            feasible = ALL if possible.all() else np.flatnonzero(possible)
+            part = part[feasible]
+            future = part.average(at_nodes(equations.transition(*part.expand(choice[feasible]))))
+            value[feasible] += equations.discount * future
+            return value
 
         return map_blocks(block, len(y), 4 * batch.n_nodes * equations.width)[:, 0]
 
@@ -178,23 +206,31 @@ class BoundBellman(BoundOperator):
         equations, n = self.equations, len(batch.X)
         start = batch.memory.get("controls")
         y, value = np.empty((n, equations.n_controls)), np.empty(n)
-        actions = equations.actions
+        actions, n_trials = equations.actions, 0
+
+        def counted(part: Batch, y: Array, rows: Array) -> Array:
+            nonlocal n_trials
+            n_trials += len(y)
+            return self.worth(f, part, y, rows)
+
         for rows in row_blocks(n, 40 if actions is None else len(actions) // 4):
             part = batch[rows]
-            worth = partial(self.worth, f, part)
-            if actions is None:
-                bounds = equations.bounds(part.X)
-                assert bounds is not None
+            worth = partial(counted, part)
+            bounds = equations.bounds(part.X)
+            if bounds is not None and batch.near is not None:
+                y[rows], value[rows] = maximize_nearby(worth, batch.near[rows], *bounds)
+            elif bounds is not None:
                 guess = equations.guess(part.X) if start is None else start[rows]
                 y[rows], value[rows] = maximize(worth, np.nan_to_num(guess), *bounds)
             else:
+                assert actions is not None
                 trials = np.broadcast_to(actions[:, None], (len(actions), *y[rows].shape))
                 found = evaluate_copies(worth, trials, np.arange(len(part.X)))
                 best = found.max(0)
                 # The first of the choices that tie to rounding, so that the policy is stable.
                 y[rows] = actions[(found >= best - 1e-14 * abs(best)).argmax(0)]
                 value[rows] = np.where(best > -np.inf, best, np.nan)
-        batch.memory["controls"] = y
+        batch.memory.update(controls=y, trials=n_trials / n)
         return np.where(np.isnan(value)[:, None], np.nan, y), value
 
     def policy(self, f: Function, batch: Batch) -> Array:

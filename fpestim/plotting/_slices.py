@@ -145,7 +145,7 @@ class BindingRegionDisplay(Display):
     >>> from fpestim.models import IrreversibleInvestment
     >>> from fpestim.operators import ParameterizedExpectations
     >>> operator = ParameterizedExpectations(IrreversibleInvestment())
-    >>> solver = FixedPointSolver(operator, ChebyshevCollocation(9)).fit()
+    >>> solver = FixedPointSolver(operator, ChebyshevCollocation(9), accuracy=0.05).fit()
     >>> list(BindingRegionDisplay.from_estimator(solver).regions)
     ['c at its upper bound', 'mu at its lower bound']
     """

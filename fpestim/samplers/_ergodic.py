@@ -43,6 +43,7 @@ class ErgodicSampler(Sampler):
     ...     TimeIteration(StochasticGrowth()),
     ...     ChebyshevCollocation(3),
     ...     sampler=ErgodicSampler(1000),
+    ...     accuracy=0.01,
     ...     random_state=0,
     ... ).fit()
     >>> solver.states_.shape

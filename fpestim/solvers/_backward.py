@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -10,13 +11,23 @@ from .._numerics.arrays import nonzero
 from .._validation import check_integer
 from ..exceptions import DivergenceError
 from ..operators._batch import Function
+from ._accuracy import REFUSALS, Target, judge_horizon, merged_guide
 from ._attempts import first_iterate
 from ._base import draw_seed
-from ._discretization import Discretization, Workers, discretize
+from ._discretization import Discretization, Parts, Workers, discretize
 from ._fixed_point import FixedPointSolver, check_settings, given_parts
 from ._monitors import Entry, Progress
-from ._parts import bind_operator, default_approximators
-from ._progress import progress_bar
+from ._parts import bind_operator, default_approximators, operator_for
+from ._progress import progress_bar, say
+from ._refinement import (
+    Freedom,
+    Refiner,
+    Round,
+    describe_round,
+    first_approximators,
+    remedy,
+    with_reachable_states,
+)
 from ._solution import Ending, Fit, Horizon, Solution
 
 
@@ -27,9 +38,9 @@ def backward_induction(solver: FixedPointSolver, n_periods: int) -> list[Solutio
     ----------
     solver : FixedPointSolver
         It supplies the parts and is left unchanged. Its ``init`` is used as it is, without being
-        fitted; the default for a value function is zero. Settings that concern convergence, and
-        ``checkpoint``, play no part. In one or two dimensions the default approximator is a
-        spline, since terminal functions often have kinks.
+        fitted; the default for a value function is zero. ``accuracy`` applies to every period.
+        Settings that concern convergence, and ``checkpoint``, play no part. In one or two
+        dimensions the default approximator is a spline, since terminal functions often have kinks.
     n_periods : int
 
     Returns
@@ -49,30 +60,79 @@ def backward_induction(solver: FixedPointSolver, n_periods: int) -> list[Solutio
     check_integer(n_periods, "n_periods")
     if not isinstance(solver, FixedPointSolver):
         raise TypeError(f"backward_induction takes a FixedPointSolver; got {solver!r}.")
-    settings, operator = check_settings(solver), bind_operator(solver.operator)
-    candidates = default_approximators(operator, solver.approximator, solver.sampler)
+    settings, target = check_settings(solver), Target.of(solver.accuracy, solver.max_work)
+    operator = bind_operator(operator_for(solver.operator))
     parts = given_parts(solver, operator, draw_seed(solver.random_state))
-    parts = replace(parts, approximator=candidates[len(candidates) > 1])
+    freedom = replace(Freedom.of(parts), operator=False)
+    if target and freedom.family:
+        first = first_approximators(operator, finite_horizon=True)
+        parts = with_reachable_states(replace(parts, approximator=first[0]))
+    else:
+        first = default_approximators(operator, solver.approximator, solver.sampler)
+        parts = replace(parts, approximator=first[len(first) > 1])
     init = 0.0 if operator.traits.maximizes and solver.init is None else solver.init
     with (
         Workers(solver.n_jobs) as workers,
         progress_bar(solver.verbose, "backward_induction") as show,
         np.errstate(all="ignore"),
     ):
-        gamma = discretize(parts, settings, workers)
-        if gamma.simulates:
-            raise ValueError("A finite horizon has no ergodic set: use a sampler of the box.")
-        terminal = first_iterate(operator, gamma.batch, init)
-        if not callable(terminal):
-            terminal = copy.deepcopy(gamma.fit(terminal))
-        fits = _induct(gamma, terminal, n_periods, show)
+
+        def solve(parts: Parts) -> list[Fit]:
+            return _induct(parts, discretize(parts, settings, workers), init, n_periods, show)
+
+        if target is None:
+            fits = solve(parts)
+        else:
+            fits = _refined(solve, parts, Refiner(freedom, target, n_periods), solver.verbose)
+    if target is not None:
+        period = _worst([fit.assessment for fit in fits])
+        target.warn(fits[period], remedy(fits[period], freedom), f"Period {period} (from 0)")
     return [Solution(fit, solver.random_state) for fit in fits]
 
 
+def _worst(assessments: list[Any]) -> int:
+    return int(np.argmax([assessment.error for assessment in assessments]))
+
+
+def _refined(
+    solve: Callable[[Parts], list[Fit]], parts: Parts, refiner: Refiner, verbose: int
+) -> list[Fit]:
+    """All periods share their parts, which are refined for the worst of them."""
+    rounds: list[Round] = []
+    best: list[Fit] = []
+    changes, spent, least = frozenset[str](), 0.0, np.inf
+    while True:
+        try:
+            fits = solve(parts)
+        except (DivergenceError, *REFUSALS):
+            if not rounds:
+                raise
+            rounds.append(Round(parts, changes))
+        else:
+            judgements = judge_horizon(fits)
+            period = _worst([judgement.assessment for judgement in judgements])
+            overall = replace(judgements[period], guide=merged_guide(judgements))
+            rounds.append(Round(parts, changes, fits[period], overall))
+            if not best or rounds[-1].error < least:
+                best = [replace(f, assessment=j.assessment) for f, j in zip(fits, judgements)]
+                least = rounds[-1].error
+        if verbose:
+            say(describe_round(rounds[-1]))
+        if (proposal := refiner.propose(rounds, spent)) is None:
+            return best
+        parts, changes = proposal.parts, proposal.changes
+        spent += refiner.work(parts, rounds[0].trials)
+
+
 def _induct(
-    gamma: Discretization, terminal: Function, n_periods: int, show: Callable[[float], None]
+    parts: Parts, gamma: Discretization, init: Any, n_periods: int, show: Callable[[float], None]
 ) -> list[Fit]:
     """Each period's record, in order of time. A history holds the changes between periods."""
+    if gamma.simulates:
+        raise ValueError("A finite horizon has no ergodic set: use a sampler of the box.")
+    terminal = first_iterate(parts.operator, gamma.batch, init)
+    if not callable(terminal):
+        terminal = copy.deepcopy(gamma.fit(terminal))
     X, later, values = gamma.batch.X, terminal, terminal(gamma.batch.X)
     functions, history = [], []
     for step in range(1, n_periods + 1):
@@ -86,7 +146,17 @@ def _induct(
         show(0.0)
     ending, in_time = Ending("n_periods", Progress(tuple(history), 0.0)), functions[::-1]
     horizon: list[Function] = [*in_time, terminal]
+    box = None if parts.box == parts.operator.space.domain else parts.box
     return [
-        Fit(gamma.operator, function, gamma.parts.rule, X, ending, horizon=Horizon(horizon, period))
+        Fit(
+            gamma.operator,
+            function,
+            gamma.parts.rule,
+            X,
+            ending,
+            horizon=Horizon(horizon, period),
+            box=box,
+            two_valued=parts.two_valued,
+        )
         for period, function in enumerate(in_time)
     ]

@@ -56,10 +56,13 @@ class BaseSolver(SolutionMethods, BaseEstimator):
         if not self.warm_start or not self.__sklearn_is_fitted__():
             return None
         old = self._fit
+        kind, width = old.operator.traits.represents, old.function.n_outputs
+        if old.predicts_policy:
+            kind, width = "policy", old.equations.n_controls
         alike = (
             old.space.n_dims == operator.space.n_dims
-            and old.operator.traits.represents == operator.traits.represents
-            and operator.n_outputs in (None, old.function.n_outputs)
+            and kind == operator.traits.represents
+            and operator.n_outputs in (None, width)
         )
         return old if alike else None
 
@@ -76,6 +79,8 @@ class BaseSolver(SolutionMethods, BaseEstimator):
             self.feature_names_in_ = np.array(fit.space.names, dtype=object)
         elif "feature_names_in_" in vars(self):
             del self.feature_names_in_
+        self.solution_error_ = self.solution_.solution_error_
+        self.error_sources_ = self.solution_.error_sources_
         ending, progress = fit.ending, fit.ending.progress
         self.stop_reason_, self.converged_ = ending.reason, ending.converged
         self.history_, self.n_iter_ = ending.history, len(progress.history)

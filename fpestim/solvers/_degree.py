@@ -37,7 +37,8 @@ def raise_degree(solver: FixedPointSolver, *, min_gain: float = 0.01) -> FixedPo
     >>> from fpestim.models import StochasticGrowth
     >>> from fpestim.operators import ParameterizedExpectations
     >>> operator = ParameterizedExpectations(StochasticGrowth())
-    >>> raise_degree(FixedPointSolver(operator, PEARegression(1)).fit()).approximator_.degree_
+    >>> linear = FixedPointSolver(operator, PEARegression(1), accuracy=None).fit()
+    >>> raise_degree(linear).approximator_.degree_
     2
     """
     check_is_fitted(solver)

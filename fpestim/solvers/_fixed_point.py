@@ -11,16 +11,29 @@ from numpy.typing import ArrayLike
 
 from .._validation import check_integer, check_number, check_option
 from ..exceptions import DivergenceError
-from ..operators import BoundOperator, Operator
+from ..operators import BoundOperator, Operator, ParameterizedExpectations
+from ..problems import EquilibriumModel
 from ..problems._equations import BellmanEquations
-from ._attempts import Failure, FromInit, FromSolution, Result, Services, Start, misplaced_domain
+from ..problems._models import Model
+from ._accuracy import MAX_WORK, Target
+from ._attempts import (
+    Failure,
+    FromInit,
+    FromOtherOperator,
+    FromSolution,
+    Result,
+    Services,
+    Start,
+    misplaced_domain,
+)
 from ._base import BaseSolver
 from ._checkpoints import Checkpoint
 from ._discretization import Parts, Settings, Workers
-from ._parts import bind_operator
-from ._planning import Request, solve
-from ._progress import progress_bar
-from ._solution import warn_about_domain
+from ._parts import bind_operator, operator_for
+from ._planning import Assessed, Request, solve
+from ._progress import progress_bar, say
+from ._refinement import describe_round, remedy
+from ._solution import Fit, warn_about_domain
 
 #: The default ``max_iter``. The plain iteration needs 20,000 steps at a rate of 0.999.
 _ACCELERATED_STEPS, _PLAIN_STEPS = 2000, 50_000
@@ -31,8 +44,10 @@ class FixedPointSolver(BaseSolver):
 
     Parameters
     ----------
-    operator : Operator
-        Γ, such as ``TimeIteration(model)`` or ``FunctionOperator(func, domain)``.
+    operator : Operator or model
+        Γ, such as ``TimeIteration(model)`` or ``FunctionOperator(func, domain)``. For a model the
+        solver chooses one, and ``predict`` is then a ``BellmanModel``'s value or an
+        ``EquilibriumModel``'s policy.
     approximator : regressor, optional
         Anything with ``fit`` and ``predict``. By default a Chebyshev series, which in one or two
         dimensions gives way to a spline if the solution turns out to have a kink.
@@ -44,13 +59,20 @@ class FixedPointSolver(BaseSolver):
         The first f: a constant, one constant per output, a function of X such as another solver's
         ``predict``, or the first-order perturbation solution. By default it comes from the model,
         or is zero.
+    accuracy : "auto", float or None, default="auto"
+        The distance to the true solution that is wanted, relative to the size of each output.
+        Parts and sizes that were left at ``None`` are refined until it is met, and an
+        ``AccuracyWarning`` says if it is not. ``"auto"`` aims at 1e-4 while that is cheap, and
+        warns above 1e-3. ``None`` neither assesses nor refines.
+    max_work : float, default=3e8
+        The budget for refinement, in evaluations of a simple function at one point.
     acceleration : {"auto", "anderson", "newton", None}, default="auto"
         ``None`` is the textbook iteration. The others are safeguarded, and end where it ends.
     damping : float, default=0.0
         The share of the old iterate that a plain step keeps.
     tol : float, default=1e-8
         A bound on the estimated distance to the iteration's limit, relative to the size of each
-        output. It does not cover the approximator's own error, which ``score`` measures.
+        output. It does not cover the error of the parts, which ``accuracy`` does.
     max_iter : int, optional
         The most iterations in one ``fit``: by default 2,000, or 50,000 without acceleration.
     retune : "auto", "always" or collection of int, default="auto"
@@ -66,13 +88,18 @@ class FixedPointSolver(BaseSolver):
     random_state : int or Generator, optional
         Seeds every part whose own ``random_state`` is ``None``.
     verbose : int, default=0
-        Show a progress bar.
+        Show a progress bar, and each refinement with its error.
 
     Attributes
     ----------
     solution_ : Solution
         What was found. The solver's own ``predict``, ``policy`` and so on are those of this.
-    approximator_, sampler_, integrator_
+    solution_error_ : float
+        The estimated largest distance of ``predict`` and ``policy`` from the true solution,
+        relative to the size of each output. It is NaN if ``accuracy`` is ``None``.
+    error_sources_ : dict
+        Its parts: ``"iteration"``, ``"approximation"``, ``"integration"`` and ``"domain"``.
+    operator_, approximator_, sampler_, integrator_
         The parts that were used.
     states_ : ndarray of shape (n, d)
         The training states.
@@ -99,12 +126,14 @@ class FixedPointSolver(BaseSolver):
 
     def __init__(
         self,
-        operator: Operator,
+        operator: Operator | Model,
         approximator: Any = None,
         *,
         sampler: Any = None,
         integrator: Any = None,
         init: Any = None,
+        accuracy: float | str | None = "auto",
+        max_work: float = MAX_WORK,
         acceleration: str | None = "auto",
         damping: float = 0.0,
         tol: float = 1e-8,
@@ -121,6 +150,8 @@ class FixedPointSolver(BaseSolver):
         self.sampler = sampler
         self.integrator = integrator
         self.init = init
+        self.accuracy = accuracy
+        self.max_work = max_work
         self.acceleration = acceleration
         self.damping = damping
         self.tol = tol
@@ -148,7 +179,8 @@ class FixedPointSolver(BaseSolver):
             If the iteration becomes non-finite or explodes beyond recovery.
         """
         settings = check_settings(self)  # Before the problem is even looked at.
-        operator, watched = self._bind(partial(bind_operator, self.operator), X)
+        target, given = Target.of(self.accuracy, self.max_work), operator_for(self.operator)
+        operator, watched = self._bind(partial(bind_operator, given), X)
         _check_discount(operator)
         store = None if self.checkpoint is None else Checkpoint(self, operator)
         with (
@@ -156,31 +188,53 @@ class FixedPointSolver(BaseSolver):
             progress_bar(self.verbose, type(self).__name__) as show,
             np.errstate(all="ignore"),
         ):
-            request = self._request(operator, replace(settings, watched=watched), store)
-            found = solve(request, Services(workers, show, store.save if store else None))
+            request = self._request(operator, replace(settings, watched=watched), store, target)
+            found = solve(
+                request, Services(workers, show, store.save if store else None), self._report
+            )
             if isinstance(result := found.result, Failure):
                 raise _explained(result.error, operator)
             if store:
                 store.save(result.record)
-        self._adopt(result.fit, request.parts.seed)
+            fit = found.judged_fit() if target else result.fit
+            leaves_box = found.leaves_box if _box_is_in_doubt(request, fit) else ""
+        self._adopt(fit, request.parts.seed)
+        self.operator_ = ParameterizedExpectations(self.operator) if fit.predicts_policy else given
         self.sampler_, self.integrator_ = result.sampler, result.integrator
         if self.converged_:
-            warn_about_domain(found.leaves_box, 2)
+            warn_about_domain(leaves_box, 2)
         else:
             self._warn_unconverged(self._remedy(result))
+        if target:
+            target.warn(fit, remedy(fit, request.freedom))
         return self
 
+    def _report(self, outcome: Assessed) -> None:
+        if self.verbose and self.accuracy is not None:
+            say(describe_round(outcome.as_round))
+
     def _request(
-        self, operator: BoundOperator, settings: Settings, store: Checkpoint | None
+        self,
+        operator: BoundOperator,
+        settings: Settings,
+        store: Checkpoint | None,
+        target: Target | None,
     ) -> Request:
         warm = self._warm_fit(operator)
         seed, saved = self._draw_seed(warm is not None), store.load() if store else None
         start: Start | None = None if self.init is None else FromInit(self.init)
+        if warm is not None:
+            start = (
+                FromOtherOperator(warm.policy)
+                if warm.predicts_policy
+                else FromSolution(warm.function)
+            )
         return Request(
             given_parts(self, operator, saved.seed if saved else seed),
-            settings,
-            FromSolution(warm.function) if warm else start,
+            replace(settings, tol=target.tighten(settings.tol)) if target else settings,
+            start,
             saved,
+            target,
         )
 
     def _remedy(self, result: Result) -> str:
@@ -219,7 +273,26 @@ def check_settings(solver: FixedPointSolver) -> Settings:
 
 def given_parts(solver: FixedPointSolver, operator: BoundOperator, seed: int) -> Parts:
     box = operator.space.domain
-    return Parts(operator, solver.approximator, solver.sampler, solver.integrator, box, seed)
+    return Parts(
+        operator,
+        solver.approximator,
+        solver.sampler,
+        solver.integrator,
+        box,
+        seed,
+        (),
+        isinstance(solver.operator, EquilibriumModel),
+    )
+
+
+def _box_is_in_doubt(request: Request, fit: Fit) -> bool:
+    """Whether paths that leave the box would be news, beside what the assessment says."""
+    if request.target is None or fit.assessment is None:
+        return True
+    if not fit.operator.traits.maximizes:  # They may show a root that is not the stable one.
+        return request.target.missed(fit) or not request.freedom.box
+    blamed = request.target.missed(fit) and fit.assessment.largest_source == "domain"
+    return blamed and not request.freedom.box
 
 
 def _check_discount(operator: BoundOperator) -> None:

@@ -1,5 +1,6 @@
 """The progress bar."""
 
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -19,3 +20,10 @@ def progress_bar(verbose: int, title: str) -> Iterator[Callable[[float], None]]:
             bar.update()
 
         yield show
+
+
+def say(line: str) -> None:
+    """Print a line without breaking the bar."""
+    from tqdm import tqdm
+
+    tqdm.write(line, file=sys.stderr)

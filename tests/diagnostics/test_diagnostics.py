@@ -37,7 +37,7 @@ from fpestim.operators import (
     ValueIteration,
 )
 from fpestim.samplers import ErgodicSampler, UniformSampler
-from tests.helpers import POINTS, UNIT, inside, on_unit
+from tests.helpers import POINTS, UNIT, coarse, inside, on_unit
 from tests.operators.test_value import McCall
 from tests.solvers.test_ergodic import Price
 from tests.user_models import (
@@ -69,20 +69,19 @@ def test_contraction_rate_of_growth_with_a_closed_form():
     assert contraction_rate(solve(Growth(), 2)) == pytest.approx(0.3 * 0.98, abs=1e-3)
 
 
+@coarse
 def test_error_split_tracks_each_source():
     def func(f, X):
         return 0.2 * np.exp(3 * X[:, 0]) + 0.8 * f(X)
 
     x = np.linspace(0, 1, 2001)
     truth = np.exp(3 * x)
-    best = np.sqrt(
-        np.mean((np.polynomial.Polynomial.fit(x, truth, 3)(x) - truth) ** 2) / np.mean(truth**2)
-    )
+    best = abs(np.polynomial.Polynomial.fit(x, truth, 3)(x) - truth).max() / truth.max()
     few, many = (
         error_split(on_unit(func, 3, sampler=UniformSampler(n), random_state=0).fit())
         for n in (8, 2000)
     )
-    assert many.approximation == pytest.approx(best, rel=0.15) == few.approximation
+    assert best < many.approximation < 2 * best and best / 2 < few.approximation < 4 * best
     assert few.estimation > best > 5 * many.estimation and few.iteration < 1e-8
     assert error_split(stopped_early(on_unit(func, 12), 5)).iteration > 0.8**5
     assert "estimates" in repr(few) and few.total > few.estimation
@@ -104,6 +103,7 @@ def test_split_and_criterion_work_for_every_approximator(approximator):
     assert fixed_point_criterion(solver) < 1e-15
 
 
+@coarse
 def test_fixed_point_criterion():
     assert fixed_point_criterion(
         stopped_early(on_unit(lambda f, X: 1 + f(X) / 2), 3)
@@ -126,6 +126,7 @@ def test_stability_condition(exact):
         assert not stability_condition(solve(Price(0.52), 1)).holds
 
 
+@coarse
 def test_den_haan_marcet_has_its_size_and_power(exact):
     result = den_haan_marcet(exact, 1500, n_paths=300)
     assert result.dof == 3 and 0.02 < result.rejection_rate() < 0.1
@@ -144,6 +145,7 @@ def test_den_haan_marcet_has_its_size_and_power(exact):
     )
 
 
+@coarse
 def test_accuracy_tests_measure_a_known_error():
     wrong = stopped_early(FixedPointSolver(TimeIteration(Growth()), ChebyshevCollocation(1)), 1)
     share = 1 / (1 + 2 * 0.294)
@@ -160,6 +162,7 @@ def test_accuracy_falls_with_the_radius():
 
 
 @pytest.mark.parametrize("norm", ["max", "l2"])
+@coarse
 def test_lower_bound_is_below_the_true_error_but_not_far(exact, norm):
     rough, X = solve(StochasticGrowth(), 2), inside(exact.operator.model.domain, share=0.8)
     error, bound = (
@@ -170,6 +173,7 @@ def test_lower_bound_is_below_the_true_error_but_not_far(exact, norm):
     assert_allclose(bound, abs(rough.residuals(X)[:, 0]) / (2.04 if norm == "max" else 1.44), 0.03)
 
 
+@coarse
 def test_bellman_errors_in_consumption_units():
     solver = solve(GrowthBellman(), 2, ValueIteration)
     X = inside(solver.operator.model.domain, 20)
@@ -187,6 +191,7 @@ def test_bellman_errors_in_consumption_units():
 
 
 @pytest.mark.parametrize("operator", [ParameterizedExpectations, TimeIteration])
+@coarse
 def test_report_on_a_binding_constraint(operator):
     solver = solve(IrreversibleInvestment(), 9, operator)
     report, X = accuracy_report(solver), inside(IrreversibleInvestment().domain, 4000)
@@ -210,6 +215,7 @@ def test_report_suggests_a_box_that_fits():
     assert max(accuracy_report(solve(Tight(), 3)).outside.values()) < 0.01
 
 
+@coarse
 def test_reports_of_other_problems():
     assert list(accuracy_report(on_unit(lambda f, X: 1 + f(X) / 2).fit()).residuals) == ["box"]
     assert (

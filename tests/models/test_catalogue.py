@@ -16,7 +16,7 @@ from fpestim.models import (
 )
 from fpestim.operators import EulerIteration, ParameterizedExpectations, TimeIteration
 from fpestim.samplers import UniformSampler
-from tests.helpers import GROWTH_CONSUMPTION, GROWTH_STATES, growth_euler_error, inside
+from tests.helpers import GROWTH_CONSUMPTION, GROWTH_STATES, coarse, growth_euler_error, inside
 
 every_operator = pytest.mark.parametrize(
     "operator", [TimeIteration, EulerIteration, ParameterizedExpectations]
@@ -47,6 +47,7 @@ def test_growth(operator, acceleration):
     assert growth_euler_error(solver) < -8.2
 
 
+@coarse
 def test_growth_with_next_states_well_outside_the_box():
     model = StochasticGrowth(sigma=0.04)
     for degree in (8, 14):
@@ -58,6 +59,7 @@ def test_growth_with_next_states_well_outside_the_box():
         )
 
 
+@coarse
 def test_irreversible_investment_on_the_expectation():
     model = IrreversibleInvestment()
     solver = FixedPointSolver(ParameterizedExpectations(model), ChebyshevCollocation(9)).fit()
@@ -71,10 +73,12 @@ def test_irreversible_investment_on_the_expectation():
 
 
 @every_operator
+@coarse
 def test_irreversible_investment_at_default_settings(operator):
-    assert (
-        growth_euler_error(FixedPointSolver(operator(IrreversibleInvestment())).fit(), FLOOR) < -3
-    )
+    solver = FixedPointSolver(operator(IrreversibleInvestment())).fit()
+    assert growth_euler_error(solver, FLOOR) < -3
+    # The policy's kink cuts across the mesh, and the expectation has none.
+    assert solver.solution_error_ < (1e-3 if operator is ParameterizedExpectations else 5e-3)
 
 
 @every_operator
@@ -115,6 +119,7 @@ def test_zero_lower_bound_by_the_kernel_method(operator, rms, largest, seed):
         CoregionalizedKernelRidge(ArcSine()),
         sampler=UniformSampler(750),
         tol=1e-6,
+        accuracy=None,
         random_state=seed,
     ).fit()
     error = solver.policy(ZLB[:, :5])[:, 0] - ZLB[:, 5]

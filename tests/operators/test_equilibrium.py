@@ -15,7 +15,7 @@ from fpestim.operators import (
 from fpestim.problems import EquilibriumModel
 from fpestim.samplers import UniformGrid
 from fpestim.spaces import Discrete, MarkovChain, Normal
-from tests.helpers import POINTS, UNIT, inside, on_unit
+from tests.helpers import POINTS, UNIT, coarse, inside, on_unit
 from tests.user_models import Deaton, Growth, Labor, Savings
 
 every_operator = pytest.mark.parametrize(
@@ -143,6 +143,7 @@ def test_a_state_without_a_root_is_reported(operator, residual):
 
 
 @every_operator
+@coarse
 def test_complementarity_on_both_sides(operator):
     model = static(lambda x, y: y**3 + y - (8 * x - 4), bounds=lambda self, x: (-1, 1))
     solver = FixedPointSolver(operator(model), SplineCollocation(9, degree=1)).fit()
@@ -162,6 +163,7 @@ def test_a_multiplier_paired_with_its_constraint(operator):
 
 
 @every_operator
+@coarse
 def test_policies_respect_bounds_between_nodes_and_in_simulation(operator):
     solver = FixedPointSolver(operator(Deaton()), ChebyshevCollocation(15)).fit()
     cash, paths = (
@@ -193,6 +195,7 @@ def test_a_chain_alone_matches_linear_algebra(operator):
     )
 
 
+@coarse
 def test_a_value_that_the_chain_lacks_is_refused():
     solver = FixedPointSolver(TimeIteration(Savings()), SplineCollocation(10)).fit()
     assert solver.predict(np.float32([[1, 0.5]])) == solver.predict([[1, 0.5]])

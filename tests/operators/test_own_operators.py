@@ -27,7 +27,7 @@ from fpestim.problems import BellmanModel
 from fpestim.samplers import ErgodicSampler
 from fpestim.solvers import backward_induction
 from fpestim.spaces import MarkovChain, Normal
-from tests.helpers import GROWTH_CONSUMPTION, GROWTH_STATES, POINTS, UNIT
+from tests.helpers import GROWTH_CONSUMPTION, GROWTH_STATES, POINTS, UNIT, coarse
 from tests.user_models import Growth
 
 WEALTH = np.linspace(0.1, 5, 20)[:, None]
@@ -66,6 +66,7 @@ def test_an_operator_for_equations_has_a_policy_paths_and_diagnostics():
     assert den_haan_marcet(solver, 300, n_paths=10).rejection_rate() < 0.35
 
 
+@coarse
 def test_it_works_on_simulated_states():
     sampler = ErgodicSampler(300, burn_in=60)
     solver = FixedPointSolver(

@@ -12,7 +12,7 @@ from fpestim.models import StochasticGrowth
 from fpestim.operators import TimeIteration, ValueIteration
 from fpestim.problems import BellmanModel, EquilibriumModel
 from fpestim.spaces import Discrete, MarkovChain
-from tests.helpers import POINTS, UNIT, inside
+from tests.helpers import POINTS, UNIT, coarse, inside
 from tests.test_spaces import PRINTED
 from tests.user_models import GrowthBellman, Regulator, Savings, SavingsBellman
 
@@ -69,6 +69,7 @@ class McCall(BellmanModel):
 
 
 @pytest.mark.parametrize("approximator", [None, SplineCollocation(51, degree=1)])
+@coarse
 def test_reservation_wage(approximator):
     solver = FixedPointSolver(ValueIteration(McCall()), approximator, tol=1e-12).fit()
     assert 0.01 * solver.predict([[10]])[0] == pytest.approx(47.3164997665, abs=1e-9)
@@ -88,6 +89,7 @@ def test_growth_agrees_with_its_euler_solution_at_any_discount(beta):
 
 
 @pytest.mark.parametrize("acceleration", [None, "anderson"])
+@coarse
 def test_other_accelerations_agree(acceleration):
     solvers = [
         FixedPointSolver(
@@ -117,6 +119,7 @@ def test_two_unbounded_controls_match_riccati():
     assert_allclose(solver.predict(X), -((X @ P) * X).sum(1) - 19 * 0.05**2 * np.trace(P), 1e-7)
 
 
+@coarse
 def test_binding_bounds_are_hit_exactly():
     found = myopic(lambda x, y: -((y - 3 * x + 1) ** 2), (0.1, 0.7)).fit().policy(POINTS)
     wanted = np.clip(3 * POINTS - 1, 0.1, 0.7)
@@ -160,6 +163,7 @@ def test_ties_do_not_cycle(members):
     assert_allclose(solver.predict(POINTS), 2, 1e-10)
 
 
+@coarse
 def test_infeasible_actions():
     solver = myopic(lambda x, y: np.where(y <= x, y, -np.inf), None, actions=[0, 0.5, 1]).fit()
     assert_array_equal(solver.policy([[0.2], [0.7], [1]])[:, 0], [0, 0.5, 1])
@@ -258,9 +262,8 @@ class LogCake(Cake):
 
 def test_a_state_that_leaves_the_box_for_good():
     with pytest.warns(DomainWarning):
-        FixedPointSolver(ValueIteration(Cake())).fit()
-    with pytest.warns(DomainWarning):
-        solver = FixedPointSolver(ValueIteration(LogCake())).fit()
+        FixedPointSolver(ValueIteration(Cake()), accuracy=None).fit()
+    solver = FixedPointSolver(ValueIteration(LogCake())).fit()  # Its tangent is exact.
     assert_allclose(solver.policy([[-1], [0.5]]), 1 - Cake.discount, 1e-5)
 
 

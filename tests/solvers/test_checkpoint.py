@@ -30,7 +30,7 @@ from fpestim.operators import (
     ValueIteration,
 )
 from fpestim.samplers import ErgodicSampler, UniformSampler
-from tests.helpers import GROWTH_CONSUMPTION, GROWTH_STATES, POINTS, UNIT, inside, on_unit
+from tests.helpers import GROWTH_CONSUMPTION, GROWTH_STATES, POINTS, UNIT, coarse, inside, on_unit
 from tests.operators.test_value import McCall
 from tests.solvers.test_starts import Storage
 from tests.user_models import Deaton, Growth, GrowthBellman, Savings, SavingsBellman
@@ -75,6 +75,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("solver", CASES.values(), ids=CASES)
+@coarse
 def test_resume_and_reopen(solver, tmp_path):
     path, whole = tmp_path / "run.npz", clone(solver).fit()
     X = whole.states_
@@ -159,7 +160,7 @@ def spoil(path, how):
     else:
         with np.load(path) as stored:
             arrays = dict(stored)
-        np.savez(path, **({"data": np.ones(3)} if how == "foreign" else arrays | {"version": 2}))
+        np.savez(path, **({"data": np.ones(3)} if how == "foreign" else arrays | {"version": 3}))
 
 
 @pytest.mark.parametrize("how", ["truncated", "empty", "text", "foreign", "newer"])
@@ -169,7 +170,7 @@ def test_an_unreadable_file_is_refused_and_left(tmp_path, how):
     spoil(path, how)
     before = path.read_bytes()
     with pytest.raises(
-        ValueError, match="version 2" if how == "newer" else "not an fpestim checkpoint"
+        ValueError, match="version 3" if how == "newer" else "not an fpestim checkpoint"
     ):
         growth(path).fit()
     assert path.read_bytes() == before
@@ -273,6 +274,7 @@ CHOSEN = {
 
 
 @pytest.mark.parametrize("name", CHOSEN)
+@coarse
 def test_a_stored_file_gives_back_its_function(tmp_path, name):
     path = Path(shutil.copy(DATA / f"{name}.npz", tmp_path))
     written = json.loads((DATA / "v1_predictions.json").read_text())[name]
@@ -289,6 +291,7 @@ def test_a_stored_run_goes_on_with_the_fallback_that_it_had_reached(tmp_path):
     with np.load(path) as stored:
         history = stored["history"]
     solver = FixedPointSolver(FunctionOperator(ledge, UNIT), acceleration=None, checkpoint=path)
+    solver.set_params(accuracy=None)
     assert solver.fit().converged_ and solver.approximator_.degree == 1
     assert_array_equal(solver.history_["residual"][:4], history[:, 0])
     assert_allclose(solver.predict([[0.4], [0.53], [0.58]]), [0, 1, 1.5], atol=1e-7)

@@ -14,12 +14,13 @@ from fpestim.problems import BellmanModel, EquilibriumModel
 from fpestim.samplers import ErgodicSampler
 from fpestim.solvers import continuation, least_squares_learning, raise_degree
 from fpestim.spaces import Normal
+from tests.helpers import coarse
 from tests.user_models import Labor, Savings
 
 
 def pea(model, degree, sampler=2000, **options):
     sampler = ErgodicSampler(sampler) if isinstance(sampler, int) else sampler
-    options = {"sampler": sampler, "random_state": 0, **options}
+    options = {"sampler": sampler, "random_state": 0, "accuracy": None, **options}
     return FixedPointSolver(ParameterizedExpectations(model), PEARegression(degree), **options)
 
 
@@ -111,6 +112,7 @@ def test_twenty_states():
 @pytest.mark.parametrize(
     "model, digits", [(Labor(), 5), (Savings(), 1.5)], ids=["no closed form", "chain"]
 )
+@coarse
 def test_users_models(model, digits):
     solver = FixedPointSolver(
         TimeIteration(model), sampler=ErgodicSampler(500), tol=1e-6, random_state=0
@@ -191,6 +193,7 @@ def test_learning_converges_to_the_same_fixed_point():
     assert_allclose(learned.policy(X), fixed.policy(X), 2e-3)
 
 
+@coarse
 def test_raising_the_degree_keeps_only_useful_terms():
     class Separable(EquilibriumModel):
         states, controls, domain, shocks = (

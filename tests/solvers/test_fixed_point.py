@@ -38,7 +38,7 @@ from fpestim.samplers import (
     FixedStates,
     UniformSampler,
 )
-from tests.helpers import GROWTH_CONSUMPTION, GROWTH_STATES, POINTS, UNIT, inside, on_unit
+from tests.helpers import GROWTH_CONSUMPTION, GROWTH_STATES, POINTS, UNIT, coarse, inside, on_unit
 from tests.solvers.catalogue import APPROXIMATORS, GROWTH
 from tests.user_models import Growth, GrowthBellman, Savings
 
@@ -54,6 +54,7 @@ def test_scikit_learn_conventions():
     assert sum(result["status"] == "passed" for result in results) > 35
 
 
+@coarse
 def test_fit_changes_no_parameter_and_repeats():
     X = STATES.copy()
     solver = FixedPointSolver(
@@ -80,6 +81,7 @@ def test_fit_changes_no_parameter_and_repeats():
         ProjectionSolver(StochasticGrowth(), ChebyshevCollocation(4)),
     ],
 )
+@coarse
 def test_copies_predict_the_same(solver, tmp_path):
     expected = solver.fit().policy(STATES)
     joblib.dump(solver, tmp_path / "copy")
@@ -146,6 +148,7 @@ def test_a_problem_without_a_domain_takes_the_box_of_X():
         solver.policy([[3]])
 
 
+@coarse
 def test_score_is_digits_and_independent_of_the_solvers_rule():
     crude = FixedPointSolver(GROWTH, ChebyshevCollocation(8), integrator=GaussHermite(1)).fit()
     assert crude.score(STATES) == pytest.approx(
@@ -159,7 +162,7 @@ def test_score_is_digits_and_independent_of_the_solvers_rule():
 @pytest.mark.parametrize(
     "options, error, message",
     [
-        ({"operator": StochasticGrowth()}, TypeError, r"TimeIteration\(model\)"),
+        ({"operator": "growth"}, TypeError, "operator"),
         ({"operator": TimeIteration(StochasticGrowth)}, TypeError, "instance"),
         ({"operator": ValueIteration(StochasticGrowth())}, TypeError, "BellmanModel"),
         ({"approximator": StandardScaler()}, TypeError, "predict"),
@@ -240,6 +243,7 @@ def test_the_default_turns_to_a_spline_at_a_kink():
     ],
     ids=["fixed point", "projection"],
 )
+@coarse
 def test_searches(solver, n_jobs):
     options = {"cv": ShuffleSplit(1, random_state=0), "n_jobs": n_jobs}
     grid = [
@@ -262,6 +266,7 @@ def test_searches(solver, n_jobs):
 
 
 @pytest.mark.filterwarnings("ignore:One or more of the", "ignore:invalid value")
+@coarse
 def test_a_candidate_that_diverges_or_stalls_never_wins():
     grid = [
         {"operator": [EulerIteration(BrockMirman())], "init": [-1.0]},

@@ -39,7 +39,7 @@ from fpestim.samplers import (
     UniformGrid,
     UniformSampler,
 )
-from tests.helpers import GROWTH_CONSUMPTION, GROWTH_STATES, POINTS, UNIT
+from tests.helpers import GROWTH_CONSUMPTION, GROWTH_STATES, POINTS, UNIT, coarse
 from tests.solvers.catalogue import APPROXIMATORS, GROWTH
 from tests.user_models import GrowthBellman
 
@@ -80,11 +80,12 @@ def solve(operator, approximator, sampler=None):
 
 @pytest.mark.parametrize("approximator", APPROXIMATORS, ids=repr)
 @every_model_operator
+@coarse
 def test_every_approximator_with_every_model_operator(operator, approximator):
     # For a value function, "auto" keeps capital in levels, and a quartic's slope is then coarser.
-    coarse = isinstance(operator, ValueIteration) and isinstance(approximator, PEARegression)
+    in_levels = isinstance(operator, ValueIteration) and isinstance(approximator, PEARegression)
     policy = solve(operator, approximator).policy(GROWTH_STATES)
-    assert_allclose(policy[:, 0], GROWTH_CONSUMPTION, 1e-3 if coarse else 2e-4)
+    assert_allclose(policy[:, 0], GROWTH_CONSUMPTION, 1e-3 if in_levels else 2e-4)
 
 
 def test_a_value_function_in_the_logarithm_of_capital():
@@ -115,6 +116,7 @@ FOR_SIMULATED_STATES = [
 
 @pytest.mark.parametrize("approximator", FOR_SIMULATED_STATES, ids=repr)
 @every_model_operator
+@coarse
 def test_each_kind_of_approximator_with_few_terms_on_simulated_states(
     operator, approximator, ergodic_set
 ):

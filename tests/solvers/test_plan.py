@@ -14,7 +14,8 @@ from fpestim.operators import (
     TimeIteration,
 )
 from fpestim.problems import EquilibriumModel
-from tests.helpers import POINTS, UNIT
+from tests.helpers import POINTS, UNIT, coarse
+from tests.user_models import GrowthBellman
 
 
 class Ramsey(EquilibriumModel):
@@ -49,6 +50,7 @@ def assert_stable_root(operator, degree, **options):
     assert_allclose(solver.policy([[Ramsey.capital]]), Ramsey.consumption, 1e-2)
 
 
+@coarse
 def test_a_run_that_fails_is_followed_by_the_linear_start():
     assert_stable_root(ParameterizedExpectations(Ramsey(5.0, level=1, slope=0.5)), 3)
 
@@ -141,6 +143,7 @@ def test_a_series_that_has_not_resolved_a_kink_gives_way_to_a_spline():
 
 
 @pytest.mark.parametrize("options", [{"acceleration": None}, {"retune": "always"}], ids=str)
+@coarse
 def test_plain_steps_are_never_given_up_for_being_slow(options):
     operator = FunctionOperator(lambda f, X: 0.01 + 0.99 * f(X), UNIT)
     solver = FixedPointSolver(operator, tol=0.1, **options).fit()
@@ -166,8 +169,28 @@ def test_a_noise_floor_of_rounding_is_not_a_reason_to_start_again():
 
 
 @pytest.mark.parametrize("max_iter", [1, 2, 3])
+@coarse
 def test_a_rough_start_leaves_an_iteration_for_the_problem_itself(max_iter):
     solver = FixedPointSolver(TimeIteration(Ramsey()), ChebyshevCollocation(8), max_iter=max_iter)
     with pytest.warns(ConvergenceWarning):
         solver.fit()
     assert solver.n_iter_ == max_iter and solver.approximator_.degree_ == (8,)
+
+
+def test_a_value_function_whose_first_start_fails_keeps_its_series():
+    solver = FixedPointSolver(GrowthBellman(0.999)).fit()
+    assert isinstance(solver.approximator_, ChebyshevCollocation)
+
+
+def test_a_run_that_drifts_into_a_failure_is_given_up_at_once():
+    failures = []
+
+    def func(f, X):  # It drifts on the 21 nodes of the series, and not on the spline's.
+        y = f(X)
+        if len(X) != 21:
+            return 1 + 0 * y
+        failures.append(y.max() > 3)
+        return np.where(y <= 3, y + 0.01 * y**2, np.nan)
+
+    solver = FixedPointSolver(FunctionOperator(func, UNIT), init=1, accuracy=None).fit()
+    assert isinstance(solver.approximator_, SplineCollocation) and sum(failures) == 1

@@ -20,7 +20,7 @@ from fpestim.models import MultiCountry, StochasticGrowth
 from fpestim.operators import TimeIteration
 from fpestim.problems import FunctionalEquation
 from fpestim.samplers import ChebyshevGrid, FixedStates, RandomChebyshevNodes, UniformGrid
-from tests.helpers import GROWTH_CONSUMPTION, GROWTH_STATES, POINTS, UNIT, inside
+from tests.helpers import GROWTH_CONSUMPTION, GROWTH_STATES, POINTS, UNIT, coarse, inside
 from tests.user_models import Labor, Savings
 
 METHODS = ["collocation", "least_squares", "galerkin", "moments"]
@@ -45,6 +45,7 @@ def exponential(conditions=lambda f: f([[0]]) - 1):
         ("collocation", True, [1, -1, 0.6667], [5.29, 1.96e-2, 2.06e-6]),
     ],
 )
+@coarse
 def test_judds_tables(method, uniform, coefficients, errors):
     x = np.linspace(0, 3, 601)
     for n, error in zip((3, 6, 10), errors):
@@ -90,6 +91,7 @@ def test_two_functions_with_both_conditions_on_one(method):
     [(None, 1e-9), (SplineCollocation(30), 1e-4)],
     ids=["series", "spline"],
 )
+@coarse
 def test_nonlinear_boundary_problem(method, approximator, tolerance):
     equation = FunctionalEquation(
         lambda f, X: f.derivative(X, 2) - 1.5 * f(X) ** 2,
@@ -159,7 +161,9 @@ NODES, WEIGHTS = GaussLegendre(5).rule(UNIT)
 def test_the_cost_is_not_a_residual_per_coefficient(residual):
     calls = []
     equation = FunctionalEquation(lambda f, X: calls.append(1) or residual(f, X), UNIT)
-    solver = ProjectionSolver(equation, ChebyshevCollocation(199), init=lambda X: 1.9 * X).fit()
+    solver = ProjectionSolver(
+        equation, ChebyshevCollocation(199), init=lambda X: 1.9 * X, accuracy=None
+    ).fit()
     assert_allclose(solver.predict(POINTS), 2 * POINTS[:, 0], atol=1e-9)
     assert len(calls) < 100
 
@@ -203,6 +207,7 @@ def test_growth(method):
         (Savings(), SplineCollocation(40, degree=1), None),
     ],
 )
+@coarse
 def test_collocation_agrees_with_time_iteration(model, approximator, sampler):
     iterated = FixedPointSolver(
         TimeIteration(model), approximator, sampler=sampler, tol=1e-10

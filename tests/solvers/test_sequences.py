@@ -15,7 +15,7 @@ from fpestim.problems import BellmanModel
 from fpestim.problems._equations import EquilibriumEquations
 from fpestim.solvers import backward_induction, continuation
 from fpestim.solvers._attempts._linear import linear_policy
-from tests.helpers import GROWTH_CONSUMPTION, GROWTH_STATES, POINTS, UNIT
+from tests.helpers import GROWTH_CONSUMPTION, GROWTH_STATES, POINTS, UNIT, coarse
 from tests.solvers.test_stopping import TwoRoots
 from tests.user_models import Growth, Labor, Savings
 
@@ -89,6 +89,7 @@ def test_linear_solution_matches_the_closed_form():
 
 
 @pytest.mark.parametrize("operator", [TimeIteration, ParameterizedExpectations])
+@coarse
 def test_linear_start(operator):
     solver = FixedPointSolver(
         operator(StochasticGrowth()), ChebyshevCollocation(8), init="linear"
@@ -168,6 +169,7 @@ def test_impulse_response_matches_the_closed_form(closed_form):
         closed_form.impulse_response([1, 2])
 
 
+@coarse
 def test_simulating_a_chain():
     solver = FixedPointSolver(TimeIteration(Savings()), ChebyshevCollocation(6)).fit()
     paths = solver.simulate(300, n_paths=200, random_state=0)

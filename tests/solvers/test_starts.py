@@ -9,6 +9,7 @@ from fpestim.integrators import GaussHermite
 from fpestim.operators import EulerIteration, ParameterizedExpectations, TimeIteration
 from fpestim.problems import EquilibriumModel
 from fpestim.spaces import Normal
+from tests.helpers import coarse
 
 CAPITAL = (0.36 / (1 / 0.99 - 0.975)) ** (1 / 0.64)
 CONSUMPTION = CAPITAL**0.36 - 0.025 * CAPITAL
@@ -69,6 +70,7 @@ class Storage(EquilibriumModel):
         return 0, x - 1e-3
 
 
+@coarse
 def test_a_lasso_that_extrapolates_wildly_falls_back_on_its_tangent():
     operator, X = TimeIteration(Storage()), [[0.9], [1.2], [1.8]]
     lasso = FixedPointSolver(operator, LassoProjection(), random_state=0).fit()

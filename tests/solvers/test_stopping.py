@@ -12,7 +12,7 @@ from fpestim.exceptions import DivergenceError
 from fpestim.operators import EulerIteration, FunctionOperator, TimeIteration
 from fpestim.problems import EquilibriumModel
 from fpestim.samplers import UniformSampler
-from tests.helpers import POINTS, UNIT, on_unit
+from tests.helpers import POINTS, UNIT, coarse, on_unit
 
 METHODS = [None, "auto", "anderson", "newton"]
 every_method = pytest.mark.parametrize("acceleration", METHODS)
@@ -30,6 +30,7 @@ def contraction(truth, rate, shrink, bend=0.0):
 
 
 @given(coefficients, st.floats(0.2, 0.95), st.floats(0.2, 1), st.sampled_from([0, 0.3]))
+@coarse
 def test_iterates_contract_at_the_known_rate(truth, rate, shrink, damping):
     solver = on_unit(
         contraction(truth, rate, shrink),
@@ -146,6 +147,7 @@ def test_an_expansion_diverges_though_it_has_a_fixed_point(acceleration):
 
 
 @every_method
+@coarse
 def test_no_fixed_point_is_never_converged(acceleration):
     with pytest.warns(ConvergenceWarning):
         assert (
@@ -227,7 +229,9 @@ def test_fresh_draws_stop_at_their_noise_floor(rate):
         seen.append(X[0, 0])
         return (1 - rate) * np.exp(3 * X[:, 0]) + rate * f(X)
 
-    solver = on_unit(func, 4, sampler=UniformSampler(60, resample=True), random_state=0)
+    solver = on_unit(
+        func, 4, sampler=UniformSampler(60, resample=True), accuracy=None, random_state=0
+    )
     with pytest.warns(ConvergenceWarning, match="noise floor"):
         solver.fit()
     best = np.polynomial.Polynomial.fit(POINTS[:, 0], np.exp(3 * POINTS[:, 0]), 4)(POINTS[:, 0])

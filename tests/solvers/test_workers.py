@@ -17,7 +17,7 @@ from fpestim.integrators import QuasiMonteCarlo
 from fpestim.models import IrreversibleInvestment, MultiCountry, StochasticGrowth
 from fpestim.operators import ParameterizedExpectations, TimeIteration, ValueIteration
 from fpestim.samplers import UniformGrid
-from tests.helpers import POINTS, inside, on_unit
+from tests.helpers import POINTS, coarse, inside, on_unit
 from tests.user_models import SavingsBellman
 
 SOLVERS = [
@@ -48,6 +48,7 @@ def assert_same(solver, **options):
         ),
     ],
 )
+@coarse
 def test_threads(solver):
     assert_same(solver, n_jobs=3)
 
@@ -140,6 +141,7 @@ class Traced(StochasticGrowth):
 @pytest.mark.xdist_group("dask")
 class TestCluster:
     @pytest.mark.parametrize("solver", SOLVERS)
+    @coarse
     def test_same_answer(self, client, solver):
         serial = clone(solver).fit()
         with joblib.parallel_config(backend="dask"):

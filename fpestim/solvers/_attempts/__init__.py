@@ -1,11 +1,13 @@
 """One attempt at a solution: what it consists of, how it starts, and the loop that runs it."""
 
 from ._attempt import Attempt, Failure, Outcome, Record, Result, Services, Start
+from ._choices import Choices
 from ._linear import misplaced_domain
 from ._run import run
 from ._starts import (
     AfterTimeIteration,
     FromInit,
+    FromOtherOperator,
     FromRecord,
     FromRoughSolution,
     FromSolution,
@@ -15,8 +17,10 @@ from ._starts import (
 __all__ = [
     "AfterTimeIteration",
     "Attempt",
+    "Choices",
     "Failure",
     "FromInit",
+    "FromOtherOperator",
     "FromRecord",
     "FromRoughSolution",
     "FromSolution",

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from ..._numerics.arrays import Array
@@ -10,6 +11,7 @@ from ...operators import BoundOperator
 from .._discretization import Discretization, Effort, Iterate, Parts, Settings, Workers
 from .._monitors import Progress
 from .._solution import Fit
+from ._choices import Choices
 
 
 @dataclass(frozen=True)
@@ -19,6 +21,7 @@ class Failure:
     error: Exception
     #: Whether the attempt was merely abandoned, and might have converged in the end.
     gave_up: bool = False
+    n_steps: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,8 +69,14 @@ class Attempt:
     way: int = 0
     #: Whether the approximator was told to follow its tangent beyond the box.
     tangent: bool = False
-    #: Whether its iterates go to the checkpoint, which otherwise keeps an earlier solution.
-    saved: bool = True
+    #: Give up after this many iterations, if that is fewer than ``max_iter``.
+    step_limit: int | None = None
+    #: For a refinement of an earlier solution, what it changes.
+    changes: frozenset[str] = frozenset()
+
+    @cached_property
+    def choices(self) -> Choices:
+        return Choices.of(self.parts, self.stage, self.tangent)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,12 +87,11 @@ class Record:
     progress: Progress
     reason: str  # Empty while the run is under way.
     seed: int
-    stage: int
-    tangent: bool
+    choices: Choices
 
     @classmethod
     def of(cls, attempt: Attempt, iterate: Iterate, progress: Progress, reason: str) -> "Record":
-        return cls(iterate, progress, reason, attempt.parts.seed, attempt.stage, attempt.tangent)
+        return cls(iterate, progress, reason, attempt.parts.seed, attempt.choices)
 
 
 @dataclass(frozen=True, eq=False)

@@ -39,6 +39,8 @@ class Loop:
         for iteration in range(monitor.n_iter + 1, last_iteration + 1):
             raw, targets = gamma.starts_raw, self._targets(values)
             if not monitor.accepts(targets):
+                if self.may_give_up and not stepper.jumped and monitor.drifting():
+                    return failure(iteration, gamma.explain(targets), gave_up=True)
                 monitor.observe_failure(stepper.jumped)
                 elsewhere = stepper.retreat()
                 if elsewhere is None or (iteration == last_iteration and not stepper.has_jumped):
@@ -88,4 +90,4 @@ class Loop:
 
 
 def failure(iteration: int, cause: str, gave_up: bool = False) -> Failure:
-    return Failure(DivergenceError(f"At iteration {iteration}, {cause}."), gave_up)
+    return Failure(DivergenceError(f"At iteration {iteration}, {cause}."), gave_up, iteration)

@@ -7,6 +7,7 @@ from typing import Any
 
 from ..._numerics.arrays import Array
 from ...operators import BoundOperator
+from .._accuracy import REFUSALS
 from .._discretization import Discretization, Effort, Workers, discretize
 from .._monitors import Monitor, NoisyMonitor, Progress
 from .._parts import scoring_rule
@@ -27,8 +28,14 @@ _Save = Callable[[Discretization, Array, Progress], None]
 
 def run(attempt: Attempt, services: Services) -> Outcome:
     """Parts that cannot work together are refused; a run that fails is an outcome."""
-    save = partial(_save, attempt, services) if services.save and attempt.saved else None
-    return Outcome(attempt, _solve(attempt, services, save))
+    save = partial(_save, attempt, services) if services.save else None
+    try:
+        return Outcome(attempt, _solve(attempt, services, save))
+    except REFUSALS as error:
+        if not attempt.changes:
+            raise
+        # The solver's own choice, such as a wider box, is not the user's mistake.
+        return Outcome(attempt, Failure(error))
 
 
 def _save(
@@ -52,15 +59,19 @@ def _solve(attempt: Attempt, services: Services, save: _Save | None) -> Result |
         services.show(monitor.error)
 
     allowed = attempt.settings.max_iter - beginning.spent
+    limit = min(allowed, attempt.step_limit or allowed)
     loop = _make_loop(attempt, gamma, beginning, report)
-    stop = loop.iterate(beginning.values, len(beginning.past.history) + allowed)
+    stop = loop.iterate(beginning.values, len(beginning.past.history) + limit)
     if isinstance(stop, Failure):
         return stop
+    if stop.reason == "max_iter" and limit < allowed:
+        return failure(len(stop.progress.history), "it had not yet converged", gave_up=True)
     if stop.reason != "max_iter":
         services.show(stop.progress.error)
         if obstacle := gamma.obstacle():
             return failure(len(stop.progress.history), obstacle)
-    return _collect(attempt, gamma, stop)
+    converged = stop.reason != "max_iter"
+    return _collect(attempt, gamma, stop, loop.monitor.weights.max() if converged else 0.0)
 
 
 def _make_loop(
@@ -82,16 +93,22 @@ def _make_loop(
     return Loop(gamma, stepper, monitor, settings.watched, may_give_up, report)
 
 
-def _collect(attempt: Attempt, gamma: Discretization, stop: Stop) -> Result:
+def _collect(
+    attempt: Attempt, gamma: Discretization, stop: Stop, start_size: float = 0.0
+) -> Result:
     parts, batch = gamma.parts, gamma.batch
     fit = Fit(
         parts.operator,
         gamma.finish(stop.values),
         parts.rule or scoring_rule(parts.space),  # Realised shocks serve only their own states.
         batch.X,
-        Ending(stop.reason, stop.progress, attempt.settings.tol, iterated=True),
+        Ending(stop.reason, stop.progress, attempt.settings.tol, True, start_size),
         gamma.simulates,
         batch.realized,
+        box=None if attempt.parts.box == parts.operator.space.domain else attempt.parts.box,
+        two_valued=attempt.parts.two_valued,
+        predicts_policy=attempt.parts.predicts_policy
+        and parts.operator.traits.represents != "policy",
     )
     record = Record.of(attempt, gamma.snapshot(stop.values), stop.progress, stop.reason)
     return Result(fit, record, parts.sampler, parts.integrator, gamma.noisy)
@@ -106,7 +123,9 @@ def _solve_roughly(
     approximator: Any,
 ) -> Fit | Failure:
     """A quick solution on the approximator's own nodes, as a start for the map ``fine``."""
-    parts = replace(attempt.parts, operator=operator, approximator=approximator, sampler=None)
+    parts = replace(
+        attempt.parts, operator=operator, approximator=approximator, sampler=None, capped=False
+    )
     if fine.parts.rule is None:  # Realised shocks need simulated states.
         parts = replace(parts, integrator=None)
     settings = replace(

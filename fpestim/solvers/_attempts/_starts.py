@@ -88,6 +88,16 @@ class FromSolution(Start):
         return _begin(gamma, self.function, solved=True)
 
 
+@dataclass(frozen=True, eq=False)
+class FromOtherOperator(Start):
+    """The policy of an earlier solution whose f was something else."""
+
+    policy: Function
+
+    def begin(self, gamma: Discretization, solve_roughly: RoughSolver) -> Beginning | Failure:
+        return _begin(gamma, gamma.operator.start(gamma.batch, self.policy), solved=True)
+
+
 class FromOperator(Start):
     """The operator's own start, fitted at once, which is all that a rough solution needs."""
 

@@ -2,24 +2,29 @@
 
 import json
 import zipfile
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..._numerics.arrays import Array
-from .._attempts import Record
+from .._attempts import Choices, Record
 from .._discretization import Iterate
 from .._monitors import Entry, Progress
 
-FORMAT, VERSION = "fpestim-checkpoint", 1
+FORMAT, VERSION = "fpestim-checkpoint", 2
 
 
 def _group(arrays: dict[str, Array], prefix: str) -> dict[str, Array]:
     return {
         key.removeprefix(prefix): value for key, value in arrays.items() if key.startswith(prefix)
     }
+
+
+def _choices_of_version_1(meta: dict[str, Any]) -> Choices:
+    """It named no parts, only a place in the list of ``default_approximators``."""
+    return Choices(meta["attempt"], bool(meta["progress"].get("linear_extrapolation")))
 
 
 @dataclass(frozen=True)
@@ -74,8 +79,9 @@ class File:
             Progress(tuple(entries), meta["error"], meta["rate"]),
             meta["stop_reason"],
             meta["seed"],
-            meta["attempt"],
-            bool(meta["progress"].get("linear_extrapolation")),
+            _choices_of_version_1(meta)
+            if int(arrays["version"]) == 1
+            else Choices(**meta["parts"]),
         )
         return cls(
             record,
@@ -87,16 +93,15 @@ class File:
 
     def arrays(self) -> dict[str, Any]:
         record, iterate = self.record, self.record.iterate
-        counters = iterate.progress | {"linear_extrapolation": record.tangent}
         meta = {
             "problem": self.problem,
             "settings": self.settings,
             "seed": record.seed,
-            "attempt": record.stage,
+            "parts": asdict(record.choices),
             "stop_reason": record.reason,
             "error": float(record.progress.error),
             "rate": float(record.progress.rate),
-            "progress": {key: float(value) for key, value in counters.items()},
+            "progress": {key: float(value) for key, value in iterate.progress.items()},
         }
         return {
             "format": FORMAT,

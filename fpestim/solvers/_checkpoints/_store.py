@@ -32,8 +32,8 @@ def names_directory(path: Any) -> bool:
     return os.fspath(path).endswith(("/", os.sep)) or Path(path).is_dir()
 
 
-def _ending(record: Record) -> tuple[str, int]:
-    return record.reason, len(record.progress.history)
+def _ending(record: Record) -> tuple[Any, ...]:
+    return record.reason, len(record.progress.history), record.iterate.values.tobytes()
 
 
 class Checkpoint:

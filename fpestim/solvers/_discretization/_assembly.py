@@ -39,7 +39,7 @@ def _bind(parts: Parts) -> BoundParts:
     estimator = make_estimator(parts.approximator, parts.seed)
     sampler = make_sampler(parts.sampler, estimator, space, parts.seed)
     integrator, rule = make_rule(parts.integrator, space, parts.seed)
-    return BoundParts(parts.operator, space, estimator, sampler, integrator, rule)
+    return BoundParts(parts.operator, space, estimator, sampler, integrator, rule, parts.capped)
 
 
 def _refuse_misfits(

@@ -45,7 +45,9 @@ class Discretization:
 
     def __init__(self, parts: BoundParts, workers: Workers, retuning: Retuning) -> None:
         self.parts, self.operator, self.space = parts, parts.operator, parts.space
-        self.function = Approximation(parts.estimator, self.space, self.operator.traits.maximizes)
+        self.function = Approximation(
+            parts.estimator, self.space, self.operator.traits.maximizes, capped=parts.capped
+        )
         self._workers, self._retuning = workers, retuning
         self._afresh = retuning.plan == "always"
         self.noisy |= self._afresh

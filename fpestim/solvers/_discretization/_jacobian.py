@@ -11,9 +11,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
-from scipy.sparse.linalg import LinearOperator, gmres, splu
+from scipy.sparse.linalg import splu
 
 from ..._numerics.arrays import Array
+from ..._numerics.factors import Factors
+from ..._numerics.krylov import solve_shifted
 from ...operators import Sensitivity
 from ._fixed import Discretization
 from ._types import Effort, Point
@@ -68,6 +70,15 @@ def coefficient_slopes(basis: Callable[[Array], Any], terms: list[Sensitivity]) 
     return total
 
 
+def stack_by_output(parts: list[Any], m: int) -> Any:
+    """One derivative, ordered by output, from those of consecutive blocks of states."""
+    if len(parts) == 1:
+        return parts[0]
+    sizes = [part.shape[0] // m for part in parts]
+    rows = [part[a * n : (a + 1) * n] for a in range(m) for part, n in zip(parts, sizes)]
+    return sparse.vstack(rows, format="csr") if sparse.issparse(parts[0]) else np.vstack(rows)
+
+
 def _flatten(values: Array) -> Array:
     return values.T.ravel()
 
@@ -100,18 +111,16 @@ class Jacobian:
         """The solution of (I − J) step = residual."""
         shape = residual.shape
 
-        def system(z: Array) -> Array:
-            return z - (self.apply(z.reshape(shape) * self.scale) / self.scale).ravel()
+        def product(z: Array) -> Array:
+            return (self.apply(z.reshape(shape) * self.scale) / self.scale).ravel()
 
-        size = residual.size
-        memory = int(np.clip(_KRYLOV_ENTRIES / size, _MIN_RESTART, _MAX_PRODUCTS))
-        found, _ = gmres(
-            LinearOperator((size, size), system, dtype=float),
-            (residual / self.scale).ravel(),
-            rtol=_KRYLOV_TOL,
-            restart=memory,
-            maxiter=_MAX_PRODUCTS // memory,
-        )
+        right, found = (residual / self.scale).ravel(), np.zeros(residual.size)
+        memory = int(np.clip(_KRYLOV_ENTRIES / residual.size, _MIN_RESTART, _MAX_PRODUCTS))
+        for cycle in range(_MAX_PRODUCTS // memory):
+            left = right - found + product(found) if cycle else right
+            gain = _KRYLOV_TOL * np.linalg.norm(right) / max(np.linalg.norm(left), 1e-300)
+            if gain < 1:
+                found += solve_shifted(product, left, gain, memory)
         return found.reshape(shape) * self.scale
 
 
@@ -137,13 +146,7 @@ class _Explicit(Jacobian):
         super().__init__(gamma, point, scale)
         m = point.values.shape[1]
         parts = [coefficient_slopes(gamma.function.basis_matrix, share) for share in terms]
-        self._slopes = parts[0]
-        if len(parts) > 1:
-            stack = sparse.vstack if sparse.issparse(parts[0]) else np.vstack
-            sizes = [part.shape[0] // m for part in parts]
-            self._slopes = stack(
-                [part[a * n : (a + 1) * n] for a in range(m) for part, n in zip(parts, sizes)]
-            )
+        self._slopes = stack_by_output(parts, m)
 
     def _from_coefficients(self, coef: Array) -> Array:
         return (self._slopes @ coef).reshape(self.values.shape[::-1]).T
@@ -176,9 +179,17 @@ class _Sparse(_Explicit):
         if not abs(system).sum(0).all():  # A piece of the spline holds no state.
             return super().newton_step(residual)
         try:
-            return residual + self._from_coefficients(splu(sparse.csc_array(system)).solve(right))
+            return residual + self._from_coefficients(self._factorize(system).solve(right))
         except RuntimeError:  # Singular.
             return super().newton_step(residual)
+
+    def _factorize(self, system: Any) -> Any:
+        n, m = self.values.shape
+        if self.gamma.space.domain.n_dims > 1 or system.shape[0] != n * m:
+            return splu(sparse.csc_array(system))
+        by_state = np.arange(n * m).reshape(m, n).T.ravel()
+        by_knot = np.arange(n * m).reshape(m, self.gamma.function.n_values, -1).T.ravel()
+        return Factors(system, by_state, by_knot)
 
 
 def _form(gamma: Discretization, m: int) -> tuple[Any, int]:
@@ -228,4 +239,4 @@ def newton_pays(gamma: Discretization, m: int) -> bool:
     traits = gamma.operator.traits
     if traits.costly_step and traits.linearizes:
         return True
-    return is_direct(gamma, m) and (form is _Sparse or size <= _CHEAP_DENSE)
+    return form is _Sparse or (form is _Dense and size <= _CHEAP_DENSE)

@@ -25,6 +25,12 @@ class Parts:
     integrator: Any
     box: Box
     seed: int
+    #: The variables that take only the two values on their faces.
+    two_valued: tuple[int, ...] = ()
+    #: Whether the user gave a model with equations, and so expects its policy from ``predict``.
+    predicts_policy: bool = False
+    #: Whether a value function is kept from rising beyond the box.
+    capped: bool = False
 
 
 @dataclass(frozen=True)
@@ -37,6 +43,7 @@ class BoundParts:
     sampler: Any
     integrator: Any
     rule: Rule | None
+    capped: bool
 
 
 @dataclass(frozen=True)

@@ -27,6 +27,8 @@ _ROUNDING = 8 * EPS
 _LEAST_RESIDUAL = EPS / 2
 #: A shorter move, or a smaller residual, has too few digits to estimate a rate or a gain from.
 _FEW_DIGITS = 1e-11
+#: Differences cannot tell a mode with a larger gain from one that does not move at all.
+_NEUTRAL = 1e8
 #: A part of the iterate that is smaller than this gives no direction.
 _NO_DIRECTION = 1e-13
 #: The size of f is that of its first steps, since the start itself may be zero.
@@ -45,6 +47,8 @@ _ROUNDING_RESIDUAL, _ROUNDING_STEPS = 2 * EPS, 2
 _HOPE_STEPS, _HOPE_GAIN, _HOPE_INTERVAL = 100, 0.1, 25
 #: With a smaller residual it is at its noise floor instead, which is a result.
 _HOPE_FLOOR = 1e-8
+#: A residual that has grown over this many plain steps is a drift, and not one step's overshoot.
+_DRIFT_STEPS = 10
 
 
 class Verdict(StrEnum):
@@ -157,6 +161,8 @@ class Monitor:
 
     def _estimate(self) -> float:
         measured = 1.0 if self._spectrum is None else self._spectrum.gain
+        if measured > _NEUTRAL and self._residual <= _ROUNDING:
+            measured = 1.0  # A line of fixed points, as for a density, and this is one of them.
         # Adding a constant to a value function is a mode that need not show up in the steps.
         gain = max([measured, 1 / (1 - self._known_rate), *self._gains])
         return SAFETY * gain * self._spread * max(self._residual, _LEAST_RESIDUAL)
@@ -244,6 +250,12 @@ class Monitor:
         recent = np.array([entry.residual for entry in self._history[-_STALL_STEPS:]])
         trend = abs(np.sign(np.diff(recent)).mean())
         return bool(np.median(recent) < _NOISE_LEVEL and trend < _TREND)
+
+    def drifting(self) -> bool:
+        """Whether plain steps have been leading away, which shorter ones would do as well."""
+        recent = self._history[-min(_DRIFT_STEPS, self._n_steps) :]
+        plain = len(recent) == _DRIFT_STEPS and not any(entry.accelerated for entry in recent)
+        return plain and recent[-1].residual > recent[0].residual
 
     def hopeless(self) -> bool:
         """Whether progress has ceased so far from a solution that another start is a better bet."""

@@ -10,9 +10,16 @@ from ._binding import (
     make_estimator,
     make_rule,
     make_sampler,
+    operator_for,
 )
 from ._capabilities import Capabilities, Sampling
-from ._defaults import coarse_approximator, default_approximators, linear_outside, scoring_rule
+from ._defaults import (
+    coarse_approximator,
+    default_approximators,
+    linear_outside,
+    n_shocks,
+    scoring_rule,
+)
 
 __all__ = [
     "SAMPLER",
@@ -29,5 +36,7 @@ __all__ = [
     "make_estimator",
     "make_rule",
     "make_sampler",
+    "n_shocks",
+    "operator_for",
     "scoring_rule",
 ]

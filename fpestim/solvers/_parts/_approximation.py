@@ -36,16 +36,22 @@ class Approximation(NodeAware):
 
     A maximiser seeks out any place where a fit is too high, such as far from the states, where a
     kernel returns to its mean. If ``guarded``, a regressor that does not say how it extrapolates
-    is therefore continued along a straight line, from a little beyond the states.
+    is therefore continued along a straight line, from a little beyond the states. Even a tangent
+    can promise a gain without end. If ``capped``, f is nowhere higher than on the nearest face.
     """
 
     def __init__(
-        self, estimator: Any, space: StateSpace, guarded: bool = False, n_outputs: int = 0
+        self,
+        estimator: Any,
+        space: StateSpace,
+        guarded: bool = False,
+        n_outputs: int = 0,
+        capped: bool = False,
     ) -> None:
         self.estimator, self.space = estimator, space
         self.n_values = 1 if space.chain is None else len(space.chain.values)
         self.n_outputs = n_outputs  # Zero until the first fit.
-        self.can = Capabilities.of(estimator)
+        self.can, self.capped = Capabilities.of(estimator), capped
         self._guarded = guarded and not (self.can.extrapolates or self.can.has_basis)
         self._refit: Callable[..., None] | None = None
         self._refit_smoothly: Callable[..., None] | None = None
@@ -113,10 +119,31 @@ class Approximation(NodeAware):
         with config_context(assume_finite=not first, skip_parameter_validation=not first):
             self.estimator.fit(self._X.copy(), squeeze_outputs(Y).copy())
 
+    def uncapped(self) -> "Approximation":
+        """The same fit, for evaluation only."""
+        return Approximation(self.estimator, self.space, n_outputs=self.n_outputs)
+
+    def _within_cap(self, X: Array) -> Array:
+        """The points at which f has the values that it is capped to at ``X``."""
+        box = self.space.domain
+        nearest = np.array(X)
+        nearest[:, : box.n_dims] = np.clip(X[:, : box.n_dims], box.lower, box.upper)
+        rows = np.flatnonzero((nearest != X).any(1))
+        if len(rows):
+            falls = rows[~(self._values(X[rows], 1) > self._values(nearest[rows], 1))[:, 0]]
+            nearest[falls] = X[falls]
+        return nearest
+
     def __call__(self, X: Array, n_nodes: int = 1) -> Array:
+        return self._values(self._within_cap(X), 1) if self.capped else self._values(X, n_nodes)
+
+    def _values(self, X: Array, n_nodes: int) -> Array:
         chain = self.space.chain
         if chain is None:
             return self._evaluate(X, n_nodes)
+        if self.can.evaluates_outputs and self._trusted is None:
+            outputs = chain.index_of(X)[:, None] * self.n_outputs + np.arange(self.n_outputs)
+            return self.estimator.evaluate_outputs(X[:, : -chain.n_dims], outputs)
 
         def block(rows: slice) -> Array:
             values = self._evaluate(X[rows, : -chain.n_dims], 1)
@@ -156,7 +183,7 @@ class Approximation(NodeAware):
 
     def basis_matrix(self, X: Array) -> Any:
         """The basis at full states, dense or sparse, with one copy per value of the chain."""
-        chain = self.space.chain
+        chain, X = self.space.chain, self._within_cap(X) if self.capped and self.n_outputs else X
         if chain is None:
             return self.estimator.basis_matrix(X)
         basis, index = self.estimator.basis_matrix(X[:, : -chain.n_dims]), chain.index_of(X)

@@ -8,8 +8,8 @@ from sklearn.base import clone
 from ..._estimators import derive_seed, fill_in, working_copy
 from ..._numerics.arrays import Array, cartesian
 from ...integrators import RealizedShock, Rule
-from ...operators import BoundOperator, Operator
-from ...problems._models import Model
+from ...operators import BoundOperator, Operator, TimeIteration, ValueIteration
+from ...problems import BellmanModel, EquilibriumModel
 from ...problems._space import StateSpace
 from ...samplers import FixedStates, RandomChebyshevNodes, SobolSampler
 from ...spaces._box import Box, bounding_box
@@ -20,15 +20,18 @@ from ._defaults import default_integrator, default_n_states
 APPROXIMATOR, SAMPLER, INTEGRATOR = range(3)
 
 
+def operator_for(problem: Any) -> Any:
+    """The operator to start with, if a model was given in place of one."""
+    if isinstance(problem, BellmanModel):
+        return ValueIteration(problem)
+    return TimeIteration(problem) if isinstance(problem, EquilibriumModel) else problem
+
+
 def bind_operator(operator: Any, X: Any = None) -> BoundOperator:
     if not isinstance(operator, Operator):
-        hint = (
-            "TimeIteration(model)"
-            if isinstance(operator, Model)
-            else "FunctionOperator(func, domain)"
-        )
         raise TypeError(
-            f"operator must be an instance of Operator, such as {hint}; got {operator!r}."
+            "operator must be a model or an instance of Operator, such as TimeIteration(model) or "
+            f"FunctionOperator(func, domain); got {operator!r}."
         )
     bound = operator.bind(X)
     if not isinstance(bound, BoundOperator):

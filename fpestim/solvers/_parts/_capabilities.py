@@ -18,6 +18,7 @@ class Capabilities:
     prepares: bool
     evaluates: bool
     evaluates_nodes: bool
+    evaluates_outputs: bool
     has_basis: bool
     sets_coefficients: bool
     #: Whether it says what happens beyond its domain.
@@ -31,6 +32,7 @@ class Capabilities:
             "prepares": "prepare",
             "evaluates": "evaluate",
             "evaluates_nodes": "evaluate_nodes",
+            "evaluates_outputs": "evaluate_outputs",
             "has_basis": "basis_matrix",
             "sets_coefficients": "set_coefficients",
             "extrapolates": "extrapolate",

@@ -9,10 +9,18 @@ from ..._numerics.random import sobol_points
 from ...approximators import ChebyshevCollocation, LassoProjection, PEARegression, SplineCollocation
 from ...approximators._table import Table
 from ...bases import ChebyshevBasis
-from ...integrators import GaussHermite, GaussLegendre, MonomialRule, QuasiMonteCarlo, Rule
+from ...integrators import (
+    GaussHermite,
+    GaussLegendre,
+    MonomialRule,
+    QuasiMonteCarlo,
+    Rule,
+    Trapezoid,
+)
 from ...operators import BoundOperator
 from ...problems._space import StateSpace
 from ...spaces import Box, Normal
+from ...spaces._laws import SciPyLaw
 from ._capabilities import Sampling
 
 
@@ -98,22 +106,33 @@ def default_integrator(space: StateSpace, seed: int) -> Any:
     return MonomialRule(5 if law.rank <= 5 and space.domain.n_dims <= 12 else 3)
 
 
+#: Nodes per shock for scoring, by the number of shocks.
+_SCORING_LEGENDRE, _SCORING_TRAPEZOID = {1: 64, 2: 24, 3: 10, 4: 6}, {0: 1, 1: 60, 2: 16}
+_SCORING_HERMITE = {3: 7, 4: 5, 5: 4, 6: 3}
+
+
+def n_shocks(law: Any) -> int:
+    """How many independent continuous variables generate a law."""
+    if isinstance(law, Normal):
+        return law.rank
+    return law.n_dims if isinstance(law, Box | SciPyLaw) else 0
+
+
 def scoring_rule(space: StateSpace) -> Rule | None:
     """An accurate rule with positive weights, which depends on the shocks alone."""
     law = space.law
     if law is None:
         return None
+    s = n_shocks(law)
+    if isinstance(law, Box) and s in _SCORING_LEGENDRE:
+        return GaussLegendre(_SCORING_LEGENDRE[s]).rule(law)
     if isinstance(law, Box):
-        s = law.n_dims
-        sizes = {1: 64, 2: 24, 3: 10, 4: 6}
-        return (GaussLegendre(sizes[s]) if s <= 4 else QuasiMonteCarlo(4096, random_state=0)).rule(
-            law
-        )
-    if not isinstance(law, Normal):
-        return GaussHermite(25).rule(law)
-    s = law.rank
-    if s <= 6:
-        return GaussHermite((1, 16, 10, 7, 5, 4, 3)[s]).rule(law)
+        return QuasiMonteCarlo(4096, random_state=0).rule(law)
+    if s in _SCORING_TRAPEZOID:
+        return Trapezoid(_SCORING_TRAPEZOID[s]).rule(law)
+    if s in _SCORING_HERMITE:
+        return GaussHermite(_SCORING_HERMITE[s]).rule(law)
+    assert isinstance(law, Normal)
     # Mirrored and whitened, these points are exact to degree 3, and close beyond it.
     half = Normal(std=np.ones(s)).from_uniform(sobol_points(max(128, 2 * s), s, 0))
     half = np.linalg.solve(np.linalg.cholesky(half.T @ half / len(half)), half.T).T

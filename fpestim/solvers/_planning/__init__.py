@@ -1,4 +1,6 @@
-"""Which attempts a ``fit`` makes: usually one, and more only where the defaults call for it."""
+"""Which attempts a ``fit`` makes: solve, assess, and refine or say what is wrong."""
+
+from collections.abc import Callable
 
 from .._attempts import Services, run
 from ._assess import Assessed, assess
@@ -8,9 +10,10 @@ from ._request import Request
 __all__ = ["Assessed", "Request", "solve"]
 
 
-def solve(request: Request, services: Services) -> Assessed:
+def solve(request: Request, services: Services, report: Callable[[Assessed], None]) -> Assessed:
     """The best outcome, which is a failure only if all are."""
     outcomes: list[Assessed] = []
     while attempt := plan(request, outcomes):
         outcomes.append(assess(run(attempt, services)))
+        report(outcomes[-1])
     return best(request, outcomes)

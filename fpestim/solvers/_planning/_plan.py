@@ -4,30 +4,49 @@ The attempts with one approximator make a stage; they differ in their start. A r
 of the request and the outcomes so far. The first that proposes an attempt decides.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
+
+from ...approximators import ChebyshevCollocation
 from ...exceptions import DivergenceError
-from .._attempts import Attempt, Failure, FromInit, FromSolution, Result
-from ._assess import Assessed, accuracy, is_resolved
+from .._accuracy import MAX_MESH_DIMS
+from .._attempts import (
+    Attempt,
+    Failure,
+    FromInit,
+    FromOtherOperator,
+    FromRoughSolution,
+    FromSolution,
+    Start,
+)
+from .._parts import linear_outside
+from .._refinement import Refiner, assessment_work, first_approximators, step_work
+from ._assess import Assessed
 from ._request import Request
 
+#: From a nearby solution, an accelerated run that needs more steps is not on its way to a better
+#: one.
+_REFINEMENT_STEPS = 100
+#: The same for policy iteration, whose steps gain more.
+_POLICY_STEPS = 30
+
+#: If the box may be widened, a smaller error from beyond it is taken at its word.
+_SPURIOUS = 0.1
+
 Outcomes = list[Assessed]
+Rule = Callable[[Request, Outcomes], Attempt | None]
 
 
 def plan(request: Request, outcomes: Outcomes) -> Attempt | None:
     if not outcomes:
         return request.ways(0)[0] if request.saved is None else request.resumption(request.saved)
-    rules = (
-        try_another_start,
-        seek_the_stable_root,
-        persist_when_all_gave_up,
-        try_the_next_approximator,
-        ask_a_second_opinion,
-    )
-    attempt = next(filter(None, (rule(request, outcomes) for rule in rules)), None)
-    if attempt and any(o.attempt.stage < attempt.stage and not o.failed for o in outcomes):
-        return replace(attempt, saved=False)  # Meanwhile the checkpoint keeps the first opinion.
-    return attempt
+    # Once there is a first solution, every further attempt changes something about it.
+    rules: tuple[Rule, ...] = (leave_a_spurious_root, refine)
+    if not outcomes[-1].attempt.changes:
+        rules = (*_FINDING_A_SOLUTION, *rules)
+    return next(filter(None, (rule(request, outcomes) for rule in rules)), None)
 
 
 def try_another_start(request: Request, outcomes: Outcomes) -> Attempt | None:
@@ -41,7 +60,7 @@ def try_another_start(request: Request, outcomes: Outcomes) -> Attempt | None:
 def seek_the_stable_root(request: Request, outcomes: Outcomes) -> Attempt | None:
     """If paths leave the box, either it is misplaced or this root is not the stable one."""
     last = outcomes[-1]
-    if not _strayed(request, _stage(outcomes)) or (last.converged and last.sound):
+    if not _strayed(request, _stage(outcomes)) or (last.converged and not last.leaves_box):
         return None
     ways = (way for way in _ways_left(request, last) if way.start.seeks_stable_root)
     return next((replace(way, may_give_up=True) for way in ways), None)
@@ -66,38 +85,117 @@ def try_the_next_approximator(request: Request, outcomes: Outcomes) -> Attempt |
     return request.ways(stage + 1)[0] if _divergences(outcomes) else None
 
 
-def ask_a_second_opinion(request: Request, outcomes: Outcomes) -> Attempt | None:
-    """A spline follows a series that has not resolved its function, or a suspect value."""
-    if outcomes[-1].attempt.stage > 0 or request.last_stage == 0 or request.reopens:
+_FINDING_A_SOLUTION = (
+    try_another_start,
+    seek_the_stable_root,
+    persist_when_all_gave_up,
+    try_the_next_approximator,
+)
+
+
+def leave_a_spurious_root(request: Request, outcomes: Outcomes) -> Attempt | None:
+    """A value that feeds on its own extrapolation solves the equations, but not the problem.
+
+    Its error comes from beyond the box. A broken line, or in many variables a plane, is the
+    start that is least likely to lead there again; a tangent is the extrapolation that is.
+    """
+    solutions, operator = _solutions(request, outcomes), request.parts.operator
+    if not solutions or not request.refines or request.start or not operator.traits.maximizes:
         return None
-    first = _kept(request, outcomes)
-    if first is None or not isinstance(first.result, Result):
+    first, restarts = solutions[0], solutions[1:]
+    if any(one.attempt.changes != {"start"} for one in restarts) or not first.converged:
         return None
-    fit = first.result.fit
-    maximizes = fit.operator.traits.maximizes
-    trusted = fit.simulated or (is_resolved(first.result) and (first.sound or not maximizes))
-    if trusted or fit.ending.reason == "max_iter":
+    assert request.target is not None
+    suspect = _SPURIOUS if request.freedom.box else request.target.limit
+    assessment = min((one.as_round for one in solutions), key=lambda one: one.error).judgement
+    if assessment is None or not assessment.assessment.sources["domain"] > max(
+        suspect, assessment.assessment.error / 2
+    ):
         return None
-    if maximizes:  # It would seize on the series' ripples, and can make them permanent.
-        return request.ways(1)[0]
-    attempt = request.attempt(1, FromSolution(fit.function))
-    return replace(attempt, way=len(request.ways(1)), may_give_up=True)
+    d = operator.space.domain.n_dims
+    safe = first_approximators(operator)[-1] if d <= MAX_MESH_DIMS else ChebyshevCollocation(1)
+    parts, tamer = first.attempt.parts, linear_outside(first.attempt.parts.approximator)
+    ways = [replace(first.attempt, start=FromRoughSolution(safe))] * (
+        not first.fit.piecewise_linear
+    )
+    if tamer is not None and not request.freedom.family:
+        ways.append(replace(ways[0], parts=replace(parts, approximator=tamer), tangent=True))
+    if len(restarts) >= len(ways):
+        return None
+    return replace(
+        ways[len(restarts)],
+        changes=frozenset({"start"}),
+        step_limit=_POLICY_STEPS,
+        may_give_up=True,
+    )
+
+
+def refine(request: Request, outcomes: Outcomes) -> Attempt | None:
+    """Solve again, from the last solution, with the parts that the assessment blames made finer."""
+    solutions = _solutions(request, outcomes)
+    if not solutions or not request.refines or solutions[0].fit.ending.reason == "max_iter":
+        return None
+    assert request.target is not None
+    refiner, rounds = Refiner(request.freedom, request.target), [o.as_round for o in solutions]
+    if not rounds[0].error > request.target.goal:
+        return None
+    trials = {outcome: one.trials for outcome, one in zip(solutions, rounds)}
+    spent = sum(_work(outcome, trials.get(outcome)) for outcome in outcomes)
+    proposal = refiner.propose(rounds, spent)
+    if proposal is None:
+        return None
+    maximizes = request.parts.operator.traits.maximizes
+    start: Start = FromSolution(proposal.start.function)
+    if "operator" in proposal.changes:
+        start = FromOtherOperator(proposal.start.policy)
+    elif not proposal.start_error < 1 and ("spline" in proposal.changes or not maximizes):
+        # That is no solution at all, and may hold a root from which there is no way back.
+        start = request.start or _afresh(outcomes, solutions[0])
+    affordable = int(min(proposal.n_steps, request.settings.max_iter))
+    if request.settings.acceleration is not None:
+        affordable = min(
+            affordable, _POLICY_STEPS if request.iterates_on_policies else _REFINEMENT_STEPS
+        )
+    return replace(
+        solutions[0].attempt,
+        parts=proposal.parts,
+        start=start,
+        may_give_up=True,
+        step_limit=affordable,
+        changes=proposal.changes,
+    )
+
+
+def _afresh(outcomes: Outcomes, first: Assessed) -> Start:
+    """The operator's own start; or, if that has failed, the one that gave the first solution."""
+    starts = [outcome.attempt.start for outcome in outcomes if outcome.failed]
+    tried = any(isinstance(start, FromInit) and start.init is None for start in starts)
+    return first.attempt.start if tried else FromInit(None)
 
 
 def best(request: Request, outcomes: Outcomes) -> Assessed:
-    """The solution to return; or, if there is none, the failure that says the most."""
-    stages = sorted({outcome.attempt.stage for outcome in outcomes})
-    kept = [_kept(request, [o for o in outcomes if o.attempt.stage == stage]) for stage in stages]
-    opinions = [outcome for outcome in kept if outcome is not None]
-    if not opinions:
+    """The most accurate solution; or, if there is none, the failure that says the most."""
+    solutions = _solutions(request, outcomes)
+    if not solutions:
         return min(outcomes, key=_vagueness)
-    opinions = [opinions[0], *(second for second in opinions[1:] if second.converged)]
-    return opinions[0] if len(opinions) == 1 else max(opinions, key=_merit)
+    if len(solutions) == 1:
+        return solutions[0]
+    return min(solutions, key=lambda outcome: np.nan_to_num(outcome.as_round.error, nan=np.inf))
 
 
-def _merit(outcome: Assessed) -> tuple[bool, float]:
-    assert isinstance(outcome.result, Result)
-    return outcome.sound, accuracy(outcome.result)
+def _solutions(request: Request, outcomes: Outcomes) -> Outcomes:
+    """The first solution, if there is one, and all refinements of it."""
+    first = [outcome for outcome in outcomes if not outcome.attempt.changes]
+    kept = _kept(request, _stage(first))
+    return [] if kept is None else [kept, *outcomes[len(first) :]]
+
+
+def _work(outcome: Assessed, trials: float | None) -> float:
+    parts, result = outcome.attempt.parts, outcome.result
+    if isinstance(result, Failure):
+        return result.n_steps * step_work(parts, trials)
+    n_steps = len(result.fit.ending.progress.history)
+    return n_steps * step_work(parts, trials) + assessment_work(parts, trials)
 
 
 def _vagueness(outcome: Assessed) -> tuple[bool, bool]:
@@ -124,7 +222,7 @@ def _divergences(outcomes: Outcomes) -> list[Failure]:
 
 def _strayed(request: Request, stage: Outcomes) -> Assessed | None:
     """The first root that the solver found by itself, and whose paths leave the box."""
-    if request.start is not None or request.reopens:
+    if request.start is not None or request.reopens or request.parts.operator.traits.maximizes:
         return None
     return next((outcome for outcome in stage if outcome.converged and outcome.leaves_box), None)
 
@@ -133,5 +231,5 @@ def _kept(request: Request, stage: Outcomes) -> Assessed | None:
     """The solution that a stage ends with, if it has any."""
     solved = [outcome for outcome in stage if not outcome.failed]
     if strayed := _strayed(request, stage):
-        return next((o for o in solved if o.converged and o.sound), strayed)
+        return next((o for o in solved if o.converged and not o.leaves_box), strayed)
     return min(solved, key=lambda outcome: outcome.stalled, default=None)

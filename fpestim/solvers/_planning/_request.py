@@ -5,10 +5,11 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-from ...approximators import ChebyshevCollocation
+from ...approximators import ChebyshevCollocation, SplineCollocation
 from ...operators._equilibrium import BoundTimeIteration
 from ...operators._rest import reward_at_rest
 from ...problems._equations import BellmanEquations, EquilibriumEquations
+from .._accuracy import Target
 from .._attempts import (
     AfterTimeIteration,
     Attempt,
@@ -20,6 +21,10 @@ from .._attempts import (
 )
 from .._discretization import Parts, Settings
 from .._parts import Capabilities, coarse_approximator, default_approximators, linear_outside
+from .._refinement import Freedom, first_approximators, with_reachable_states
+
+#: Newton's method with a series that needs more steps has met a kink, or a spurious mode.
+_BOUNDED_SERIES_STEPS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,13 +35,31 @@ class Request:
     settings: Settings
     start: Start | None
     saved: Record | None
+    target: Target | None
     _ways: dict[int, list[Attempt]] = field(default_factory=dict, init=False)
 
     @cached_property
     def approximators(self) -> list[Any]:
         """One for each stage."""
         parts = self.parts
+        if self.refines and self.freedom.family:
+            return first_approximators(parts.operator)
         return default_approximators(parts.operator, parts.approximator, parts.sampler)
+
+    @cached_property
+    def freedom(self) -> Freedom:
+        return Freedom.of(self.parts)
+
+    @property
+    def refines(self) -> bool:
+        """A stored solution is refined only toward an accuracy that the user names."""
+        return self.target is not None and (self.target.given or not self.reopens)
+
+    @property
+    def iterates_on_policies(self) -> bool:
+        """Whether the steps are Newton's on a Bellman equation."""
+        fast = self.settings.acceleration in ("auto", "newton")
+        return fast and self.parts.operator.traits.monotone
 
     @property
     def last_stage(self) -> int:
@@ -52,6 +75,8 @@ class Request:
         parts = replace(
             self.parts, approximator=linear_outside(approximator) if tangent else approximator
         )
+        if self.refines and self.freedom.family:
+            parts = with_reachable_states(parts)
         return Attempt(parts, start, self.settings, stage=stage, tangent=tangent)
 
     def ways(self, stage: int) -> list[Attempt]:
@@ -63,18 +88,51 @@ class Request:
     def _list_ways(self, stage: int) -> list[Attempt]:
         approximator, given = self.approximators[stage], self.start or FromInit(None)
         ways = [self.attempt(stage, start) for start in self._starts(approximator, given)]
-        if self.parts.operator.equations is not None and linear_outside(approximator) is not None:
+        equations = self.parts.operator.equations
+        if (
+            self.refines
+            and stage < self.last_stage
+            and isinstance(approximator, ChebyshevCollocation)
+        ):
+            # Bounds make kinks, for which the spline that follows is a better bet than more starts.
+            bounded = equations is not None and equations.has_bounds
+            if self.freedom.family and bounded and self.settings.acceleration is not None:
+                return [
+                    replace(way, way=number, may_give_up=True, step_limit=_BOUNDED_SERIES_STEPS)
+                    for number, way in enumerate(ways[: 1 + self.iterates_on_policies])
+                ]
+        if equations is not None and linear_outside(approximator) is not None:
             ways.append(self.attempt(stage, given, tangent=True))
+        if (
+            self.refines
+            and self.freedom.family
+            and stage == self.last_stage
+            and self.parts.operator.traits.monotone
+            and isinstance(approximator, SplineCollocation)
+        ):
+            # With a cap, a broken line's value is a contraction whatever the model.
+            ways[1:] = [replace(ways[0], parts=replace(ways[0].parts, capped=True))]
+            ways[0] = replace(
+                ways[0], step_limit=_BOUNDED_SERIES_STEPS if self.iterates_on_policies else None
+            )
         return [
             replace(way, way=number, may_give_up=way is not ways[-1] or stage < self.last_stage)
             for number, way in enumerate(ways)
         ]
 
     def resumption(self, saved: Record) -> Attempt:
-        stage = min(saved.stage, self.last_stage)
-        attempt = self.attempt(stage, FromRecord(saved, self.settings.tol), saved.tangent)
+        choices = saved.choices
+        stage = min(choices.stage, self.last_stage)
+        parts, start = self.parts, FromRecord(saved, self.settings.tol)
+        usual = default_approximators(parts.operator, parts.approximator, parts.sampler)
+        parts = replace(parts, approximator=usual[min(choices.stage, len(usual) - 1)])
+        parts = choices.applied_to(parts, self.parts.approximator is None or self.freedom.size)
+        if choices.tangent and (tamer := linear_outside(parts.approximator)) is not None:
+            parts = replace(parts, approximator=tamer)
         # It comes before all other ways, which remain open should it fail.
-        return replace(attempt, way=-1, may_give_up=stage < self.last_stage)
+        return Attempt(
+            parts, start, self.settings, True, stage=stage, way=-1, tangent=choices.tangent
+        )
 
     def _starts(self, approximator: Any, given: Start) -> Iterator[Start]:
         operator, equations = self.parts.operator, self.parts.operator.equations

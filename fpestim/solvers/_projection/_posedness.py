@@ -59,7 +59,7 @@ class Structure:
             )
 
 
-def check_conditions(conditions: Differentiated, coef: Array) -> None:
+def check_conditions(conditions: Differentiated, coef: Array, quiet: bool) -> None:
     """Refuse conditions that no coefficients satisfy; warn if they are only nearly compatible."""
     constraints, violation = Constraints(conditions, coef), conditions(coef)[:, 0]
     left = violation + constraints.matrix @ constraints.correction(violation)
@@ -71,10 +71,10 @@ def check_conditions(conditions: Differentiated, coef: Array) -> None:
             "agree "
             "in theory, use fewer of them or a richer approximator."
         )
-    if worst > 1e-6:
+    if worst > 1e-6 and not quiet:
         warnings.warn(
             "There are more conditions than the approximator can meet; they hold to "
             f"{abs(left).max():.1e}.",
             UserWarning,
-            stacklevel=4,
+            stacklevel=5,
         )

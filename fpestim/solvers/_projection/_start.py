@@ -56,6 +56,7 @@ def _rough_policy(operator: Any, function: Approximation, integrator: Any, seed:
         TimeIteration(operator.equations.model),
         series,
         integrator=integrator,
+        accuracy=None,
         tol=1e-3,
         random_state=seed,
     )

@@ -8,11 +8,15 @@ import numpy as np
 from scipy import linalg, sparse
 
 from ..._numerics.arrays import Array, cartesian
+from ..._numerics.splines import SplineAxis
 from ..._numerics.terms import selected_table
 from ...integrators import GaussLegendre, Integrator, QuasiMonteCarlo, Rule
 from ...samplers import ChebyshevGrid
 from ...spaces import Box
 from .._parts import Approximation
+
+#: The share of a gap by which a collocation point is moved off an end.
+_INWARD = 0.05
 
 
 def dense(matrix: Any) -> Array:
@@ -75,6 +79,24 @@ def _independent_rows(rows: Array, count: int) -> Array:
     return np.sort(linalg.qr(rows.T, mode="r", pivoting=True)[1][:count])
 
 
+def _fewer_nodes(function: Approximation, lost: list[int], p: int) -> list[Array]:
+    """For each equation in one variable, the nodes of the space that its highest derivative is in.
+
+    That derivative is then interpolated stably, at whichever end the conditions stand.
+    """
+    if function.degrees is not None:
+        return [ChebyshevGrid(p - k).sample(function.estimator.domain_) for k in lost]
+    if function.knots is None:
+        return []
+    knots, degree = function.knots[0], int(np.max(function.estimator.degree))
+    if max(lost) + np.unique(knots, return_counts=True)[1].max() > degree + 1:
+        return []  # That derivative is not a function.
+    points = [SplineAxis(knots, degree - k).nodes() for k in lost]
+    for x in points:  # Off the ends, where the conditions stand.
+        x[[0, -1]] += _INWARD * (x[[min(1, len(x) - 1), -min(2, len(x))]] - x[[0, -1]])
+    return [x[:, None] for x in points]
+
+
 def collocate(
     function: Approximation, X: Array, own: bool, lost: list[int], free: Array | None, taken: Array
 ) -> Projection:
@@ -94,8 +116,8 @@ def collocate(
     if not own and n > p:
         return Projection(X, np.ones(n))
     points = [X] * len(counts) if all(count == n for count in counts) else []
-    if own and space.n_dims == 1 and any(lost) and function.degrees is not None:
-        points = [ChebyshevGrid(count).sample(function.estimator.domain_) for count in counts]
+    if own and space.n_dims == 1 and any(lost) and (fewer := _fewer_nodes(function, lost, p)):
+        points = fewer
         # At a condition's own point, such as a steady state, the equation may only repeat it.
         if abs(np.vstack(points) - taken.T).min(initial=np.inf) < 1e-9 * space.domain.half_width[0]:
             points = []

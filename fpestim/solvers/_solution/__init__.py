@@ -1,11 +1,13 @@
 """What a solve leaves behind, and what can be done with it."""
 
 from ._coverage import check_coverage, outside, suggest_box, warn_about_domain
-from ._fit import Ending, Fit, Horizon, digits
+from ._fit import SOURCES, Assessment, Ending, Fit, Horizon, digits
 from ._simulation import ImpulseResponse, Moments, Simulation, run_paths
 from ._solution import Solution, SolutionMethods, fit_of, start_paths
 
 __all__ = [
+    "SOURCES",
+    "Assessment",
     "Ending",
     "Fit",
     "Horizon",

@@ -13,11 +13,16 @@ from ...integrators import Rule
 from ...operators import Batch, BoundOperator
 from ...operators._batch import Function
 from ...problems._space import StateSpace
+from ...spaces import Box
 from .._monitors import Progress
 from .._parts import Approximation, scoring_rule
 
 HISTORY = np.dtype([("residual", float), ("error", float), ("accelerated", bool)])
 
+SOURCES = ("iteration", "approximation", "integration", "domain")
+
+#: An output below this share of the largest is zero, and is measured against that.
+_DROWNED = 1e-12
 #: The size of f is read at this many training states at most.
 _SIZING_STATES = 2000
 
@@ -32,6 +37,8 @@ class Ending:
     tol: float = 0.0
     #: Whether ``progress.rate`` is that of the operator's plain iteration.
     iterated: bool = False
+    #: The size of the first iterates, beside which f may have vanished.
+    start_size: float = 0.0
 
     @property
     def converged(self) -> bool:
@@ -40,6 +47,21 @@ class Ending:
     @property
     def history(self) -> Array:
         return np.array(list(self.progress.history), dtype=HISTORY)
+
+
+@dataclass(frozen=True, eq=False)
+class Assessment:
+    """The estimated distance to the true solution, its parts, and the state where it is largest."""
+
+    error: float
+    sources: dict[str, float]
+    state: Array
+    #: Why the error is infinite or unknown, if it is.
+    obstacle: str = ""
+
+    @property
+    def largest_source(self) -> str:
+        return max(self.sources, key=self.sources.__getitem__)
 
 
 @dataclass(frozen=True)
@@ -68,6 +90,29 @@ class Fit:
     simulated: bool = False
     realized: Array | None = None
     horizon: Horizon | None = None
+    #: The box that was solved on, if it is not the problem's own.
+    box: Box | None = None
+    #: The variables that take only the two values on their faces.
+    two_valued: tuple[int, ...] = ()
+    #: Whether ``predict`` gives the policy although f is something else.
+    predicts_policy: bool = False
+    assessment: Assessment | None = None
+
+    @property
+    def solved_box(self) -> Box:
+        return self.space.domain if self.box is None else self.box
+
+    def promises(self, X: Array) -> Array:
+        """Which states lie in the user's box."""
+        return _within(self.space.domain, X)
+
+    def beyond(self, X: Array) -> Array:
+        """At which states f is extrapolated."""
+        return ~_within(self.solved_box, X)
+
+    @property
+    def piecewise_linear(self) -> bool:
+        return self.function.knots is not None and np.max(self.function.estimator.degree) <= 1
 
     @property
     def space(self) -> StateSpace:
@@ -90,8 +135,19 @@ class Fit:
 
     @cached_property
     def size(self) -> Array:
-        """The largest value of each output."""
-        return abs(self.function(self.states[:_SIZING_STATES])).max(0)
+        """The largest value of each output, in the user's box."""
+        states = self.states[:: -(-len(self.states) // _SIZING_STATES)]
+        if self.box is not None:
+            d, domain = self.box.n_dims, self.space.domain
+            states = np.hstack([np.clip(states[:, :d], domain.lower, domain.upper), states[:, d:]])
+        return abs(self.function(states)).max(0)
+
+    @cached_property
+    def scale(self) -> Array:
+        """``size``, made safe to divide by."""
+        floor = _DROWNED * max(self.size.max(), self.ending.start_size)
+        typical = self.equations.scale if self.operator.traits.represents == "policy" else 1.0
+        return np.where(self.size > floor, self.size, typical)
 
     def policy_given(self, f: Function) -> Function:
         """The operator's policy under f. Each call starts from the last, so its size is fixed."""
@@ -116,6 +172,15 @@ class Fit:
         functions = self.horizon.functions[first : first + self.horizon.periods_left]
         return map(self.policy_given, functions)
 
+    def periods(self) -> list["Fit"]:
+        """This period of a finite horizon, and each later one."""
+        assert self.horizon is not None
+        functions: Any = self.horizon.functions
+        return [
+            replace(self, function=functions[t], horizon=Horizon(functions, t), assessment=None)
+            for t in range(self.horizon.period, len(functions) - 1)
+        ]
+
     def accurate_batch(self, X: Array) -> Batch:
         """The states, with a rule that does not depend on the solver's."""
         return Batch.of(self.space, X, scoring_rule(self.space))
@@ -139,6 +204,11 @@ class Fit:
         X, batch = self.training_batch()
         with np.errstate(all="ignore"):
             return X, self.operator.step(self.following, batch).reshape(len(X), -1)
+
+
+def _within(box: Box, X: Array) -> Array:
+    inner = X[:, : box.n_dims]
+    return np.all((inner >= box.lower) & (inner <= box.upper), axis=1)
 
 
 def digits(residuals: Array) -> float:

@@ -11,10 +11,11 @@ from numpy.typing import ArrayLike
 from ..._numerics.arrays import Array, map_blocks, squeeze_outputs
 from ..._numerics.random import make_generator
 from ..._validation import check_integer, check_size, describe_state
+from ...exceptions import AccuracyWarning
 from ...problems._space import StateSpace
 from ...spaces import Normal
 from ._coverage import describe_outside, warn_about_domain
-from ._fit import Fit, digits
+from ._fit import SOURCES, Fit, digits
 from ._simulation import ImpulseResponse, Simulation, run_paths
 
 #: Shorter paths have not settled, so where they are says nothing about the box.
@@ -38,7 +39,12 @@ class SolutionMethods(ABC):
 
     def predict(self, X: ArrayLike) -> Array:
         """The function f at the states ``X``: ``(n,)`` for one output, ``(n, m)`` for more."""
-        return squeeze_outputs(self._fitted().function(self._check(X, "predict")))
+        fit = self._fitted()
+        if fit.predicts_policy:
+            return squeeze_outputs(self.policy(self._check(X, "predict")))
+        states = self._check(X, "predict")
+        _warn_between_values(fit, states)
+        return squeeze_outputs(fit.function(states))
 
     def policy(self, X: ArrayLike) -> Array:
         """The model's controls at the states ``X``, ``(n, m)``, within their bounds."""
@@ -188,6 +194,19 @@ def start_paths(
     return np.repeat(x, n_paths // len(x), axis=0), space.draw(n_periods, n_paths, rng)
 
 
+def _warn_between_values(fit: Fit, X: Array) -> None:
+    box = fit.space.domain
+    for j in fit.two_valued:
+        if (abs(abs(box.to_cube(X[:, : box.n_dims])[:, j]) - 1) > 1e-6).any():
+            warnings.warn(
+                f"{(fit.space.names or ())[j]!r} only moves between {box.lower[j]:g} and "
+                f"{box.upper[j]:g}, so the solution is accurate at those values alone. For others, "
+                "give an approximator.",
+                AccuracyWarning,
+                stacklevel=3,
+            )
+
+
 def _check_horizon(fit: Fit, n_periods: int) -> None:
     if fit.horizon is not None and n_periods > fit.horizon.periods_left:
         raise ValueError(
@@ -247,6 +266,17 @@ class Solution(SolutionMethods):
     def approximator_(self) -> Any:
         """The fitted approximator."""
         return self._fit.function.estimator
+
+    @property
+    def solution_error_(self) -> float:
+        """The estimated largest relative distance to the true solution; NaN if not assessed."""
+        return np.nan if self._fit.assessment is None else self._fit.assessment.error
+
+    @property
+    def error_sources_(self) -> dict[str, float]:
+        """The parts of ``solution_error_``, by their source."""
+        assessment = self._fit.assessment
+        return dict.fromkeys(SOURCES, np.nan) if assessment is None else dict(assessment.sources)
 
     @property
     def states_(self) -> Array:

@@ -1,0 +1,42 @@
+"""Linear interpolation on a mesh, constant beyond it: positive weights, and nothing to solve."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._numerics.arrays import Array
+from .._numerics.splines import Local, tensor_local, to_sparse
+
+
+class Tents:
+    """It follows the approximator protocol, on the product of ``axes`` only."""
+
+    def __init__(self, axes: list[Array]) -> None:
+        self.axes = axes
+
+    def prepare(self, X: Array, tuning: Any = None) -> Callable[..., None]:
+        return self._refit
+
+    def _refit(self, Y: Array, tune: bool = False) -> None:
+        self.coef_ = Y.T
+
+    def _local(self, X: Array) -> tuple[Array, Array]:
+        if not self.axes:
+            return np.zeros((1, len(X)), int), np.ones((1, len(X)))
+        parts = [_locate(axis, x) for axis, x in zip(self.axes, X.T)]
+        return tensor_local(parts, [len(axis) for axis in self.axes])
+
+    def evaluate(self, X: Array) -> Array:
+        columns, weights = self._local(X)
+        return np.einsum("mwn,wn->mn", self.coef_.take(columns, axis=1), weights).T
+
+    def basis_matrix(self, X: Array) -> Any:
+        return to_sparse(*self._local(X), int(np.prod([len(axis) for axis in self.axes])))
+
+
+def _locate(axis: Array, x: Array) -> Local:
+    first = np.searchsorted(axis[1:-1], x, "right")
+    left = axis[first]
+    share = np.fmin(np.fmax((x - left) / (axis[first + 1] - left), 0), 1)
+    return first, np.array([1 - share, share])

@@ -1,0 +1,179 @@
+"""What errors in f mean for the user: relative errors of ``predict`` and ``policy``."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..._numerics.arrays import Array
+from ...approximators import SplineCollocation
+from ...operators import Batch
+from ...operators._batch import Function
+from .._parts import Approximation
+from .._solution import Assessment, Fit
+from ._carry import plus
+from ._survey import Survey
+
+#: Covers what lies between the probes, and the linearisation.
+SAFETY = 1.5
+#: A control that stays below this share of its typical size is zero, and is measured against that.
+_VANISHED = 1e-6
+#: The relative step of a second difference, and the relative size below which that is rounding.
+_DIFFERENCE, _NOISE = 1e-4, 1e-13
+#: A slope that changes by this share of itself within that step is at a kink.
+_KINK = 0.1
+#: Between two probes a policy jumps if it moves by this share of its size, and by this many times
+#: as much as it usually does.
+_JUMP, _JUMP_OVER_MEDIAN = 0.15, 4.0
+
+
+@dataclass(frozen=True)
+class Effects:
+    """For each source, the signed relative errors at the probes: of f, and then of the controls."""
+
+    by_source: dict[str, Array]
+    n_outputs: int
+    residual: Array
+    #: The probes at which the answer is promised.
+    promised: Array
+
+    @property
+    def total(self) -> Array:
+        return abs(sum(self.by_source.values())) * self.promised[:, None]
+
+    @property
+    def error_of_f(self) -> float:
+        return float(self.total[:, : self.n_outputs].max())
+
+    @property
+    def per_state(self) -> Array:
+        return np.maximum(self.total.max(1), self.residual * self.promised)
+
+
+def measure(
+    fit: Fit, survey: Survey, errors: dict[str, Array], shifts: dict[str, Array], promised: Array
+) -> Effects:
+    """``errors`` are those of f, and ``shifts`` those of the controls, by source."""
+    size = _control_size(fit, survey, promised) if any(s.size for s in shifts.values()) else 1.0
+    if survey.controls.size:
+        size = np.minimum(size, _reward_scale(fit, survey, promised & survey.valid))
+    by_source = {
+        name: np.nan_to_num(np.hstack([errors[name] / fit.scale, shifts[name] / size]))
+        for name in errors
+    }
+    if fit.predicts_policy:  # Then f itself is never shown.
+        for effect in by_source.values():
+            effect[:, : len(fit.scale)] = 0
+    return Effects(by_source, len(fit.scale), survey.residual, promised & survey.valid)
+
+
+def _control_size(fit: Fit, survey: Survey, promised: Array) -> Array:
+    rows = promised & survey.valid
+    y = survey.controls[rows] if survey.controls.size else fit.policy(survey.X[rows])
+    size, typical = np.fmax.reduce(abs(y), axis=0, initial=0), fit.equations.scale
+    return np.where(size > _VANISHED * typical, size, typical)
+
+
+def _reward_scale(fit: Fit, survey: Survey, rows: Array) -> Array:
+    """The change in each control that would upset its first-order condition by 200%.
+
+    That condition is a Bellman model's unit-free residual. For an elasticity of substitution of
+    one half this change is consumption, whether the control is consumption or saving.
+    """
+    equations, x, y = fit.equations, survey.X[rows], survey.controls[rows]
+    lower, upper = equations.bounds(x)
+    h = _DIFFERENCE * np.minimum(upper - lower, abs(y) + equations.scale)
+    scale = np.full(survey.controls.shape, np.inf)
+    for j, step in enumerate(np.eye(y.shape[1])):
+        below, at, above = (equations.reward(x, y + k * h * step)[:, 0] for k in (-1, 0, 1))
+        slope, bend = abs(above - below) / 2, abs(above - 2 * at + below)
+        smooth = (
+            (bend > _NOISE * abs(at)) & (bend < _KINK * slope) & (y[:, j] + h[:, j] < upper[:, j])
+        )
+        # A marginal reward may pass through zero, and is then no measure of size.
+        typical = np.median(slope[smooth] / h[smooth, j]) * h[:, j] if smooth.any() else 0.0
+        scale[rows, j] = np.where(smooth, 2 * np.maximum(slope, typical) / bend * h[:, j], np.inf)
+    return scale
+
+
+def policy_shifts(
+    fit: Fit, survey: Survey, errors: dict[str, Array], promised: Array
+) -> dict[str, Array]:
+    """How the controls move when f, from which they follow state by state, is corrected."""
+    operator = fit.operator
+    if operator.equations is None or operator.traits.represents in ("policy", "value"):
+        return {name: np.empty((len(survey.X), 0)) for name in errors}
+    batch = Batch.of(fit.space, survey.X[promised], fit.rule)
+
+    def policy(error: Array) -> Array:
+        y = np.zeros((len(survey.X), operator.equations.n_controls))
+        y[promised] = operator.policy(lambda X: fit.function(X) + error[promised], batch)
+        return y
+
+    base = policy(0 * survey.values)
+    return {
+        name: policy(error) - base if error.any() else 0 * base for name, error in errors.items()
+    }
+
+
+class Maximizer:
+    """How the best controls move when next period's value is corrected.
+
+    They are only followed up their own hill. Where another hill would win, the true policy jumps
+    nearby, and the wrong choice loses no more than the error of the value.
+    """
+
+    def __init__(self, fit: Fit, survey: Survey, promised: Array) -> None:
+        self._fit, self._survey, self._rows = fit, survey, promised & survey.valid
+        batch = Batch.of(fit.space, survey.X[self._rows], fit.rule)
+        self._batch = replace(batch, near=survey.controls[self._rows])
+        self._base = self._policy(fit.following)
+
+    def _policy(self, f: Function) -> Array:
+        y = np.zeros_like(self._survey.controls)
+        y[self._rows] = self._fit.operator.policy(f, self._batch)
+        return y
+
+    def shift(self, change: Function) -> Array:
+        return self._policy(plus(self._fit.following, change)) - self._base
+
+    def shift_without_kinks(self, change: Function, axes: list[Array]) -> Array:
+        """For a broken line, on whose kinks a maximiser would stay though the truth has none."""
+        survey, space = self._survey, self._fit.space
+        spline = SplineCollocation(knots=[axis[::2] for axis in axes], degree=2)
+        smooth = Approximation(spline, space)
+        smooth.place(survey.X[:: smooth.n_values, : space.domain.n_dims])
+        smooth.fit(plus(self._fit.following, change)(survey.X))
+        return self._policy(smooth) - self._base
+
+
+def beside_jumps(survey: Survey, axes: list[Array], shift: Any, promised: Array) -> Array:
+    """Where a control's shift only moves a jump in the policy across the probe."""
+    y = survey.controls.reshape(*map(len, axes), -1)
+    largest = np.zeros(y.shape)
+    for j in range(len(axes)):
+        steps = np.nan_to_num(abs(np.diff(y, axis=j)))
+        steps[steps < _JUMP_OVER_MEDIAN * np.median(steps, axis=j, keepdims=True)] = 0
+        for side in ((1, 0), (0, 1)):
+            padding = [side if k == j else (0, 0) for k in range(y.ndim)]
+            largest = np.maximum(largest, np.pad(steps, padding))
+    largest = largest.reshape(shift.shape)
+    size = np.fmax.reduce(abs(survey.controls[promised]), axis=0)
+    return (largest > _JUMP * size) & (abs(shift) < 2 * largest)
+
+
+def conclude(fit: Fit, survey: Survey, effects: Effects) -> Assessment:
+    """The largest error, and each source's share of it."""
+    per_state, promised = effects.per_state, effects.promised
+    sources = {name: abs(e[promised]).max(initial=0) for name, e in effects.by_source.items()}
+    # A residual stems from the rule or from the fit, in the proportion of their defects.
+    own, rule = ((abs(d) / fit.scale).max(1) for d in (survey.defect, survey.rule_defect))
+    by_rule = rule / np.maximum(own + rule, 1e-300)
+    for name, share in (("approximation", 1 - by_rule), ("integration", by_rule)):
+        sources[name] = max(sources[name], (effects.residual * share)[promised].max(initial=0))
+    # The defect includes what the iteration has left undone.
+    undone = min(np.nan_to_num(fit.ending.progress.error, nan=0.0), sources["approximation"])
+    sources = {"iteration": undone, **sources, "approximation": sources["approximation"] - undone}
+    error, total = SAFETY * float(per_state.max()), sum(sources.values()) or 1.0
+    shares = {name: float(error * (part / total)) for name, part in sources.items()}
+    return Assessment(error, shares, survey.X[per_state.argmax()])

@@ -1,0 +1,124 @@
+"""Where on a mesh the error is made, which is where a refinement should go."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._numerics.arrays import Array
+from .._solution import Fit
+from ._carry import Carrier
+from ._effects import SAFETY, Effects
+from ._survey import Survey
+
+#: Errors are weighted by this power, so that the largest few are the ones that are traced.
+_FOCUS = 4
+
+
+@dataclass(frozen=True)
+class Guide:
+    """For each variable: points along it, and the error that is blamed on each."""
+
+    points: list[Array]
+    #: How far to each side a point speaks for.
+    radius: list[Array]
+    #: On the gaps between knots there, for points in the box that was solved on.
+    gaps: list[Array]
+    #: On extrapolating there, for points beyond it; NaN where the problem is not defined.
+    beyond: list[Array]
+
+    @classmethod
+    def merge(cls, guides: list["Guide"]) -> "Guide":
+        fields = (
+            [getattr(guide, name) for guide in guides]
+            for name in ("points", "radius", "gaps", "beyond")
+        )
+        return cls(*([np.concatenate(same) for same in zip(*field)] for field in fields))
+
+
+def trace(
+    fit: Fit, survey: Survey, effects: Effects, axes: list[Array], carrier: Carrier | None
+) -> Guide:
+    """``carrier`` is ``None`` over a finite horizon, where each defect stands for itself."""
+    defect, errors = abs(survey.defect) / fit.scale, effects.per_state
+    outside = fit.beyond(survey.X)
+    weights = (errors / (errors.max() or 1.0)) ** _FOCUS
+    influence = None if carrier is None else carrier.influence(weights / (weights.sum() or 1.0))
+    if influence is None:  # Far from the box, f may be much larger than in it.
+        influence = 1 / np.maximum(abs(survey.values) / fit.scale, 1)
+    felt = (influence * defect).max(1)
+    m = effects.n_outputs
+
+    def largest(source: str, columns: slice = slice(None)) -> float:
+        return abs(effects.by_source[source][effects.promised, columns]).max(initial=0)
+
+    carried = largest("approximation", slice(m) if survey.controls.size else slice(None))
+    direct = np.maximum(defect.max(1) * (not fit.predicts_policy), survey.residual)
+    local = np.maximum(direct * effects.promised, _scaled(felt * ~outside, carried))
+    shape = (*map(len, axes), -1)
+    box = fit.solved_box
+    inner = [(axis >= a) & (axis <= b) for axis, a, b in zip(axes, box.lower, box.upper)]
+    wiggles = _wiggles((survey.defect / fit.scale).reshape(shape), np.ix_(*inner))
+    gaps = [local.reshape(shape) * share for share in _shares(wiggles, m)]
+    if survey.controls.size:
+        misled = abs(effects.by_source["approximation"][:, m:]).max(1) * effects.promised
+        gaps = [
+            np.maximum(blame, _on_slopes(survey, misled, wiggle, axes, j, carrier).reshape(shape))
+            for j, (blame, wiggle) in enumerate(zip(gaps, wiggles))
+        ]
+    if survey.cap_defect[~outside].any():  # The economy is held back, and would go on and on.
+        felt = np.where(outside, survey.cap_defect.max(1) > 0, felt)
+    beyond = _scaled(felt * outside, largest("domain")).reshape(shape)
+    valid = survey.valid.reshape(shape)
+    return Guide(
+        axes,
+        [0.6 * np.minimum(np.diff(a, prepend=-np.inf), np.diff(a, append=np.inf)) for a in axes],
+        [SAFETY * _along(blame, j).max(1) for j, blame in enumerate(gaps)],
+        [
+            np.where(_along(valid, j).mean(1) > 0.5, SAFETY * _along(beyond, j).max(1), np.nan)
+            for j in range(len(axes))
+        ],
+    )
+
+
+def _scaled(blame: Array, largest: float) -> Array:
+    return blame * (largest / (blame.max() or 1.0))
+
+
+def _along(array: Array, j: int) -> Array:
+    return np.moveaxis(array, j, 0).reshape(array.shape[j], -1)
+
+
+def _wiggles(defect: Array, inner: tuple[Array, ...]) -> list[Array]:
+    """For each variable, how much the defect in the box differs from its neighbours' along it."""
+    found = [np.zeros_like(defect) for _ in inner]
+    for j, wiggle in enumerate(found):
+        padding = [(int(k == j),) * 2 for k in range(defect.ndim)]
+        wiggle[inner] = abs(np.diff(np.pad(defect[inner], padding, "reflect"), 2, axis=j)) / 2
+    return found
+
+
+def _shares(wiggles: list[Array], m: int) -> list[Array]:
+    """Each variable's wiggle over the largest: 1 for the variable that is most to blame."""
+    sizes = [wiggle.reshape(*wiggle.shape[:-1], -1, m).max(-1) for wiggle in wiggles]
+    return [size / np.maximum(np.max(sizes, axis=0), 1e-300) for size in sizes]
+
+
+def _on_slopes(
+    survey: Survey, misled: Array, wiggle: Array, axes: list[Array], j: int, carrier: Carrier | None
+) -> Array:
+    """A maximiser is misled by the slope of the defect at the states to which it may move."""
+    spacing = np.gradient(axes[j]).reshape(-1, *[1] * (len(axes) - j))
+    slope = (wiggle / spacing).ravel() * (survey.defect[:, 0] != 0)
+    if carrier is None or carrier.matrix is None:
+        return _scaled(slope / np.maximum(_steepness(survey, axes, j), 1e-300), misled.max())
+    blame = abs(carrier.matrix).multiply(slope).tocsr()
+    largest = blame.max(axis=1).toarray().ravel()
+    blame = blame.multiply((misled / np.maximum(largest, 1e-300))[:, None])
+    return blame.max(axis=0).toarray().ravel()
+
+
+def _steepness(survey: Survey, axes: list[Array], j: int) -> Array:
+    """The value's own slope, or its typical one where it is flatter."""
+    values = survey.values.reshape(*map(len, axes), -1)
+    slopes = np.nan_to_num(abs(np.gradient(values, axes[j], axis=j))).ravel()
+    return np.maximum(slopes, np.median(slopes) + 1e-3 * slopes.mean())

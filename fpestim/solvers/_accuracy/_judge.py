@@ -1,0 +1,175 @@
+"""Assessing a solution: survey, carry, and translate."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ..._numerics.arrays import Array
+from ...operators._batch import Function
+from .._solution import SOURCES, Assessment, Fit
+from ._carry import Carrier
+from ._effects import Effects, Maximizer, beside_jumps, conclude, measure, policy_shifts
+from ._guide import Guide, trace
+from ._paths import carry_along, follow_paths
+from ._probes import MAX_MESH_DIMS, Mesh, Probes, Scatter
+from ._rules import with_rule_defects
+from ._survey import REFUSALS, Survey, join, select, survey, survey_beyond
+from ._visited import visited
+
+#: A source whose error in f is below this share of the largest cannot matter to the policy.
+_MINOR = 1e-3
+#: One below this share is handed to the period before as it is, which saves a step.
+_NOT_CARRIED = 0.1
+
+
+@dataclass(frozen=True)
+class Judgement:
+    assessment: Assessment
+    #: Where to refine, for a problem on a mesh. It is worked out only when it is asked for.
+    guide: Callable[[], Guide] | None = None
+    #: The error of f alone, without that of the policy.
+    error_of_f: float = np.nan
+    #: The choices that a maximiser tries at a state, which its work depends on.
+    trials: float | None = None
+
+
+def judge(fit: Fit) -> Judgement:
+    """For a fixed point."""
+    operator = fit.operator
+    many = fit.space.domain.n_dims > MAX_MESH_DIMS
+    try:
+        if many and operator.equations is not None and not operator.traits.maximizes:
+            return _judge_along_paths(fit)
+        probes, found, carrier = _examine(fit)
+    except REFUSALS as error:
+        return _unknown(fit, f"{type(error).__name__}: {error}")
+    errors = {name: carrier.solve(defect) for name, defect in _defects(fit, found).items()}
+    promised = fit.promises(found.X) | visited(fit, found, carrier, errors)
+    changes = {name: partial(carrier.interpolate, error) for name, error in errors.items()}
+    effects = _effects(fit, probes, found, errors, changes, promised)
+    guide = (
+        partial(trace, fit, found, effects, probes.axes, carrier)
+        if isinstance(probes, Mesh)
+        else None
+    )
+    return Judgement(_assessment(fit, found, effects), guide, effects.error_of_f, found.trials)
+
+
+def judge_horizon(fits: list[Fit]) -> list[Judgement]:
+    """For the periods of a finite horizon. Each inherits the errors of the next."""
+    judgements: list[Judgement] = []
+    later: dict[str, Callable[[], Function]] = {}
+    sizes: dict[str, float] = {}
+    for fit in reversed(fits):
+        try:
+            probes, found, carrier = _examine(fit)
+        except REFUSALS as error:
+            return [_unknown(fit, f"{type(error).__name__}: {error}")] * len(fits)
+        errors = _defects(fit, found)
+        for name, change in later.items():
+            minor = sizes[name] < _NOT_CARRIED * max(sizes.values())
+            inherited = change()(found.X) if minor else carrier.through(change(), sizes[name])
+            errors[name] = errors[name] + inherited
+        effects = _effects(fit, probes, found, errors, later, fit.promises(found.X))
+        guide = trace(fit, found, effects, probes.axes, None) if isinstance(probes, Mesh) else None
+        judgements.append(
+            Judgement(
+                _assessment(fit, found, effects),
+                partial(_given, guide) if guide else None,
+                effects.error_of_f,
+                found.trials,
+            )
+        )
+        sizes = {name: float((abs(error) / fit.scale).max()) for name, error in errors.items()}
+        later = {name: partial(carrier.interpolate, errors[name]) for name in errors if sizes[name]}
+    return judgements[::-1]
+
+
+def merged_guide(judgements: list[Judgement]) -> Callable[[], Guide] | None:
+    """One guide for parts that several periods share."""
+    guides = [judgement.guide() for judgement in judgements if judgement.guide]
+    return partial(Guide.merge, guides) if guides else None
+
+
+def _given(guide: Guide) -> Guide:
+    return guide
+
+
+def _unknown(fit: Fit, obstacle: str) -> Judgement:
+    sources = dict.fromkeys(SOURCES, np.nan)
+    return Judgement(Assessment(np.nan, sources, fit.space.spread(1)[0], obstacle))
+
+
+def _examine(fit: Fit) -> tuple[Probes, Survey, Carrier]:
+    space = fit.space
+    probes = Mesh(fit) if space.domain.n_dims <= MAX_MESH_DIMS else Scatter(fit)
+    found = survey(fit, space.complete(probes.inner))
+    found = with_rule_defects(fit, found, probes.stand_ins())
+    outer, order, interpolator = probes.extend(found.reached)
+    if len(outer):
+        per_state = fit.function.n_values
+        rows = (order[:, None] * per_state + np.arange(per_state)).ravel()
+        found = select(join([found, survey_beyond(fit, space.complete(outer), found)]), rows)
+    return probes, found, Carrier(fit, found, interpolator, fit.scale)
+
+
+def _defects(fit: Fit, found: Survey) -> dict[str, Array]:
+    beyond = fit.beyond(found.X)[:, None]
+    return {
+        "approximation": found.defect * ~beyond,
+        "integration": found.rule_defect,
+        "domain": found.defect * beyond + found.cap_defect,
+    }
+
+
+def _effects(
+    fit: Fit,
+    probes: Probes,
+    found: Survey,
+    errors: dict[str, Array],
+    changes: Mapping[str, Callable[[], Function]],
+    promised: Array,
+) -> Effects:
+    """``changes`` give the errors of next period's function."""
+    if not found.controls.size:
+        return measure(fit, found, errors, policy_shifts(fit, found, errors, promised), promised)
+    maximizer = Maximizer(fit, found, promised)
+    shifts = {name: np.zeros_like(found.controls) for name in errors}
+    sizes = {name: abs(error[promised]).max() for name, error in errors.items()}
+    for name, change in changes.items():
+        if name == "approximation" and fit.piecewise_linear and isinstance(probes, Mesh):
+            shifts[name] = maximizer.shift_without_kinks(change(), probes.axes)
+        elif sizes[name] > _MINOR * max(sizes.values()):
+            shifts[name] = maximizer.shift(change())
+    shifts["integration"] += found.rule_shift
+    shifts["domain"] += found.cap_shift
+    if isinstance(probes, Mesh):
+        jumps = beside_jumps(found, probes.axes, sum(shifts.values()), promised)
+        shifts = {name: np.where(jumps, 0.0, shift) for name, shift in shifts.items()}
+    return measure(fit, found, errors, shifts, promised)
+
+
+def _judge_along_paths(fit: Fit) -> Judgement:
+    (box, paths), derivatives = follow_paths(fit)
+    at_once = _defects(fit, box)
+    errors = {
+        name: np.vstack([at_once[name], carry_along(defect, derivatives)])
+        for name, defect in _defects(fit, paths).items()
+    }
+    found = join([box, paths])
+    promised = np.ones(len(found.X), bool)  # The paths are where the economy goes.
+    effects = measure(fit, found, errors, policy_shifts(fit, found, errors, promised), promised)
+    return Judgement(_assessment(fit, found, effects))
+
+
+def _assessment(fit: Fit, found: Survey, effects: Effects) -> Assessment:
+    """A face may be singular. A failure anywhere else means that f is no solution there."""
+    box = fit.space.domain
+    interior = (abs(box.to_cube(found.X[:, : box.n_dims])) < 1 - 1e-12).all(1)
+    failed = interior & ~found.valid
+    if not failed.any():
+        return conclude(fit, found, effects)
+    sources = dict.fromkeys(SOURCES, 0.0) | {"approximation": np.inf}
+    return Assessment(np.inf, sources, found.X[failed.argmax()], fit.operator.describe_failure())

@@ -1,0 +1,20 @@
+"""Refining whatever the user left open, guided by the largest sources of the error."""
+
+from ._first import first_approximators, with_reachable_states
+from ._freedom import Freedom
+from ._refiner import Refiner
+from ._round import Round
+from ._words import describe_round, remedy
+from ._work import assessment_work, step_work
+
+__all__ = [
+    "Freedom",
+    "Refiner",
+    "Round",
+    "assessment_work",
+    "describe_round",
+    "first_approximators",
+    "remedy",
+    "step_work",
+    "with_reachable_states",
+]

@@ -1,0 +1,71 @@
+"""Placing knots where the error is."""
+
+import numpy as np
+
+from ..._numerics.arrays import Array
+
+#: The error falls like this power of the spacing: between a kink's 1 and a smooth cubic's 4.
+_ORDER = 2.5
+#: At a face that bears more blame than its neighbour, the gap is halved this many times. A singular
+#: edge needs knots in geometric progression.
+_EDGE_HALVINGS = 7
+#: A smooth spline ripples unless each gap is within this factor of the next.
+_GRADING = 3.2
+#: Beyond the old box, each gap is this many times the one before.
+_GROWTH = 1.3
+#: The most knots that one widening adds on one side.
+_MAX_ADDED = 120
+#: Gaps below this share of a knot's own size are rounding.
+_FINEST = 1e-11
+
+
+def blame_gaps(knots: Array, points: Array, radius: Array, blame: Array) -> Array:
+    """The largest blame in each gap between knots. A point stands for its ``radius``."""
+    worst = np.zeros(len(knots) - 1)
+    inside = (points >= knots[0]) & (points <= knots[-1])
+    for place in (points - radius, points, points + radius):
+        np.maximum.at(worst, np.searchsorted(knots[1:-1], place[inside]), blame[inside])
+    return worst
+
+
+def split(knots: Array, worst: Array, level: float, max_pieces: int, finest: float) -> Array:
+    """More knots, so that each gap's error comes down to ``level``. None is moved."""
+    gaps = np.diff(knots)
+    pieces = np.clip(np.ceil((worst / level) ** (1 / _ORDER)), 1, max_pieces).astype(int)
+    pieces[gaps < np.maximum(finest, _FINEST * abs(knots[1:]))] = 1
+    added = [
+        np.linspace(knots[i], knots[i + 1], pieces[i] + 1)[1:-1] for i in np.flatnonzero(pieces > 1)
+    ]
+    for end, neighbour, inward in ((0, 1, 1), (-1, -2, -1)):
+        if len(gaps) > 1 and pieces[end] == max_pieces and worst[end] > 2 * worst[neighbour]:
+            first = inward * gaps[end] / max_pieces
+            added.append(knots[end] + first * 0.5 ** np.arange(1, _EDGE_HALVINGS))
+    return np.unique(np.concatenate([knots, *added]))
+
+
+def graded(knots: Array) -> Array:
+    """With further knots wherever a wide gap lies beside a narrow one."""
+    while True:
+        gaps = np.diff(knots)
+        beside = np.minimum(np.append(gaps[1:], np.inf), np.append(np.inf, gaps[:-1]))
+        wide = gaps > _GRADING * beside
+        if not wide.any():
+            return knots
+        knots = np.sort(np.append(knots, knots[:-1][wide] + gaps[wide] / 2))
+
+
+def extended(knots: Array, lower: float, upper: float) -> Array:
+    """With knots out to the faces of a wider box."""
+    below = -_outward(-knots[0], -lower, knots[1] - knots[0])
+    return np.concatenate([below[::-1], knots, _outward(knots[-1], upper, knots[-1] - knots[-2])])
+
+
+def _outward(old: float, new: float, gap: float) -> Array:
+    if not new > old:
+        return np.empty(0)
+    if new < 0 and old < 2 * new:  # Towards zero, where a function that keeps its sign may blow up.
+        n = int(np.ceil(np.log(old / new) / np.log(_GROWTH)))
+        return np.geomspace(old, new, min(n, _MAX_ADDED) + 1)[1:]
+    n = int(np.ceil(np.log1p((new - old) / gap * (_GROWTH - 1)) / np.log(_GROWTH)))
+    steps = np.cumsum(np.geomspace(1, _GROWTH ** (n - 1), min(n, _MAX_ADDED)))
+    return np.append(old + (new - old) * steps[:-1] / steps[-1], new)
