@@ -1,0 +1,37 @@
+"""At default settings, each problem is right to 1e-3 or the solver says that it is not."""
+
+import warnings
+
+import pytest
+
+from fpestim.exceptions import AccuracyWarning
+from tests.cases import CASES, closed_forms, economics, lectures, mathematics, textbook  # noqa: F401
+
+#: These miss the accuracy somewhere in their box, within the default budget.
+WARNED = {
+    "ConsumptionSavingsValue_degree_20": "the user's series cannot hold the singular edge",
+    "rough_regressor": "the user's regressor is rough",
+    "McCallMarkov": "a threshold on one of two shocks",
+    "OnTheJob": "a threshold on one of two shocks",
+    "irreversible_countries": "kinks in four variables",
+    "pendulum": "a discontinuous policy in two variables",
+    "persistent_income": "a kink that runs across both variables",
+    "career": "a kink that runs across both variables",
+    "irreversible_firm": "a box that is too small in two variables",
+    "deadline": "the last period's policy, which the kinked terminal value makes rough",
+    "portfolio": "the share of savings that all but vanish",
+}
+
+
+@pytest.mark.parametrize("name", sorted(set(CASES) - set(WARNED)))
+def test_right_and_silent(name):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert CASES[name]() < 1e-3
+
+
+@pytest.mark.filterwarnings("ignore::fpestim.exceptions.DomainWarning")
+@pytest.mark.parametrize("name", WARNED)
+def test_says_so(name):
+    with pytest.warns(AccuracyWarning, match="may be off by"):
+        CASES[name]()
