@@ -38,7 +38,7 @@ def peak_megabytes():
 
 
 def solved(solver, repeats=1):
-    _, seconds = best_time(solver.fit, repeats)
+    _, seconds = best_time(solver.set_params(accuracy=None).fit, repeats)
     assert solver.converged_
     found = {"seconds": seconds, "peak MB": peak_megabytes()}
     found |= {f"residual at {r}": accuracy_at_radius(solver, r) for r in (0.01, 0.1)}
@@ -102,7 +102,10 @@ def two_threads():
         ),
     }
     times = {
-        name: [best_time(s.set_params(n_jobs=j).fit, 3, time.perf_counter)[1] for j in (1, 2)]
+        name: [
+            best_time(s.set_params(n_jobs=j, accuracy=None).fit, 3, time.perf_counter)[1]
+            for j in (1, 2)
+        ]
         for name, s in solvers.items()
     }
     return {f"{name}, times faster": one / two for name, (one, two) in times.items()}
@@ -182,6 +185,7 @@ def scaling():
             TimeIteration(MultiCountry(3)),
             ChebyshevCollocation(3),
             sampler=SobolSampler(n),
+            accuracy=None,
             random_state=0,
         )
         seconds = best_time(solver.fit, 2)[1]
@@ -195,7 +199,24 @@ def scaling():
     return dict(zip(("time ratio", "memory ratio"), measure(40_000) / small))
 
 
+def assessment(models, repeats):
+    """The time of a solve that is assessed, over that of one that is not."""
+    found = {}
+    for model, degree in models:
+        solver = FixedPointSolver(model, ChebyshevCollocation(degree))
+        without, with_it = (
+            best_time(solver.set_params(accuracy=accuracy).fit, repeats)[1]
+            for accuracy in (None, 1.0)
+        )
+        found[f"{len(model.states)} states, time ratio"] = with_it / without
+    return found
+
+
+SMALL = [(StochasticGrowth(), 8), (MultiCountry(2), 5), (MultiCountry(8), 2), (MultiCountry(20), 2)]
+
 CASES = {
+    "assessment": lambda: assessment(SMALL, 5),
+    "assessment, 100 states": lambda: assessment([(MultiCountry(50), 2)], 1),
     "16 states": lambda: countries(8),
     "40 states": lambda: countries(20),
     "100 states": lambda: countries(50),

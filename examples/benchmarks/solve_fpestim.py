@@ -64,7 +64,9 @@ OPERATOR, DEGREES = OPERATORS[sys.argv[1]]
 
 def solve(degree):
     terms = "complete" if len(OPERATOR.model.states) > 2 else "tensor"
-    solver = FixedPointSolver(OPERATOR, ChebyshevCollocation(degree, terms=terms)).fit()
+    solver = FixedPointSolver(
+        OPERATOR, ChebyshevCollocation(degree, terms=terms), accuracy=None
+    ).fit()
 
     def policy(x):
         y = solver.policy(x)
