@@ -1,4 +1,4 @@
-"""Smooth models, and integral and differential equations, whose answers need no grid."""
+"""Models, and integral and differential equations, whose answers need no grid."""
 
 import numpy as np
 from scipy import linalg, optimize, special, stats
@@ -173,6 +173,70 @@ def smooth_fredholm():
 
     x = np.linspace(0, 1, 41)[:, None]
     return off(fixed_point(apply, Box(0, 1)).predict(x), np.exp(x))
+
+
+# Singular faces
+
+
+class CakeToTheLastCrumb(BellmanModel):
+    states, controls, discount, domain = ("cake",), ("c",), 0.96, Box(0, 2.5)
+
+    def transition(self, x, y, eps):
+        return x - y
+
+    def reward(self, x, y):
+        return 2 * np.sqrt(y)
+
+    def bounds(self, x):
+        return 0, x
+
+
+@case
+def cake_to_the_last_crumb():
+    X, share = np.linspace(0, 2.5, 40)[:, None], 1 - 0.96**2
+    return error_of(solve(CakeToTheLastCrumb()), X, 2 * np.sqrt(X / share), share * X)
+
+
+class FromNothing:
+    """Growth with log utility, on a box whose lower face has no feasible choice."""
+
+    states, controls, domain = ("k",), ("c",), Box(0, 1)
+
+    def transition(self, x, y, eps):
+        return x**0.3 - y
+
+    def error(self):
+        k = np.geomspace(1e-4, 1, 30)[:, None]
+        return error_of(solve(self), k, Y=(1 - 0.3 * 0.96) * k**0.3)
+
+
+@case
+def growth_from_nothing_by_bellman_equation():
+    class Model(FromNothing, BellmanModel):
+        discount = 0.96
+
+        def reward(self, x, y):
+            return np.log(y)
+
+        def bounds(self, x):
+            return 0, x**0.3
+
+    return Model().error()
+
+
+@case
+def growth_from_nothing_by_euler_equation():
+    class Model(FromNothing, EquilibriumModel):
+        def integrand(self, x, y, x_next, y_next):
+            return 0.96 * 0.3 * x_next**-0.7 / y_next
+
+        def residual(self, x, y, e):
+            return 1 - e * y
+
+        def initial_guess(self, x):
+            return x**0.3 / 2
+
+    return Model().error()
 
 
 # Integral equations with hard kernels

@@ -8,7 +8,7 @@ through the linearised operator, and the results are translated into errors of t
 from ._effects import SAFETY
 from ._guide import Guide
 from ._judge import Judgement, judge, judge_horizon, merged_guide
-from ._probes import LOCATED, MAX_MESH_DIMS, spread_to_faces
+from ._probes import LOCATED, MAX_MESH_DIMS, SLIVER, spread_to_faces
 from ._rules import finer_integrator
 from ._survey import REFUSALS
 from ._target import MAX_WORK, Target
@@ -19,6 +19,7 @@ __all__ = [
     "MAX_WORK",
     "REFUSALS",
     "SAFETY",
+    "SLIVER",
     "Guide",
     "Judgement",
     "Target",

@@ -18,6 +18,9 @@ from ._survey import Survey
 SAFETY = 1.5
 #: A control that stays below this share of its typical size is zero, and is measured against that.
 _VANISHED = 1e-6
+#: Where consumption goes to zero no mesh makes its relative error small, so it counts as at least
+#: this share of the control's size.
+_LEAST = 1e-4
 #: The relative step of a second difference, and the relative size below which that is rounding.
 _DIFFERENCE, _NOISE = 1e-4, 1e-13
 #: A slope that changes by this share of itself within that step is at a kink.
@@ -56,7 +59,7 @@ def measure(
     """``errors`` are those of f, and ``shifts`` those of the controls, by source."""
     size = _control_size(fit, survey, promised) if any(s.size for s in shifts.values()) else 1.0
     if survey.controls.size:
-        size = np.minimum(size, _reward_scale(fit, survey, promised & survey.valid))
+        size = np.clip(_reward_scale(fit, survey, promised & survey.valid), _LEAST * size, size)
     by_source = {
         name: np.nan_to_num(np.hstack([errors[name] / fit.scale, shifts[name] / size]))
         for name in errors

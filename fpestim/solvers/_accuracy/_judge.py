@@ -13,7 +13,7 @@ from ._carry import Carrier
 from ._effects import Effects, Maximizer, beside_jumps, conclude, measure, policy_shifts
 from ._guide import Guide, trace
 from ._paths import carry_along, follow_paths
-from ._probes import MAX_MESH_DIMS, Mesh, Probes, Scatter
+from ._probes import MAX_MESH_DIMS, SLIVER, Mesh, Probes, Scatter
 from ._rules import with_rule_defects
 from ._survey import REFUSALS, Survey, join, select, survey, survey_beyond
 from ._visited import visited
@@ -46,7 +46,7 @@ def judge(fit: Fit) -> Judgement:
     except REFUSALS as error:
         return _unknown(fit, f"{type(error).__name__}: {error}")
     errors = {name: carrier.solve(defect) for name, defect in _defects(fit, found).items()}
-    promised = fit.promises(found.X) | visited(fit, found, carrier, errors)
+    promised = _judged(fit, found) | visited(fit, found, carrier, errors)
     changes = {name: partial(carrier.interpolate, error) for name, error in errors.items()}
     effects = _effects(fit, probes, found, errors, changes, promised)
     guide = (
@@ -72,7 +72,7 @@ def judge_horizon(fits: list[Fit]) -> list[Judgement]:
             minor = sizes[name] < _NOT_CARRIED * max(sizes.values())
             inherited = change()(found.X) if minor else carrier.through(change(), sizes[name])
             errors[name] = errors[name] + inherited
-        effects = _effects(fit, probes, found, errors, later, fit.promises(found.X))
+        effects = _effects(fit, probes, found, errors, later, _judged(fit, found))
         guide = trace(fit, found, effects, probes.axes, None) if isinstance(probes, Mesh) else None
         judgements.append(
             Judgement(
@@ -113,6 +113,14 @@ def _examine(fit: Fit) -> tuple[Probes, Survey, Carrier]:
         rows = (order[:, None] * per_state + np.arange(per_state)).ravel()
         found = select(join([found, survey_beyond(fit, space.complete(outer), found)]), rows)
     return probes, found, Carrier(fit, found, interpolator, fit.scale)
+
+
+def _judged(fit: Fit, found: Survey) -> Array:
+    """The box without a sliver beside each face, where a solution may jump or have no limit."""
+    box = fit.space.domain
+    depth = (1 - abs(box.to_cube(found.X[:, : box.n_dims]))) / 2
+    on_a_face = (found.X[:, : box.n_dims] == box.lower) | (found.X[:, : box.n_dims] == box.upper)
+    return fit.promises(found.X) & (on_a_face | (depth > SLIVER)).all(1)
 
 
 def _defects(fit: Fit, found: Survey) -> dict[str, Array]:

@@ -38,6 +38,8 @@ _ROUNDING = 1e-9
 _SAME = 1e-13
 #: A narrower gap, as a share of the width, holds a jump that has been located.
 LOCATED = 3e-9
+#: States within this share of the width from a face are not judged, unless they are on it.
+SLIVER = 1e-8
 #: The most terms of a polynomial that carries errors, and its states per term.
 _MAX_TERMS, _STATES_PER_TERM = 400, 2
 #: The degree of that polynomial when the solution is not a series itself.

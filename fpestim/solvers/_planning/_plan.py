@@ -34,6 +34,8 @@ _POLICY_STEPS = 30
 
 #: If the box may be widened, a smaller error from beyond it is taken at its word.
 _SPURIOUS = 0.1
+#: Estimates within this factor of each other do not tell which solution is better.
+_TIE = 1.2
 
 Outcomes = list[Assessed]
 Rule = Callable[[Request, Outcomes], Attempt | None]
@@ -180,7 +182,13 @@ def best(request: Request, outcomes: Outcomes) -> Assessed:
         return min(outcomes, key=_vagueness)
     if len(solutions) == 1:
         return solutions[0]
-    return min(solutions, key=lambda outcome: np.nan_to_num(outcome.as_round.error, nan=np.inf))
+    errors = np.nan_to_num([one.as_round.error for one in solutions], nan=np.inf, posinf=np.inf)
+    assert request.target is not None
+    if request.target.limit < errors.min() < np.inf:
+        # One spot that resists all refinement hides what has been gained everywhere else.
+        tied = [one for one, error in zip(solutions, errors) if error <= _TIE * errors.min()]
+        return min(tied, key=lambda one: one.judgement.error_of_f)
+    return solutions[errors.argmin()]
 
 
 def _solutions(request: Request, outcomes: Outcomes) -> Outcomes:

@@ -18,7 +18,7 @@ from ._freedom import Freedom
 from ._knots import blame_gaps, extended, graded, split
 from ._round import Round
 from ._series import MAX_DEGREE, degrees_in_use, needed_degrees, raised
-from ._widening import widened
+from ._widening import off_singular_faces, widened
 
 #: A source is refined along with the largest if it has at least this share of that.
 _COMPANION = 0.2
@@ -145,7 +145,8 @@ class Draft:
     def _switch_to_a_spline(self, parts: Parts, changes: set[str]) -> tuple[str, Parts] | None:
         if changes or not (self._free.family and self._on_mesh and self._has_a_kink):
             return None
-        n, box = FIRST_KNOTS[parts.box.n_dims], parts.box
+        n, guide = FIRST_KNOTS[parts.box.n_dims], self._base.guide
+        box = parts.box if guide is None else off_singular_faces(parts.box, guide)
         assert self._series is not None
         counts = np.clip(degrees_in_use(self._series, _NEGLIGIBLE * self._goal) + 2, 2, n)
         knots = list(map(np.linspace, box.lower, box.upper, counts))
@@ -155,7 +156,7 @@ class Draft:
         if self._failures("spline") >= _MAX_FAILURES:
             return None
         return "spline", _with_knots(
-            replace(parts, approximator=SplineCollocation()), knots, linear
+            replace(parts, approximator=SplineCollocation(), box=box), knots, linear
         )
 
     def _raise_the_degree(self, parts: Parts, changes: set[str]) -> tuple[str, Parts] | None:

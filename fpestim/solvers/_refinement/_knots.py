@@ -9,6 +9,8 @@ _ORDER = 2.5
 #: At a face that bears more blame than its neighbour, the gap is halved this many times. A singular
 #: edge needs knots in geometric progression.
 _EDGE_HALVINGS = 7
+#: The gaps over which a cubic spreads an error.
+_RIPPLE = 3
 #: A smooth spline ripples unless each gap is within this factor of the next.
 _GRADING = 3.2
 #: Beyond the old box, each gap is this many times the one before.
@@ -36,11 +38,19 @@ def split(knots: Array, worst: Array, level: float, max_pieces: int, finest: flo
     added = [
         np.linspace(knots[i], knots[i + 1], pieces[i] + 1)[1:-1] for i in np.flatnonzero(pieces > 1)
     ]
-    for end, neighbour, inward in ((0, 1, 1), (-1, -2, -1)):
-        if len(gaps) > 1 and pieces[end] == max_pieces and worst[end] > 2 * worst[neighbour]:
+    for end, inward in ((0, 1), (-1, -1)):
+        if _is_singular(gaps[::inward], worst[::inward], pieces[::inward] == max_pieces):
             first = inward * gaps[end] / max_pieces
             added.append(knots[end] + first * 0.5 ** np.arange(1, _EDGE_HALVINGS))
     return np.unique(np.concatenate([knots, *added]))
+
+
+def _is_singular(gaps: Array, worst: Array, bad: Array) -> bool:
+    """Whether the face before the first gap bears more blame than what lies behind it."""
+    # Once the knots close up towards a face, a cubic's error there shows in the next gaps too.
+    closing = len(gaps) > 2 * _RIPPLE and gaps[_RIPPLE] > 2 * gaps[0]
+    n = _RIPPLE if closing else 1
+    return bool(len(gaps) > 1 and bad[:n].any() and worst[:n].max() > 2 * worst[n : 2 * n].max())
 
 
 def graded(knots: Array) -> Array:

@@ -4,12 +4,25 @@ import numpy as np
 
 from ..._numerics.arrays import Array
 from ...spaces import Box
-from .._accuracy import Guide
+from .._accuracy import SLIVER, Guide
 
 #: The economy drifts on if the outermost layer bears this share of a face's largest blame.
 _DRIFT = 0.3
 #: The box then reaches this many times further: as far again as it has come, within these limits.
 _FACTORS = 10.0, 1e3
+#: A hair is this share of the sliver that is not judged.
+_HAIR = 0.01
+
+
+def off_singular_faces(box: Box, guide: Guide) -> Box:
+    """Faces on which the problem is undefined move in by a hair: a spline has nodes on them."""
+    hair = _HAIR * SLIVER * 2 * box.half_width
+    singular = [
+        [np.isnan(blame[points == face]).any() for face in ends]
+        for points, blame, *ends in zip(guide.points, guide.beyond, box.lower, box.upper)
+    ]
+    below, above = np.transpose(singular)
+    return Box(box.lower + hair * below, box.upper - hair * above)
 
 
 def widened(box: Box, promised: Box, guide: Guide, level: float, boldly: bool) -> Box:
