@@ -199,24 +199,29 @@ def scaling():
     return dict(zip(("time ratio", "memory ratio"), measure(40_000) / small))
 
 
-def assessment(models, repeats):
-    """The time of a solve that is assessed, over that of one that is not."""
-    found = {}
-    for model, degree in models:
-        solver = FixedPointSolver(model, ChebyshevCollocation(degree))
-        without, with_it = (
-            best_time(solver.set_params(accuracy=accuracy).fit, repeats)[1]
-            for accuracy in (None, 1.0)
-        )
-        found[f"{len(model.states)} states, time ratio"] = with_it / without
-    return found
+def assessment(model, degree, repeats):
+    """The time of a solve that is assessed, over that of one that is not. They take turns."""
+    solvers = [
+        FixedPointSolver(model, ChebyshevCollocation(degree), accuracy=accuracy)
+        for accuracy in (None, "auto")
+    ]
+    without, with_it = np.min(
+        [[best_time(solver.fit, 1)[1] for solver in solvers] for _ in range(repeats)], axis=0
+    )
+    return {f"{len(model.states)} states, time ratio": with_it / without}
 
 
-SMALL = [(StochasticGrowth(), 8), (MultiCountry(2), 5), (MultiCountry(8), 2), (MultiCountry(20), 2)]
+def small_assessments():
+    return (
+        assessment(StochasticGrowth(), 8, 50)
+        | assessment(MultiCountry(2), 5, 10)
+        | assessment(MultiCountry(8), 2, 10)
+        | assessment(MultiCountry(20), 2, 3)
+    )
+
 
 CASES = {
-    "assessment": lambda: assessment(SMALL, 5),
-    "assessment, 100 states": lambda: assessment([(MultiCountry(50), 2)], 1),
+    "assessment": small_assessments,
     "16 states": lambda: countries(8),
     "40 states": lambda: countries(20),
     "100 states": lambda: countries(50),
@@ -227,6 +232,7 @@ CASES = {
     "tuning": tuning,
     "simulation": simulation,
     "scaling": scaling,
+    "assessment, 100 states": lambda: assessment(MultiCountry(50), 2, 1),
 }
 
 if __name__ == "__main__":

@@ -56,7 +56,8 @@ def coefficient_slopes(basis: Callable[[Array], Any], terms: list[Sensitivity]) 
                 ]
                 for a in range(n_out)
             ]
-            total = total + sparse.block_array(blocks, format="csr")
+            single = n_out * n_in == 1
+            total = total + (blocks[0][0] if single else sparse.block_array(blocks, format="csr"))
         else:
             by_state = weights.reshape(q, n, -1).transpose(1, 2, 0)
             if n_out * n_in == 1:
