@@ -67,7 +67,8 @@ class FixedPointSolver(BaseSolver):
     max_work : float, default=3e8
         The budget for refinement, in evaluations of a simple function at one point.
     acceleration : {"auto", "anderson", "newton", None}, default="auto"
-        ``None`` is the textbook iteration. The others are safeguarded, and end where it ends.
+        ``None`` is the textbook iteration. The others are safeguarded, and end at a fixed point
+        that attracts it.
     damping : float, default=0.0
         The share of the old iterate that a plain step keeps.
     tol : float, default=1e-8
