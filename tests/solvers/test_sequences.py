@@ -7,15 +7,15 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from fpestim import Box, ChebyshevCollocation, FixedPointSolver, ProjectionSolver
+from fpestim import ChebyshevCollocation, FixedPointSolver, ProjectionSolver
 from fpestim.exceptions import DivergenceError
 from fpestim.models import BrockMirman, IrreversibleInvestment, MultiCountry, StochasticGrowth
 from fpestim.operators import Operator, ParameterizedExpectations, TimeIteration, ValueIteration
-from fpestim.problems import BellmanModel
 from fpestim.problems._equations import EquilibriumEquations
 from fpestim.solvers import backward_induction, continuation
 from fpestim.solvers._attempts._linear import linear_policy
 from tests.helpers import GROWTH_CONSUMPTION, GROWTH_STATES, POINTS, UNIT, coarse
+from tests.solvers.test_solution import Regulator
 from tests.solvers.test_stopping import TwoRoots
 from tests.user_models import Growth, Labor, Savings
 
@@ -61,18 +61,6 @@ def test_finite_horizon_growth():
 
 
 def test_finite_horizon_policies_look_to_the_next_period():
-    class Regulator(BellmanModel):
-        states, controls, domain, discount = ("x",), ("u",), Box(-1, 1), 1.0
-
-        def transition(self, x, y, eps):
-            return x + y
-
-        def reward(self, x, y):
-            return -(x**2) - y**2
-
-        def bounds(self, x):
-            return -1, 1
-
     solver = FixedPointSolver(ValueIteration(Regulator()), ChebyshevCollocation(2))
     periods = backward_induction(solver, 3)
     assert_allclose([f.predict([[1.0]])[0] for f in periods], [-1.6, -1.5, -1], 1e-9)
