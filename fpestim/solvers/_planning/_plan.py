@@ -22,7 +22,7 @@ from .._attempts import (
     Start,
 )
 from .._parts import linear_outside
-from .._refinement import Refiner, assessment_work, first_approximators, step_work
+from .._refinement import Refiner, first_approximators, round_work, step_work
 from ._assess import Assessed
 from ._request import Request
 
@@ -109,27 +109,30 @@ def leave_a_spurious_root(request: Request, outcomes: Outcomes) -> Attempt | Non
         return None
     assert request.target is not None
     suspect = _SPURIOUS if request.freedom.box else request.target.limit
-    assessment = min((one.as_round for one in solutions), key=lambda one: one.error).judgement
-    if assessment is None or not assessment.assessment.sources["domain"] > max(
-        suspect, assessment.assessment.error / 2
-    ):
+    judgement = min((one.as_round for one in solutions), key=lambda one: one.error).judgement
+    if judgement is None or first.fit.piecewise_linear:
         return None
-    d = operator.space.domain.n_dims
-    safe = first_approximators(operator)[-1] if d <= MAX_MESH_DIMS else ChebyshevCollocation(1)
-    parts, tamer = first.attempt.parts, linear_outside(first.attempt.parts.approximator)
-    ways = [replace(first.attempt, start=FromRoughSolution(safe))] * (
-        not first.fit.piecewise_linear
-    )
-    if tamer is not None and not request.freedom.family:
-        ways.append(replace(ways[0], parts=replace(parts, approximator=tamer), tangent=True))
-    if len(restarts) >= len(ways):
+    found = judgement.assessment
+    if not found.sources["domain"] > max(suspect, found.error / 2):
         return None
-    return replace(
-        ways[len(restarts)],
+    return next(iter(_safer_starts(request, first.attempt)[len(restarts) :]), None)
+
+
+def _safer_starts(request: Request, attempt: Attempt) -> list[Attempt]:
+    operator = request.parts.operator
+    on_mesh = operator.space.domain.n_dims <= MAX_MESH_DIMS
+    safe = first_approximators(operator)[-1] if on_mesh else ChebyshevCollocation(1)
+    again = replace(
+        attempt,
+        start=FromRoughSolution(safe),
         changes=frozenset({"start"}),
         step_limit=_POLICY_STEPS,
         may_give_up=True,
     )
+    tamer = linear_outside(attempt.parts.approximator)
+    if tamer is None or request.freedom.family:
+        return [again]
+    return [again, replace(again, parts=replace(attempt.parts, approximator=tamer), tangent=True)]
 
 
 def refine(request: Request, outcomes: Outcomes) -> Attempt | None:
@@ -202,8 +205,7 @@ def _work(outcome: Assessed, trials: float | None) -> float:
     parts, result = outcome.attempt.parts, outcome.result
     if isinstance(result, Failure):
         return result.n_steps * step_work(parts, trials)
-    n_steps = len(result.fit.ending.progress.history)
-    return n_steps * step_work(parts, trials) + assessment_work(parts, trials)
+    return round_work(parts, trials, len(result.fit.ending.progress.history))
 
 
 def _vagueness(outcome: Assessed) -> tuple[bool, bool]:

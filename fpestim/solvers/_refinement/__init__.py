@@ -5,16 +5,16 @@ from ._freedom import Freedom
 from ._refiner import Refiner
 from ._round import Round
 from ._words import describe_round, remedy
-from ._work import assessment_work, step_work
+from ._work import round_work, step_work
 
 __all__ = [
     "Freedom",
     "Refiner",
     "Round",
-    "assessment_work",
     "describe_round",
     "first_approximators",
     "remedy",
+    "round_work",
     "step_work",
     "with_reachable_states",
 ]

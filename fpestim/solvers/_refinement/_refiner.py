@@ -10,7 +10,7 @@ from .._solution import Fit
 from ._draft import Draft
 from ._freedom import Freedom
 from ._round import Round
-from ._work import assessment_work, period_work, step_work
+from ._work import assessment_steps, period_work, round_work, step_work
 
 #: Each source is brought down to this share of the goal, so that their sum meets it.
 _SHARE = 0.4
@@ -51,7 +51,7 @@ class Refiner:
         """What one round is expected to take."""
         if self.n_periods is not None:
             return self.n_periods * period_work(parts, trials)
-        return n_steps * step_work(parts, trials) + assessment_work(parts, trials)
+        return round_work(parts, trials, n_steps)
 
     def propose(self, rounds: list[Round], spent: float) -> Proposal | None:
         """The first round must have a solution."""
@@ -82,7 +82,7 @@ class Refiner:
             if not changes:
                 return None
             if _fits_limits(parts) and self.work(parts, trials, expected) <= left:
-                n_steps = (left - assessment_work(parts, trials)) / step_work(parts, trials)
+                n_steps = left / step_work(parts, trials) - assessment_steps(parts)
                 return Proposal(parts, frozenset(changes), base.fit, base.error, n_steps)
         return None
 

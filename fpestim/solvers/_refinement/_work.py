@@ -35,6 +35,8 @@ _TERMS_PER_UNIT = 120
 _REGRESSOR_STATES, _REGRESSOR_COST = 256, 20
 #: By the number of variables of its mesh, or 0 without one: the steps that an assessment costs.
 _ASSESSMENT_STEPS = {0: 3, 1: 6, 2: 7}
+#: A capped value is surveyed once more without its cap, for this many more.
+_CAP_STEPS = 4
 
 
 def step_work(parts: Parts, trials: float | None = None) -> float:
@@ -56,17 +58,20 @@ def step_work(parts: Parts, trials: float | None = None) -> float:
     return _values_per_node(operator, trials) * (n_states * per_state + _OVERHEAD) + newton
 
 
-def assessment_work(parts: Parts, trials: float | None = None) -> float:
-    d = parts.box.n_dims
-    return (_ASSESSMENT_STEPS.get(d, _ASSESSMENT_STEPS[0]) + 4 * parts.capped) * step_work(
-        parts, trials
-    )
+def assessment_steps(parts: Parts) -> int:
+    """What an assessment costs, in steps."""
+    return _ASSESSMENT_STEPS.get(parts.box.n_dims, _ASSESSMENT_STEPS[0]) + _CAP_STEPS * parts.capped
 
 
-def period_work(parts: Parts, trials: float | None = None) -> float:
+def round_work(parts: Parts, trials: float | None, n_steps: int) -> float:
+    """A solve of so many iterations, with its assessment."""
+    return (n_steps + assessment_steps(parts)) * step_work(parts, trials)
+
+
+def period_work(parts: Parts, trials: float | None) -> float:
     """One period of a finite horizon, with its assessment."""
     share = 1 if _searches(parts.operator) else _WITHOUT_DERIVATIVE
-    return share * (step_work(parts, trials) + assessment_work(parts, trials))
+    return share * round_work(parts, trials, 1)
 
 
 def _searches(operator: BoundOperator) -> bool:
