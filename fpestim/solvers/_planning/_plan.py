@@ -17,6 +17,7 @@ from .._attempts import (
     Failure,
     FromInit,
     FromOtherOperator,
+    FromRecord,
     FromRoughSolution,
     FromSolution,
     Start,
@@ -175,7 +176,8 @@ def _afresh(outcomes: Outcomes, first: Assessed) -> Start:
     """The operator's own start; or, if that has failed, the one that gave the first solution."""
     starts = [outcome.attempt.start for outcome in outcomes if outcome.failed]
     tried = any(isinstance(start, FromInit) and start.init is None for start in starts)
-    return first.attempt.start if tried else FromInit(None)
+    stored = isinstance(first.attempt.start, FromRecord)  # It fits only the parts that it holds.
+    return first.attempt.start if tried and not stored else FromInit(None)
 
 
 def best(request: Request, outcomes: Outcomes) -> Assessed:
