@@ -16,6 +16,7 @@ from ._capabilities import Capabilities, Sampling
 from ._defaults import (
     coarse_approximator,
     default_approximators,
+    has_actions,
     linear_outside,
     n_shocks,
     scoring_rule,
@@ -32,6 +33,7 @@ __all__ = [
     "default_approximators",
     "draw_states",
     "give_domain",
+    "has_actions",
     "linear_outside",
     "make_estimator",
     "make_rule",

@@ -24,7 +24,7 @@ from ...spaces._laws import SciPyLaw
 from ._capabilities import Sampling
 
 
-def _has_actions(operator: BoundOperator) -> bool:
+def has_actions(operator: BoundOperator) -> bool:
     return operator.equations is not None and operator.equations.actions is not None
 
 
@@ -43,7 +43,7 @@ def default_approximators(operator: BoundOperator, approximator: Any, sampler: A
     if d > 2 or sampler is not None:
         return [ChebyshevCollocation()]
     linear = SplineCollocation(1001 if d == 1 else 61, degree=1)
-    if _has_actions(operator):
+    if has_actions(operator):
         return [linear]
     return [ChebyshevCollocation(), SplineCollocation(401 if d == 1 else 41), linear]
 
@@ -52,7 +52,7 @@ def coarse_approximator(operator: BoundOperator, fine: Any) -> Any:
     """The approximator for a rough first solution, if one is likely to help ``fine``."""
     d = operator.space.domain.n_dims
     degree = 3 if d <= 2 else 2 if d <= 6 else 1
-    if not d or _has_actions(operator):
+    if not d or has_actions(operator):
         return None
     if (
         operator.traits.maximizes

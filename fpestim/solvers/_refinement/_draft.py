@@ -12,7 +12,7 @@ from ...approximators import ChebyshevCollocation, PEARegression, SplineCollocat
 from ...operators import ParameterizedExpectations
 from .._accuracy import LOCATED, MAX_MESH_DIMS, finer_integrator
 from .._discretization import Parts
-from .._parts import n_shocks
+from .._parts import has_actions, n_shocks
 from ._first import FIRST_KNOTS
 from ._freedom import Freedom
 from ._knots import blame_gaps, extended, graded, split
@@ -205,8 +205,8 @@ class Draft:
         self, parts: Parts, changes: set[str]
     ) -> tuple[str, Parts] | None:
         """A cubic is more accurate. A broken line is safer, and with finite actions as good."""
-        equations, knots = parts.operator.equations, self._fit.function.knots
-        if knots is None or not self._free.family or (equations and equations.actions is not None):
+        knots = self._fit.function.knots
+        if knots is None or not self._free.family or has_actions(parts.operator):
             return None
         knots = _knots_of(parts) or knots
         if not self._fit.piecewise_linear:

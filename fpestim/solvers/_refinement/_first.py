@@ -11,6 +11,7 @@ from ...operators import BoundOperator
 from ...spaces import Discrete
 from .._accuracy import LOCATED, MAX_MESH_DIMS
 from .._discretization import Parts
+from .._parts import has_actions
 
 #: By the number of variables: even knots that show a function's shape, and cost little.
 FIRST_KNOTS = {1: 33, 2: 13}
@@ -28,7 +29,7 @@ def first_approximators(operator: BoundOperator, finite_horizon: bool = False) -
     if d > MAX_MESH_DIMS:
         return [ChebyshevCollocation()]
     cubic, linear = (SplineCollocation(FIRST_KNOTS[d], degree=k) for k in (3, 1))
-    if operator.equations is not None and operator.equations.actions is not None:
+    if has_actions(operator):
         return [linear]
     if finite_horizon:  # Terminal functions often have kinks.
         return [cubic, linear]
@@ -43,9 +44,7 @@ def with_reachable_states(parts: Parts) -> Parts:
     right beside it. A variable that only moves between its two faces gets no others.
     """
     operator, box = parts.operator, parts.box
-    if operator.equations is None or operator.equations.actions is None:
-        return parts
-    if box.n_dims > MAX_MESH_DIMS:
+    if not has_actions(operator) or box.n_dims > MAX_MESH_DIMS:
         return parts
     knots, two_valued = [], []
     for j, (lower, upper) in enumerate(zip(box.lower, box.upper)):
