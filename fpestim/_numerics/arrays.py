@@ -4,6 +4,7 @@ Tables of points are ``(n, d)`` but column-major wherever the library builds the
 then one contiguous vector, and NumPy's inner loops run over ``n`` instead of over a few columns.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -55,6 +56,13 @@ def tile_rows(X: Array, times: int) -> Array:
     return out.reshape(d, times * n).T
 
 
+def take_rows(X: Array, rows: Rows) -> Array:
+    """``X[rows]``, column-major. Indexing such a table by rows is several times slower."""
+    if isinstance(rows, slice) or not X.flags.f_contiguous:
+        return X[rows]
+    return (X.T.compress(rows, axis=1) if rows.dtype == bool else X.T.take(rows, axis=1)).T
+
+
 def cartesian(axes: Sequence[Array]) -> Array:
     """Every combination of one value per axis, the last axis varying fastest."""
     sizes = [len(axis) for axis in axes]
@@ -62,6 +70,17 @@ def cartesian(axes: Sequence[Array]) -> Array:
     for j, axis in enumerate(axes):
         out[j] = axis.reshape(-1, *[1] * (len(axes) - j - 1))
     return out.reshape(len(axes), -1).T
+
+
+def row_product(tables: Sequence[Array]) -> Array:
+    """Every combination of one row per table, side by side, the last varying fastest."""
+    sizes = [len(table) for table in tables]
+    out = np.empty((sum(table.shape[1] for table in tables), *sizes))
+    columns = iter(out)
+    for j, table in enumerate(tables):
+        for column in table.T:
+            next(columns)[...] = column.reshape(-1, *[1] * (len(tables) - j - 1))
+    return out.reshape(len(out), math.prod(sizes)).T
 
 
 def squeeze_outputs(Y: Array) -> Array:

@@ -1,32 +1,52 @@
 """Many small bounded maximisations at once, without derivatives.
 
-One variable: a scan of the interval, then every promising peak is narrowed by parabolas, with
-trisection as the safeguard that also finds a kink. Several variables: projected Newton steps on
-finite differences, alternating with that search along each axis.
+One variable is a search along its line. Several take projected Newton steps on finite differences,
+alternating with that search along each axis, and along any wall of infeasible points.
 """
 
 from collections.abc import Callable
-from itertools import combinations
+from itertools import combinations, permutations, product
 
 import numpy as np
 
 from .arrays import EPS, Array, row_blocks, tile_rows
+from .line_search import FINE_SCAN, SCAN, Line, look_beside, search_line
 
 #: ``objective(y, rows)``: values ``(k,)`` at trials ``(k, m)``; NaN or -inf where infeasible.
 Objective = Callable[[Array, Array], Array]
-#: The same for one variable, with trials and values ``(copies, k)``.
-Line = Callable[[Array, Array], Array]
+#: ``feasible(y, rows)``: a cheaper way to tell where the objective is finite.
+Feasible = Objective
 
-_SCAN, _FINE_SCAN, _MAX_PEAKS = 33, 1025, 4
+#: A point is against a wall if a step of this share of the interval is infeasible.
+_TOUCHING = 1e-6
+#: The halvings that find a wall to rounding.
+_HALVINGS = 44
+#: A move along it must gain this share of the value, which is more than its rounding.
+_GAIN = 1e-12
 
 
-def maximize(objective: Objective, start: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
-    """The best points ``(n, m)`` and their values; the value is NaN where nothing is feasible."""
+def maximize(
+    objective: Objective,
+    start: Array,
+    lower: Array,
+    upper: Array,
+    *,
+    thorough: bool = True,
+    rugged: bool = False,
+    feasible: Feasible | None = None,
+) -> tuple[Array, Array]:
+    """The best points ``(n, m)`` and their values; the value is NaN where nothing is feasible.
+
+    If ``thorough``, a finer scan follows one that finds nothing feasible. If ``rugged``, other
+    peaks are also looked for between the points of the scan, beside the best.
+    """
     y, value = np.clip(start, lower, upper), np.empty(len(start))
     rows = np.arange(len(y))
     for growth in (4, 4, 16, 64, 256, 1024):  # While y ends up on the window.
         low, high = _window(y[rows], lower[rows], upper[rows], growth)
-        y[rows], value[rows] = _maximize_in_box(objective, rows, y[rows], low, high)
+        y[rows], value[rows] = _InBox(objective, rows, y[rows], low, high).maximize(
+            thorough, rugged, feasible
+        )
         on_window = ((y[rows] == low) & (low > lower[rows])) | (
             (y[rows] == high) & (high < upper[rows])
         )
@@ -67,158 +87,104 @@ def evaluate_copies(objective: Objective, trials: Array, rows: Array) -> Array:
     return np.where(values < np.inf, values, -np.inf)
 
 
-def _maximize_in_box(
-    objective: Objective, rows: Array, y: Array, low: Array, high: Array
-) -> tuple[Array, Array]:
-    n, m = y.shape
+class _InBox:
+    """The search for some rows, each in a finite box."""
 
-    def along(j: int, subset: Array) -> Line:
+    def __init__(
+        self, objective: Objective, rows: Array, start: Array, low: Array, high: Array
+    ) -> None:
+        self._objective, self._rows, self._low, self._high = objective, rows, low, high
+        self._y, self._value = start, np.empty(len(start))
+
+    def maximize(
+        self, thorough: bool, rugged: bool, feasible: Feasible | None
+    ) -> tuple[Array, Array]:
+        y, value, low, high = self._y, self._value, self._low, self._high
+        live, m = np.arange(len(y)), y.shape[1]
+        if m > 1:
+            shares = 0.5 + np.outer(np.arange(8 * m), np.sqrt(np.arange(m) * 5.0 + 2) * np.pi)
+            trials = np.concatenate([y[None], low + (shares % 1)[:, None] * (high - low)])
+            found = evaluate_copies(self._objective, trials, self._rows)
+            y[:], value[:] = trials[found.argmax(0), live], found.max(0)
+        for sweep in range(30):
+            if m > 1:
+                y[live], value[live] = _ascend(
+                    self._objective, self._rows[live], y[live], value[live], low[live], high[live]
+                )
+            # Other peaks are looked for twice; later sweeps only creep along a ridge.
+            before, scans = value[live], sweep < 2
+            for j in range(m):
+                self._search(j, live, SCAN if scans else 3)
+                if scans and thorough and len(lost := live[value[live] == -np.inf]):
+                    self._search(j, lost, FINE_SCAN)
+                if scans and rugged:
+                    box = y[live, j], value[live], low[live, j], high[live, j]
+                    y[live, j], value[live] = look_beside(self._along(j, live), *box)
+            if m > 1 and feasible is not None:
+                self._follow_walls(live[value[live] > -np.inf], feasible)
+            live = live[(m > 1) & (value[live] - before > 1e-13 * abs(value[live]))]
+            if not len(live):
+                break
+        return y, value
+
+    def _trials(self, j: int, rows: Array, points: Array) -> Array:
+        trials = tile_rows(self._y[rows], len(points)).reshape(len(points), len(rows), -1)
+        trials[:, :, j] = points
+        return trials
+
+    def _along(self, j: int, subset: Array) -> Line:
         def line(points: Array, which: Array) -> Array:
-            trials = tile_rows(y[subset[which]], len(points)).reshape(len(points), -1, m)
-            trials[:, :, j] = points
-            return evaluate_copies(objective, trials, rows[subset[which]])
+            rows = subset[which]
+            return evaluate_copies(self._objective, self._trials(j, rows, points), self._rows[rows])
 
         return line
 
-    live, value = np.arange(n), np.empty(n)
-    if m > 1:
-        spread = (0.5 + np.outer(np.arange(8 * m), np.sqrt(np.arange(m) * 5.0 + 2) * np.pi)) % 1
-        trials = np.concatenate([y[None], low + spread[:, None] * (high - low)])
-        found = evaluate_copies(objective, trials, rows)
-        y, value = trials[found.argmax(0), live], found.max(0)
-    for sweep in range(30):
-        if m > 1:
-            y[live], value[live] = _ascend(
-                objective, rows[live], y[live], value[live], low[live], high[live]
+    def _search(self, j: int, rows: Array, n_scan: int) -> None:
+        box = self._y[rows, j], self._low[rows, j], self._high[rows, j]
+        self._y[rows, j], self._value[rows] = search_line(self._along(j, rows), *box, n_scan)
+
+    def _follow_walls(self, rows: Array, feasible: Feasible) -> None:
+        """Where one variable is held back by infeasible points, move another, and it in step."""
+        m = self._y.shape[1]
+        for j, (end, other) in product(range(m), permutations((self._low, self._high))):
+            if not len(rows):
+                return
+            further = self._y[rows, j] + _TOUCHING * (end - other)[rows, j]
+            held = ~feasible(self._trials(j, rows, further[None])[0], self._rows[rows])
+            held &= (further >= self._low[rows, j]) & (further <= self._high[rows, j])
+            for i in range(m) if held.any() else ():
+                if i != j:
+                    self._slide(rows[held], i, j, other[:, j], end[:, j], feasible)
+            rows = rows[~held]
+
+    def _slide(
+        self, subset: Array, i: int, j: int, inner: Array, outer: Array, feasible: Feasible
+    ) -> None:
+        def on_the_wall(points: Array, rows: Array) -> Array:
+            trials, owners = self._trials(i, rows, points), np.tile(self._rows[rows], len(points))
+            flat, step = (
+                trials.reshape(len(owners), -1),
+                np.tile((outer - inner)[rows], len(points)),
             )
-        # Other peaks are looked for twice; later sweeps only creep along a ridge.
-        before, n_scan = value[live], _SCAN if sweep < 2 else 3
-        for j in range(m):
-            y[live, j], value[live] = _search_line(
-                along(j, live), y[live, j], low[live, j], high[live, j], n_scan
+            good = np.tile(inner[rows], len(points))
+            for halving in range(_HALVINGS):
+                flat[:, j] = good + step / 2 ** (halving + 1)
+                good = np.where(feasible(flat, owners), flat[:, j], good)
+            flat[:, j] = good
+            return flat.reshape(trials.shape)
+
+        def line(points: Array, which: Array) -> Array:
+            rows = subset[which]
+            return evaluate_copies(self._objective, on_the_wall(points, rows), self._rows[rows])
+
+        box = self._y[subset, i], self._low[subset, i], self._high[subset, i]
+        found, value = search_line(line, *box)
+        better = value > self._value[subset] + _GAIN * abs(value)
+        if len(rows := subset[better]):
+            self._y[rows], self._value[rows] = (
+                on_the_wall(found[None, better], rows)[0],
+                value[better],
             )
-        live = live[(m > 1) & (value[live] - before > 1e-13 * abs(value[live]))]
-        if not len(live):
-            break
-    return y, value
-
-
-def _search_line(
-    line: Line, start: Array, low: Array, high: Array, n_scan: int = _SCAN
-) -> tuple[Array, Array]:
-    n, span = len(start), high - low
-    everyone = np.arange(n)
-    share = np.linspace(0, 1, n_scan)[:, None]
-    # The start comes first, so it wins a tie; points just inside the bounds settle a corner at
-    # once.
-    near = [start, start - 1e-4 * span, start + 1e-4 * span, low + 1e-7 * span, high - 1e-7 * span]
-    points = np.clip(np.vstack([*near, low * (1 - share) + high * share]), low, high)
-    values = line(points, everyone)
-    x, fx = _bracket(points, values, 5e-8 * span)
-
-    grid, heights = points[5:], np.pad(values[5:], ((1, 1), (0, 0)), constant_values=-np.inf)
-    peak = (heights[1:-1] > heights[:-2] + 1e-13 * abs(heights[1:-1])) & (
-        heights[1:-1] >= heights[2:]
-    )
-    peak &= abs(grid - x[1]) > span / (n_scan - 1)
-    owner = everyone
-    if peak.any():
-        rank = np.argsort(np.where(peak, -values[5:], np.inf), axis=0)[:_MAX_PEAKS]
-        level, column = np.nonzero(np.take_along_axis(peak, rank, 0))
-        around = np.clip(rank[level, column] + np.array([[-1], [0], [1]]), 0, n_scan - 1)
-        x, fx = np.hstack([x, grid[around, column]]), np.hstack([fx, values[5:][around, column]])
-        owner = np.append(owner, column)
-    found, height = _narrow(line, owner, x, fx, span[owner])
-    order = np.lexsort((-height, owner))
-    first = order[np.searchsorted(owner[order], everyone)]
-    best, value = _polish(line, found[first], height[first], low, high)
-
-    for edge, height in ((low, values[5]), (high, values[-1])):
-        snap = (abs(best - edge) <= 1e-6 * span) & (height >= value - 8 * EPS * abs(value))
-        best, value = np.where(snap, edge, best), np.where(snap, height, value)
-    lost = np.flatnonzero(value == -np.inf)
-    if len(lost) and n_scan == _SCAN:
-        best[lost], value[lost] = _search_line(
-            lambda trials, which: line(trials, lost[which]),
-            start[lost],
-            low[lost],
-            high[lost],
-            _FINE_SCAN,
-        )
-    return best, value
-
-
-def _polish(line: Line, x: Array, value: Array, low: Array, high: Array) -> tuple[Array, Array]:
-    """Comparing values locates a smooth peak to the root of rounding; its slope does better."""
-    h = 1e-4 * (high - low)
-    inner = np.flatnonzero((x - 2 * h > low) & (x + 2 * h < high) & np.isfinite(value))
-    if len(inner):
-        far_left, left, right, far_right = (
-            line(x[inner] + np.outer([-2, -1, 1, 2], h[inner]), inner) - value[inner]
-        )
-        bend, wide = -(left + right), -(far_left + far_right) / 4
-        move = (8 * (right - left) - (far_right - far_left)) / (12 * bend)
-        smooth = (abs(wide - bend) < 1e-3 * bend) & (abs(move) < 0.02)
-        x[inner[smooth]] += (move * h[inner])[smooth]
-        value[inner[smooth]] += (bend * move**2 / 2)[smooth]
-    return x, value
-
-
-def _bracket(points: Array, values: Array, gap: Array) -> tuple[Array, Array]:
-    """The best point of each column between its neighbours, which are at least ``gap`` away."""
-    columns = np.arange(points.shape[1])
-    best = values.argmax(0)
-    offset = points - points[best, columns]
-    left, right = offset < -gap, offset > gap
-    picks = np.array(
-        [
-            np.where(left.any(0), np.where(left, offset, -np.inf).argmax(0), offset.argmin(0)),
-            best,
-            np.where(right.any(0), np.where(right, offset, np.inf).argmin(0), offset.argmax(0)),
-        ]
-    )
-    return points[picks, columns], values[picks, columns]
-
-
-def _narrow(line: Line, owner: Array, x: Array, fx: Array, span: Array) -> tuple[Array, Array]:
-    """Shrink brackets ``(3, k)`` around their peaks."""
-    best, value = x[1].copy(), fx[1].copy()
-    place, last_bend = np.arange(len(owner)), np.full(len(owner), np.nan)
-    for _ in range(60):
-        (a, mid, b), (fa, f_mid, fb) = x, fx
-        width = b - a
-        rise, fall = (f_mid - fa) / (mid - a), (f_mid - fb) / (b - mid)
-        bend = (rise + fall) / width
-        curved = np.isfinite(bend) & (bend > 0)
-        move = np.where(curved, (rise / bend - (mid - a)) / 2, 0.0)
-        # A curvature that is the same at two scales is a smooth peak's; at a kink it keeps growing.
-        smooth = curved & (abs(bend - last_bend) < 0.1 * bend) & (width < 3e-4 * span)
-        smooth &= abs(move) < 1e-6 * span
-        best[place] = np.where(smooth, mid + move, mid)
-        value[place] = np.where(smooth, f_mid + bend * move**2, f_mid)
-        cornered = ((mid == a) | (mid == b)) & (width < 2e-7 * span)
-        flat = f_mid - np.minimum(fa, fb) <= 4 * EPS * abs(f_mid)
-        flat &= (mid > a) & (mid < b)
-        going = ~(smooth | cornered | flat) & (width > 1e-13 * span) & (f_mid > -np.inf)
-        if not going.any():
-            break
-        x, fx, last_bend = x[:, going], fx[:, going], bend[going]
-        place, span, vertex, near = (
-            place[going],
-            span[going],
-            (mid + move)[going],
-            width[going] / 32,
-        )
-        a, mid, b = x
-        thirds = [(2 * a + mid) / 3, (a + 2 * mid) / 3, (2 * mid + b) / 3, (mid + 2 * b) / 3]
-        trials = np.clip(
-            [vertex, vertex - near, vertex + near, mid - near, mid + near, *thirds], a, b
-        )
-        heights = line(trials, owner[place])
-        x, fx = _bracket(
-            np.vstack([x[[1, 0, 2]], trials]), np.vstack([fx[[1, 0, 2]], heights]), near / 4
-        )
-    return best, value
 
 
 def _ascend(

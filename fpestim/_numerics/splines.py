@@ -176,6 +176,11 @@ def additive_local(parts: list[Local], sizes: list[int]) -> tuple[Array, Array]:
     return np.vstack(columns), np.vstack([weights for _, weights in parts])
 
 
+def gather(coef: Array, columns: Array, values: Array, outputs: Array) -> Array:
+    """At each point, only the outputs ``(n, k)`` of splines with the coefficients ``(m, p)``."""
+    return np.einsum("kwn,wn->kn", coef[outputs.T[:, None], columns], values).T
+
+
 def to_sparse(columns: Array, values: Array, size: int) -> Any:
     width, n = values.shape
     return sparse.csr_array(

@@ -24,6 +24,8 @@ from ._nodes import count_nodes, polynomial_nodes
 
 #: How far past a face, in half-widths of the box, ``extrapolate="auto"`` may stay polynomial.
 _MARGINS = np.array([0.0, 0.0625, 0.125, 0.25, 0.5])
+#: Up to this many times the wanted outputs, a matrix product for all is quicker than picking.
+_FEW_OUTPUTS = 24
 
 
 class ChebyshevCollocation(SeriesApproximator):
@@ -191,6 +193,17 @@ class ChebyshevCollocation(SeriesApproximator):
             (width + self._terms.width(m)) // 4,
             512,
         )
+
+    def evaluate_outputs(self, X: Array, outputs: Array) -> Array:
+        """``evaluate`` for only some outputs at each point; their numbers are ``(n, k)``."""
+        m, p = self._coef.shape
+
+        def block(rows: slice) -> Array:
+            if m <= _FEW_OUTPUTS * outputs.shape[1]:
+                return np.take_along_axis(self.evaluate(X[rows]), outputs[rows], 1)
+            return np.einsum("nkp,pn->nk", self._coef[outputs[rows]], self._table(X[rows], None))
+
+        return map_blocks(block, len(X), min(m // 2, p * outputs.shape[1]), 256)
 
     def evaluate_nodes(self, X: Array, n_nodes: int) -> Array:
         """``evaluate`` on ``n_nodes`` stacked copies of some points, each with its own shock."""

@@ -16,6 +16,7 @@ from .._numerics.splines import (
     SparseLeastSquares,
     SplineAxis,
     additive_local,
+    gather,
     smoothness_penalty,
     tensor_local,
     to_sparse,
@@ -28,6 +29,8 @@ from ._base import Refit, SeriesApproximator, Tuning, count_distinct
 _DEFAULT_KNOTS = {1: 101, 2: 31, 3: 11, 4: 5}
 #: The most coefficients for which each cell's polynomial is kept: 32 MB for a bicubic.
 _MAX_TABLED = 250_000
+#: A spline that is asked for some of its outputs is expected to be asked up to this often.
+_REUSES = 16
 
 
 class SplineCollocation(SeriesApproximator):
@@ -229,9 +232,16 @@ class SplineCollocation(SeriesApproximator):
 
     def evaluate_outputs(self, X: Array, outputs: Array) -> Array:
         """``evaluate`` for only some outputs at each point; their numbers are ``(n, k)``."""
-        if not self._by_cell(len(X) * len(self._coef)):
+        if not all(axis.degree for axis in self._axes):
             return np.take_along_axis(self.evaluate(X), outputs, 1)
         width = 6 + 3 * outputs.shape[1]
+        if not self._by_cell(len(X) * min(len(self._coef), _REUSES)):
+            return map_blocks(
+                lambda rows: gather(self._coef, *self._local(X[rows]), outputs[rows]),
+                len(X),
+                width * 2 ** min(len(self._axes), 6),
+                64,
+            )
         return map_blocks(lambda rows: self._cells(X[rows], outputs[rows].T).T, len(X), width, 64)
 
     def evaluate(self, X: Array) -> Array:

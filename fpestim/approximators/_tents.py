@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._numerics.arrays import Array
-from .._numerics.splines import Local, tensor_local, to_sparse
+from .._numerics.splines import Local, gather, tensor_local, to_sparse
 
 
 class Tents:
@@ -19,7 +19,10 @@ class Tents:
         return self._refit
 
     def _refit(self, Y: Array, tune: bool = False) -> None:
-        self.coef_ = Y.T
+        self.set_coefficients(Y)
+
+    def set_coefficients(self, coef: Array) -> None:
+        self.coef_ = coef.T
 
     def _local(self, X: Array) -> tuple[Array, Array]:
         if not self.axes:
@@ -30,6 +33,9 @@ class Tents:
     def evaluate(self, X: Array) -> Array:
         columns, weights = self._local(X)
         return np.einsum("mwn,wn->mn", self.coef_.take(columns, axis=1), weights).T
+
+    def evaluate_outputs(self, X: Array, outputs: Array) -> Array:
+        return gather(self.coef_, *self._local(X), outputs)
 
     def basis_matrix(self, X: Array) -> Any:
         return to_sparse(*self._local(X), int(np.prod([len(axis) for axis in self.axes])))

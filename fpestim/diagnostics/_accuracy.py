@@ -17,15 +17,12 @@ def _resting_state(fit: Fit) -> Array:
     equations = fit.equations
     space, policy = equations.space, next(fit.policies())
     x = space.spread(1)
-    eps = (
-        x[:, space.domain.n_dims :]
-        if space.chain
-        else np.zeros((1, 1))
-        if space.law is None
-        else space.law.mean[None]
-    )
     for _ in range(1000):
-        previous, x = x, equations.transition(x, policy(x), eps)
+        y = policy(x)
+        eps = space.typical_eps(x, y)
+        if space.chain is not None:
+            eps[:, space.shocks.columns["chain"]] = x[:, -space.chain.n_dims :]
+        previous, x = x, equations.move_on(x, y, eps, x)
         if not abs(space.domain.to_cube(x[:, : space.domain.n_dims])).max(initial=0) <= 1:
             return space.spread(1)
         if np.allclose(x, previous, rtol=1e-7, atol=1e-10):
@@ -44,7 +41,7 @@ def accuracy_at_radius(
     """The largest residual at random points on a sphere around the steady state.
 
     The radius is relative for a state whose domain excludes zero, and absolute for any other,
-    such as a logarithm. A Markov chain stays at its central value.
+    such as a logarithm. A Markov chain stays at its central value, and a discrete state at its own.
 
     Parameters
     ----------

@@ -9,7 +9,7 @@ from .._numerics.arrays import Array
 from .._numerics.random import make_generator
 from .._validation import check_integer
 from ..operators import Batch
-from ..operators._bound_models import expectation
+from ..operators._bound_equilibrium import expectation
 from ..problems._equations import Equations, EquilibriumEquations
 from ..problems._space import StateSpace
 from ..solvers import Simulation
@@ -39,9 +39,10 @@ def assessment_of(fit: Fit) -> Assessment:
 
 def uniform_states(space: StateSpace, n: int, rng: np.random.Generator) -> Array:
     X = space.domain.draw(n, rng)
-    if space.chain is None:
+    if space.cells is None:
         return X
-    return np.hstack([X, space.chain.values[np.arange(n) % len(space.chain.values)]])
+    cells = np.arange(n) % space.n_cells if space.n_cells <= n else rng.choice(space.n_cells, n)
+    return np.hstack([X, space.cells.values[cells]])
 
 
 def simulate_quietly(
@@ -49,16 +50,18 @@ def simulate_quietly(
 ) -> Simulation:
     """Paths after their burn-in, with no warning about the domain.
 
-    They only supply states, so a period of a finite horizon keeps its own policy throughout.
+    They only supply states, so a period of a finite horizon keeps its own policy throughout, and
+    a path on which the problem ends starts again.
     """
     length = check_integer(n_periods, "n_periods") + check_integer(burn_in, "burn_in", 0)
     x, draws = start_paths(fit, length, n_paths, start, make_generator(rng))
-    paths = run_paths(fit.equations, repeat(next(fit.policies())), x, draws[:-1])
+    paths = run_paths(fit.equations, repeat(next(fit.policies())), x, draws, restarts=x)
     return Simulation(
         paths.states[:, burn_in:],
         paths.controls[:, burn_in:],
         paths.state_names,
         paths.control_names,
+        paths.shocks[:, burn_in:],
     )
 
 
@@ -75,7 +78,7 @@ def expect(fit: Fit, batch: Batch, y: Array) -> Array:
 def bounds_that_bind(fit: Fit, X: Array, y: Array) -> tuple[Array, Array]:
     """Where each control is on its lower bound, and on its upper."""
     equations = fit.equations
-    bounds = equations.bounds(X)
+    bounds = equations.bounds(X, y)
     if bounds is None:
         return np.zeros(y.shape, bool), np.zeros(y.shape, bool)
     below = above = np.broadcast_to(_ON_BOUND * equations.scale, y.shape)
@@ -84,4 +87,5 @@ def bounds_that_bind(fit: Fit, X: Array, y: Array) -> tuple[Array, Array]:
         with np.errstate(all="ignore"):
             push = equations.residual(X, y, expect(fit, fit.accurate_batch(X), y)) * equations.scale
         below, above = np.maximum(below, push), np.maximum(above, -push)
-    return y - bounds[0] <= below, bounds[1] - y <= above
+    free = np.arange(y.shape[1]) >= equations.n_action_columns
+    return (y - bounds[0] <= below) & free, (bounds[1] - y <= above) & free

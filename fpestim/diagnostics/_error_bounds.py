@@ -11,7 +11,9 @@ from .._numerics.derivatives import chain, slopes
 from .._numerics.newton import natural_residual
 from .._validation import as_columns, check_option
 from ..operators import Batch
-from ..problems._equations import BellmanEquations, EquilibriumEquations
+from ..operators._bound_equilibrium import next_states
+from ..problems._bellman import BellmanEquations
+from ..problems._equations import EquilibriumEquations
 from ..solvers._solution import Fit, fit_of
 from ._common import equations_of, policy_tomorrow
 
@@ -21,7 +23,7 @@ def bellman_errors(
     X: ArrayLike,
     consumption: Callable[[Array, Array], Any] | None = None,
     *,
-    control: int = 0,
+    control: int | None = None,
 ) -> Array:
     """The Bellman residual as a share of one period's consumption: (ΓV − V) / (c·u′(c)).
 
@@ -31,8 +33,9 @@ def bellman_errors(
     X : array-like of shape (n, d)
     consumption : callable, optional
         ``consumption(x, y)``. By default, consumption is the control itself.
-    control : int, default=0
-        A control that moves the reward only through consumption; it gives u′(c).
+    control : int, optional
+        A control that moves the reward only through consumption; it gives u′(c). By default, the
+        first continuous one.
 
     Returns
     -------
@@ -60,9 +63,10 @@ def bellman_errors(
     """
     fit = fit_of(solver)
     equations = equations_of(fit, BellmanEquations)
-    if equations.actions is not None:
+    if equations.only_actions:
         raise ValueError("Consumption units need a continuous control; use solver.residuals.")
-    check_option(control, "control", range(equations.n_controls))
+    control = equations.n_action_columns if control is None else control
+    check_option(control, "control", range(equations.n_action_columns, equations.n_controls))
     x = equations.space.check(X, "bellman_errors")
     with np.errstate(all="ignore"):
         batch = fit.accurate_batch(x)
@@ -70,9 +74,12 @@ def bellman_errors(
 
         def both(y: Array, rows: Rows) -> Array:
             c = y[:, [control]] if consumption is None else consumption(x[rows], y)
-            return np.hstack(
-                [equations.reward(x[rows], y), as_columns(c, len(y), 1, "consumption")]
+            today = (
+                equations.aggregate(x[rows], y, best[rows])
+                if equations.aggregates
+                else equations.reward(x[rows], y)
             )
+            return np.hstack([today, as_columns(c, len(y), 1, "consumption")])
 
         by_reward, by_consumption = slopes(both, y)[:, :, control].T
         return (best - fit.function(x))[:, 0] / (both(y, ALL)[:, 1] * by_reward / by_consumption)
@@ -120,9 +127,9 @@ def _bound(fit: Fit, equations: EquilibriumEquations, batch: Batch, norm: str) -
     x, n, q = batch.X, len(batch.X), batch.n_nodes
     y = fit.policy(x)
     xs, ys, eps = batch.expand(y)
-    x_next = equations.transition(xs, ys, eps)
-    y_next = policy_tomorrow(fit, x_next)
-    e = batch.average(equations.integrand(xs, ys, x_next, y_next))
+    x_next, listed = next_states(equations, batch, xs, ys, eps)
+    y_next = policy_tomorrow(fit, listed)
+    e = batch.average(equations.integrand(xs, ys, x_next, y_next, eps))
 
     def given_tomorrow(y: Array, rows: Rows) -> Array:
         part = batch[rows]
@@ -131,7 +138,9 @@ def _bound(fit: Fit, equations: EquilibriumEquations, batch: Batch, norm: str) -
         return equations.residual(
             part.X,
             y,
-            part.average(equations.integrand(xs, ys, equations.transition(xs, ys, eps), tomorrow)),
+            part.average(
+                equations.integrand(xs, ys, equations.transition(xs, ys, eps), tomorrow, eps)
+            ),
         )
 
     raw = equations.residual(x, y, e)
@@ -139,7 +148,7 @@ def _bound(fit: Fit, equations: EquilibriumEquations, batch: Batch, norm: str) -
     residual[residual != raw] = 0  # An equation that a bound excuses demands no change.
     by_e = slopes(lambda e, rows: equations.residual(x[rows], y[rows], e), e, raw)
     by_next = slopes(
-        lambda v, rows: equations.integrand(xs[rows], ys[rows], x_next[rows], v), y_next
+        lambda v, rows: equations.integrand(xs[rows], ys[rows], x_next[rows], v, eps[rows]), y_next
     )
     today = slopes(given_tomorrow, y) * y[:, None]
     tomorrow = chain(by_e, (by_next * y_next[:, None]).reshape(q, n, *by_next.shape[1:]))

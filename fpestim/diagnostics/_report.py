@@ -206,5 +206,5 @@ def _binding(fit: Fit, X: Array) -> dict[tuple[str, str], float]:
         (name, side): float(binds[k][:, j].mean())
         for j, name in enumerate(equations.controls)
         for k, side in enumerate(("lower", "upper"))
-        if np.isfinite(bounds[k][:, j]).any()
+        if np.isfinite(bounds[k][:, j]).any() and j >= equations.n_action_columns
     }

@@ -63,10 +63,12 @@ def stability_condition(solver: Any, *, n_states: int = 200, random_state: Any =
     unit = space.domain.half_width
     moves = np.pad(1e-5 * np.diag(unit), ((0, 0), (0, space.n_dims - d)))
     moved = np.concatenate([x + moves[:, None], x - moves[:, None]]).reshape(-1, space.n_dims)
-    controls, jacobians = solver.policy(moved), []
+    controls, at_x, jacobians = solver.policy(moved), solver.policy(x), []
     for draw in space.draw(64, 1, rng):
-        eps = tile_rows(space.shocks(x, np.repeat(draw, len(x), axis=0)), 2 * d)
-        up, down = equations.transition(moved, controls, eps)[:, :d].reshape(2, d, len(x), d)
+        eps = tile_rows(space.eps(x, at_x, np.repeat(draw, len(x), axis=0)), 2 * d)
+        up, down = equations.move_on(moved, controls, eps, 0 * moved)[:, :d].reshape(
+            2, d, len(x), d
+        )
         jacobians.append(((up - down) / (2e-5 * unit)).transpose(1, 2, 0))
     mean = np.mean(jacobians, axis=(0, 1))
     radius, values = max(abs(np.linalg.eigvals(mean)).max(), 1e-3), []
@@ -137,9 +139,9 @@ def den_haan_marcet(
         fit, check_integer(n_periods, "n_periods", 10) + 1, n_paths, burn_in, random_state
     )
     statistics, dof = np.zeros(n_paths), 0
-    for i, (states, controls) in enumerate(zip(paths.states, paths.controls)):
+    for i, (states, controls, eps) in enumerate(zip(paths.states, paths.controls, paths.shocks)):
         x = states[:-1]
-        errors = _forecast_errors(fit, x, controls[:-1], states[1:])
+        errors = _forecast_errors(fit, x, controls[:-1], eps)
         if instruments is None:
             h = np.column_stack(
                 [np.ones(len(x)), (x - x.mean(0)) / nonzero(x.std(0) + 1e-8 * abs(x).max(0))]
@@ -155,12 +157,14 @@ def den_haan_marcet(
     return DenHaanMarcet(statistics, stats.chi2.sf(statistics, max(dof, 1)), dof)
 
 
-def _forecast_errors(fit: Fit, x: Array, y: Array, x_next: Array) -> Array:
-    equations, y_next = fit.equations, policy_tomorrow(fit, x_next)
+def _forecast_errors(fit: Fit, x: Array, y: Array, eps: Array) -> Array:
+    equations = fit.equations
     with np.errstate(all="ignore"):
+        x_next = equations.transition(x, y, eps)
+        y_next = policy_tomorrow(fit, equations.listed(x_next))
         e = expect(fit, fit.accurate_batch(x), y)
         raw = equations.residual(x, y, e)
         by_e = slopes(lambda e, rows: equations.residual(x[rows], y[rows], e), e, raw)
-        noise = np.einsum("nab,nb->na", by_e, equations.integrand(x, y, x_next, y_next) - e)
+        noise = np.einsum("nab,nb->na", by_e, equations.integrand(x, y, x_next, y_next, eps) - e)
     capped = natural_residual(raw, y, equations.bounds(x), equations.scale)
     return capped + noise * (capped == raw)

@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 from scipy import special
+from sklearn.base import clone
 
 from .._numerics.arrays import Array, cartesian, nonzero
 from .._numerics.polynomials import chebyshev_zeros, interpolation_matrix
 from .._validation import check_counts, check_option, check_size
 from ..spaces import Box, Normal
-from ._base import Integrator, Rule
+from ..spaces._shocks import Independent
+from ._base import Integrator, Rule, product_of
 
 Axis = Callable[[int], tuple[Array, Array]]
 
@@ -51,11 +53,7 @@ class _ProductRule(Integrator):
         self.n_nodes = n_nodes
         self.max_nodes = max_nodes
 
-    def _product(self, axis: Axis, law: Any) -> Rule:
-        counts = check_counts(self.n_nodes, "n_nodes", law.n_dims)
-        if isinstance(law, Normal) and law.rank < law.n_dims:
-            live = tuple(n for n, std in zip(counts, law.std) if std > 0)
-            counts = live if len(live) == law.rank else (max(counts),) * law.rank
+    def _check_size(self, counts: Sequence[int]) -> None:
         check_size(
             math.prod(counts),
             self.max_nodes,
@@ -63,6 +61,18 @@ class _ProductRule(Integrator):
             "max_nodes",
             "Use MonomialRule or QuasiMonteCarlo",
         )
+
+    def _mixed_rule(self, law: Independent) -> Rule:
+        self._check_size(counts := check_counts(self.n_nodes, "n_nodes", law.n_dims))
+        shares = zip(law.parts, law.split(np.array(counts)))
+        return product_of([clone(self).set_params(n_nodes=n).rule(part) for part, n in shares])
+
+    def _product(self, axis: Axis, law: Any) -> Rule:
+        counts = check_counts(self.n_nodes, "n_nodes", law.n_dims)
+        if isinstance(law, Normal) and law.rank < law.n_dims:
+            live = tuple(n for n, std in zip(counts, law.std) if std > 0)
+            counts = live if len(live) == law.rank else (max(counts),) * law.rank
+        self._check_size(counts)
         nodes, weights = zip(*map(axis, counts))
         product = cartesian(weights).prod(1)
         return Rule(cartesian(nodes), product / product.sum())

@@ -7,6 +7,7 @@ import numpy as np
 from .._numerics.random import make_generator, sobol_points
 from .._validation import check_integer, check_size
 from ..spaces._laws import as_law
+from ..spaces._shocks import Independent
 from ._base import Integrator, Rule
 
 
@@ -21,6 +22,9 @@ class _Draws(Integrator):
         self.n_draws = n_draws
         self.random_state = random_state
         self.max_nodes = max_nodes
+
+    def _mixed_rule(self, law: Independent) -> Rule:
+        return self.continuous_rule(law)
 
 
 def _check_draws(n_draws: Any, max_nodes: Any) -> int:
@@ -110,6 +114,9 @@ class ImportanceSampling(Integrator):
         self.normalize = normalize
         self.random_state = random_state
         self.max_nodes = max_nodes
+
+    def _mixed_rule(self, law: Independent) -> Rule:
+        return self.continuous_rule(law)
 
     def continuous_rule(self, law: Any) -> Rule:
         n, proposal = _check_draws(self.n_draws, self.max_nodes), as_law(self.proposal, "proposal")

@@ -3,7 +3,8 @@
 from ._base import FunctionOperator, ModelOperator, Operator
 from ._batch import Batch, Sensitivity
 from ._bound import BoundOperator, Traits
-from ._bound_models import BoundBellman, BoundEquilibrium
+from ._bound_bellman import BoundBellman
+from ._bound_equilibrium import BoundEquilibrium
 from ._equilibrium import EulerIteration, ParameterizedExpectations, TimeIteration
 from ._value import ValueIteration
 

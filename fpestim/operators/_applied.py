@@ -49,12 +49,14 @@ class Overridden(BoundOperator):
         return self._built.start(batch, policy)
 
     def step(self, f: Function, batch: Batch) -> Array:
-        rule = batch.rule if self.space.chain is None else None
         source = f"{type(self._operator).__name__}.apply"
-        return _apply(self._operator, self, f, batch.X, rule, source)
+        return _apply(self._operator, self, f, batch.X, batch.rule, source)
 
     def policy(self, f: Function, batch: Batch) -> Array:
         return self._built.policy(f, batch)
+
+    def options(self, f: Function, batch: Batch) -> tuple[Array, Array]:
+        return self._built.options(f, batch)
 
 
 def _apply(

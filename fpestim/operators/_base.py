@@ -16,7 +16,8 @@ from ..spaces._box import Box, bounding_box
 from ._applied import Applied, Overridden
 from ._batch import CheckedCallable
 from ._bound import BoundOperator
-from ._bound_models import BoundBellman, BoundEquilibrium
+from ._bound_bellman import BoundBellman
+from ._bound_equilibrium import BoundEquilibrium
 
 
 class Operator(BaseEstimator):

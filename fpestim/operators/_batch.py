@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._numerics.arrays import Array, Rows, tile_rows
+from .._numerics.arrays import ALL, Array, Rows, take_rows, tile_rows
 from .._validation import as_columns
 from ..integrators import Rule
+from ..problems._outcomes import Outcomes
 from ..problems._space import StateSpace
 
 #: Maps states ``(n, d)`` to values ``(n, m)``.
@@ -25,6 +26,14 @@ class NodeAware(ABC):
 
     @abstractmethod
     def __call__(self, X: Array, n_nodes: int = 1) -> Array: ...
+
+    def averaged(self) -> Function | None:
+        """Its expectation over the chain's next value, if that costs no more than the function."""
+        return None
+
+
+def averaged(f: Function) -> Function | None:
+    return f.averaged() if isinstance(f, NodeAware) else None
 
 
 @dataclass
@@ -81,7 +90,7 @@ class Batch:
     X : ndarray of shape (n, d)
         Full states, read-only.
     rule : Rule or None
-        Use ``expand`` and ``average``, which also serve Markov chains and realised shocks.
+        The integrator's. Use ``expand`` and ``average``, which serve all kinds of shock.
     memory : dict
         What an operator keeps from one step on these states to the next.
     guess : ndarray of shape (n, m), or None
@@ -105,13 +114,16 @@ class Batch:
 
     X: Array
     rule: Rule | None
-    weights: Array | None = None  # (q, n), where they differ by state.
+    outcomes: Outcomes
+    now: Array | None = None  # (n,), the number of the chain's value.
     realized: Array | None = None  # (n, s), each state's own shock in place of a rule.
     memory: dict[str, Any] = field(default_factory=dict)
     guess: Array | None = None
     slack: float = 0.0
     linearizing: bool = False
     near: Array | None = None
+    _expanded: Array | None = field(default=None, init=False)
+    _weights: Array | None = field(default=None, init=False)
 
     @classmethod
     def of(
@@ -120,56 +132,73 @@ class Batch:
         """A batch of states that need no checking."""
         X = np.asfortranarray(X).view()
         X.setflags(write=False)
-        chain = space.chain
-        if chain is None:
-            return cls(X, rule, None, realized)
-        return cls(X, Rule(chain.values, np.ones(0)), chain.transition_matrix[chain.index_of(X)].T)
+        rule = None if space.law is None and not space.shocks.is_plain else rule
+        now = None if space.chain is None else space.chain.index_of(X)
+        return cls(X, rule, space.outcomes(rule), now, realized)
 
     @property
     def n_nodes(self) -> int:
         """The number of rows that ``expand`` gives each state."""
-        return 1 if self.rule is None else len(self.rule.nodes)
+        return self.outcomes.size
+
+    @property
+    def weights(self) -> Array:
+        """Those of the nodes: ``(q,)``, or ``(q, n)`` if they differ by state."""
+        if self._weights is None:
+            self._weights = self.outcomes.weights(self.X, self._expanded, self.now)
+        return self._weights
 
     def __getitem__(self, rows: Rows) -> "Batch":
-        weights = None if self.weights is None else self.weights[:, rows]
+        now = None if self.now is None else self.now[rows]
         realized = None if self.realized is None else self.realized[rows]
-        return Batch(self.X[rows], self.rule, weights, realized)
+        return Batch(take_rows(self.X, rows), self.rule, self.outcomes, now, realized)
 
     def evaluator(self, f: Function) -> Function:
         """f for points that have one row per state and node, on which it may be quicker."""
         return partial(f, n_nodes=self.n_nodes) if isinstance(f, NodeAware) else f
 
     def at_mean(self) -> "Batch":
-        """The same states with the shocks at their mean."""
-        assert self.rule is not None
-        return Batch(self.X, Rule((self.rule.weights @ self.rule.nodes)[None], np.ones(1)))
+        """The same states, with the shocks that the rule covers at their mean."""
+        if self.rule is None:
+            return self[ALL]
+        rule, old = Rule((self.rule.weights @ self.rule.nodes)[None], np.ones(1)), self.outcomes
+        return Batch(self.X, rule, Outcomes(old.shocks, rule, old.chances), self.now)
+
+    def holding_the_chain(self) -> "Batch":
+        """The same states, with a chain that stays at its value."""
+        old = self.outcomes
+        held = Outcomes(old.shocks, old.rule, old.chances, held=True)
+        return Batch(self.X, self.rule, held, self.now, self.realized)
 
     def expand(self, y: Array) -> tuple[Array, Array, Array]:
-        """States, controls and shocks, with one row per state and node."""
-        if self.rule is None:
-            return self.X, y, np.zeros((len(y), 1)) if self.realized is None else self.realized
-        eps = np.repeat(self.rule.nodes.T, len(y), axis=1).T
-        return tile_rows(self.X, self.n_nodes), tile_rows(y, self.n_nodes), eps
+        """States, controls and shocks, with one row per state and node.
+
+        If the model has ``probabilities``, the weights are from now on those under ``y``.
+        """
+        if self.outcomes.chances is not None:
+            self._expanded, self._weights = y, None
+        eps, q = self.outcomes.eps(len(y), self.now, self.realized), self.n_nodes
+        return (self.X, y, eps) if q == 1 else (tile_rows(self.X, q), tile_rows(y, q), eps)
+
+    def possible(self) -> Array:
+        """Which of the rows, one per state and node, have some weight."""
+        weights = self.weights.reshape(self.n_nodes, -1)
+        return np.broadcast_to(abs(weights) > 0, (self.n_nodes, len(self.X))).ravel()
 
     def average(self, values: Array) -> Array:
         """The expectation ``(n, k)`` of values with one row per state and node."""
-        if self.rule is None:
-            return values
-        by_node = values.T.reshape(values.shape[1], self.n_nodes, -1)
-        if self.weights is None:
-            return (self.rule.weights @ by_node).T
-        return np.where(self.weights > 0, by_node * self.weights, 0.0).sum(1).T
+        weights, by_node = self.weights, values.T.reshape(values.shape[1], self.n_nodes, -1)
+        if weights.ndim == 1:
+            return values if weights.tolist() == [1] else (weights @ by_node).T
+        total = np.einsum("kqn,qn->kn", by_node, weights)
+        if np.isnan(total).any():  # What cannot happen need not be defined.
+            total = np.where(weights == 0, 0.0, by_node * weights).sum(1)
+        return total.T
 
     def weigh(self, slopes: Array) -> Array:
         """Slopes ``(q n, a, b)`` times their nodes' weights, as ``(q, n, a, b)``."""
         by_node = slopes.reshape(self.n_nodes, -1, *slopes.shape[1:])
-        if self.rule is None:
-            return by_node
-        weights = (self.rule.weights[:, None] if self.weights is None else self.weights)[
-            ..., None, None
-        ]
+        weights = self.weights.reshape(self.n_nodes, -1, 1, 1)
         return (
-            by_node * weights
-            if self.weights is None
-            else np.where(weights > 0, by_node * weights, 0.0)
+            by_node * weights if weights.all() else np.where(weights == 0, 0.0, by_node * weights)
         )

@@ -1,6 +1,7 @@
 """An operator as a solver sees it: a checked problem, with the traits that it declares."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,14 @@ from .._numerics.arrays import Array, nonzero
 from .._numerics.newton import clip
 from .._validation import check_integer, check_number, check_option
 from ..integrators import Rule
-from ..problems._equations import equations_for
+from ..problems._bellman import equations_for
 from ..problems._models import Model
-from ..problems._space import StateSpace
+from ..problems._space import StateSpace, pick
+from ..problems._stages import Stage, find_stages
 from ..spaces import MarkovChain
 from ..spaces._box import check_box
 from ..spaces._laws import as_law
+from ..spaces._shocks import Shocks
 from ._batch import Batch, Function, Sensitivity, constant_function
 
 
@@ -25,8 +28,9 @@ class Traits:
 
     Parameters
     ----------
-    represents : {"function", "policy", "expectation", "value"}, default="function"
-        What f is. A value is maximised over, so its fit is guarded where it is extrapolated, and
+    represents : {"function", "policy", "unclipped", "expectation", "value"}, default="function"
+        What f is. An unclipped policy goes on past the bounds, and is never shown.
+        A value is maximised over, so its fit is guarded where it is extrapolated, and
         over a finite horizon the policy looks at next period's f.
     monotone : bool, default=False
         A larger f never gives a smaller Γf. Newton's steps are then taken at full length.
@@ -39,6 +43,9 @@ class Traits:
     pointwise : bool, default=False
         A target does not depend on which other states are in the batch. Otherwise the solver
         tries that out before it splits the states among workers.
+    looks_ahead : bool, default=False
+        A target depends on f only at next period's states. A discrete value that never comes back,
+        such as an age, is then solved in one step.
     averages_noise : bool, default=False
         Targets are plain expectations by ``Batch.average``, so ``RealizedShock`` does not bias a
         fit to them.
@@ -55,10 +62,15 @@ class Traits:
     rate: float | None = None
     linearizes: bool = False
     pointwise: bool = False
+    looks_ahead: bool = False
     averages_noise: bool = False
 
     def __post_init__(self) -> None:
-        check_option(self.represents, "represents", ("function", "policy", "expectation", "value"))
+        check_option(
+            self.represents,
+            "represents",
+            ("function", "policy", "unclipped", "expectation", "value"),
+        )
         if self.rate is not None:
             check_number(self.rate, "rate", 0)
 
@@ -90,7 +102,7 @@ class BoundOperator:
     ----------
     traits : Traits
     space
-        The states: their ``domain``, ``names`` and ``n_dims``, and the ``law`` or ``chain``.
+        The states: their ``domain``, ``names`` and ``n_dims``; and the ``law`` and ``chain``.
     equations
         The model, or ``None``. It has the model's methods, which here return checked ``(n, k)``
         arrays, with ``guess`` for ``initial_guess``. Its ``transition`` gives full states.
@@ -122,7 +134,7 @@ class BoundOperator:
         else:
             as_given = measure is None or isinstance(measure, MarkovChain)
             law = measure if as_given else as_law(measure)
-            self.space = StateSpace(check_box(problem), law, names=names)
+            self.space = StateSpace(check_box(problem), Shocks.single(law), names)
         self.n_outputs = None if n_outputs is None else check_integer(n_outputs, "n_outputs")
 
     @property
@@ -130,12 +142,17 @@ class BoundOperator:
         """What messages call the problem."""
         return type(self).__name__ if self.equations is None else self.equations.name
 
+    @cached_property
+    def stages(self) -> list[Stage]:
+        """The groups of discrete values, in the order in which they can be solved."""
+        return find_stages(self.equations) if self.space.n_discrete else []
+
     def batch(self, X: ArrayLike, rule: Any = None) -> Batch:
         """The states ``X``, checked, with a rule for the shocks. A Markov chain needs none."""
         if rule is None and self.space.law is not None:
             law = "measure" if self.equations is None else "model.shocks"
             raise ValueError(f"This problem has shocks: pass rule=integrator.rule({law}).")
-        rule = None if rule is None else Rule(*map(np.asarray, rule))
+        rule = None if rule is None else _for_the_law(Rule(*map(np.asarray, rule)), self.space)
         return Batch.of(self.space, self.space.check(X, self.name), rule)
 
     def start(self, batch: Batch, policy: Function | None = None) -> Function | Array:
@@ -154,6 +171,13 @@ class BoundOperator:
         if self.equations is None:
             raise TypeError(f"{self.name} has no model, and so no controls: use predict.")
         return clip(f(batch.X), self.equations.bounds(batch.X))
+
+    def options(self, f: Function, batch: Batch) -> tuple[Array, Array]:
+        """The controls ``(a, n, k)`` that may be chosen, and their probabilities ``(a, n)``.
+
+        With taste shocks there is one option per action. Otherwise ``policy`` is the only one.
+        """
+        return self.policy(f, batch)[None], np.ones((1, len(batch.X)))
 
     def residuals(self, f: Function, batch: Batch, following: Function, size: Array) -> Array:
         """How far f is from solving the problem at the batch's states, unit-free.
@@ -176,3 +200,20 @@ class BoundOperator:
     def describe_failure(self) -> str:
         """What NaN in a step means, as the start of a sentence that goes on to name the state."""
         return "the operator's result is not finite"
+
+
+def drawn_controls(operator: BoundOperator, f: Function, batch: Batch, draws: Array) -> Array:
+    """The controls that are taken, given one period of ``space.draw``."""
+    if not operator.space.draws_actions:
+        return operator.policy(f, batch)
+    options, chances = operator.options(f, batch)
+    found = options[pick(chances.T, draws[:, -1]), np.arange(len(draws))]
+    return np.where(np.isnan(chances[0])[:, None], np.nan, found)
+
+
+def _for_the_law(rule: Rule, space: StateSpace) -> Rule:
+    """A rule for all of a model's shocks, reduced to those that are not summed exactly."""
+    if space.law is None or rule.nodes.shape[1:] == (space.law.n_dims,) or space.shocks.is_plain:
+        return rule
+    nodes, same = np.unique(rule.nodes[:, space.shocks.columns["law"]], axis=0, return_inverse=True)
+    return Rule(nodes, np.bincount(same.ravel(), rule.weights))

@@ -4,6 +4,7 @@ They differ in what f is, the policy or the expectation, and in what is held fix
 controls are solved for. All three have the same fixed point, up to approximation.
 """
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,14 +12,22 @@ import numpy as np
 
 from .._numerics.arrays import ALL, Array, Rows, tile_rows
 from .._numerics.derivatives import chain, differentiate, slopes
-from .._numerics.newton import Jacobians, PointwiseNewton, clip
+from .._numerics.newton import (
+    Jacobians,
+    PointwiseNewton,
+    clip,
+    difference_steps,
+    finite_differences,
+)
 from ._base import ModelOperator
 from ._batch import Batch, CheckedCallable, Function, Sensitivity
 from ._bound import BoundOperator, Traits
-from ._bound_models import BoundEquilibrium, expectation, spare_starts
+from ._bound_equilibrium import BoundEquilibrium, expectation, next_states, spare_starts
 
 #: A Jacobian serves again if the controls have moved by less than this, relatively.
 _JACOBIAN_REACH = 0.01
+#: How far f goes past a bound at most, in units of the control's typical size.
+_REACH = 0.25
 
 
 class TimeIteration(ModelOperator):
@@ -29,6 +38,9 @@ class TimeIteration(ModelOperator):
     Parameters
     ----------
     model : EquilibriumModel
+    past_bounds : bool, default=False
+        Where a bound binds, let f go on smoothly past it, so that the policy is f clipped. The
+        kink at the bound then needs no knots. ``predict`` still gives the policy.
 
     Examples
     --------
@@ -38,9 +50,15 @@ class TimeIteration(ModelOperator):
     array([2.75409])
     """
 
+    past_bounds = False  # For a subclass whose constructor does not know of it.
+
+    def __init__(self, model: Any, *, past_bounds: bool = False) -> None:
+        super().__init__(model)
+        self.past_bounds = past_bounds
+
     def build(self) -> BoundOperator:
         """The bound operator for ``self.model``."""
-        return BoundTimeIteration(self.model)
+        return (_BoundPastBounds if self.past_bounds else BoundTimeIteration)(self.model)
 
 
 class EulerIteration(ModelOperator):
@@ -97,18 +115,21 @@ def _expectation_slopes(
     """E[integrand], and how it depends on f at next period's states."""
     equations = operator.equations
     xs, ys, eps = batch.expand(y)
-    x_next = equations.transition(xs, ys, eps)
+    x_next, listed = next_states(equations, batch, xs, ys, eps)
 
     def integrand(values: Array, rows: Rows) -> Array:
-        x, y, following = (tile_rows(a, len(values) // len(xs)) for a in (xs, ys, x_next))
-        return equations.integrand(x, y, following, operator.controls(following, values, y))
+        copies = len(values) // len(xs)
+        x, y, following = (tile_rows(a, copies) for a in (xs, ys, x_next))
+        at = following if listed is x_next else tile_rows(listed, copies)
+        shocks = tile_rows(eps, copies) if equations.integrand_takes_eps else None
+        return equations.integrand(x, y, following, operator.controls(at, values, y), shocks)
 
-    base, by_value = differentiate(integrand, batch.evaluator(f)(x_next))
-    return batch.average(base), Sensitivity(x_next, batch.weigh(by_value))
+    base, by_value = differentiate(integrand, batch.evaluator(f)(listed))
+    return batch.average(base), Sensitivity(listed, batch.weigh(by_value))
 
 
 class BoundTimeIteration(BoundEquilibrium):
-    traits = Traits(represents="policy", linearizes=True, pointwise=True)
+    traits = Traits(represents="policy", linearizes=True, pointwise=True, looks_ahead=True)
 
     def _newton(self, f: Function, batch: Batch) -> PointwiseNewton:
         equations = self.equations
@@ -116,7 +137,7 @@ class BoundTimeIteration(BoundEquilibrium):
             batch.memory["jacobians"] = Jacobians.empty(len(batch.X), equations.n_controls)
             batch.memory["bounds"] = equations.bounds(batch.X)
         rough = None
-        if equations.n_controls > 2 and batch.n_nodes > 3 and batch.weights is None:
+        if equations.n_controls > 2 and batch.rule is not None and len(batch.rule.weights) > 3:
             rough = partial(self.residual_at, f, batch.at_mean())
         system = partial(self.residual_at, f, batch)
         return PointwiseNewton(
@@ -138,6 +159,36 @@ class BoundTimeIteration(BoundEquilibrium):
     def linearize(self, f: Function, batch: Batch, targets: Array) -> list[Sensitivity]:
         points, weights = self.future_slopes(f, batch, targets)
         return [Sensitivity(points, chain(self._newton(f, batch).sensitivity(targets), weights))]
+
+
+class _BoundPastBounds(BoundTimeIteration):
+    """Past a bound, f is where one step of Newton's method from that bound would lead.
+
+    That has the policy's own value and slope where the bound starts to bind.
+    """
+
+    traits = replace(BoundTimeIteration.traits, represents="unclipped")
+
+    def step(self, f: Function, batch: Batch) -> Array:
+        y = super().step(f, batch)
+        bounds, scale = batch.memory["bounds"], self.equations.scale
+        if bounds is None:
+            return y
+        binds = (y <= bounds[0]) | (y >= bounds[1])
+        if not len(rows := np.flatnonzero(binds.any(1))):
+            return y
+        step = difference_steps(y[rows], scale, (bounds[0][rows], bounds[1][rows]))
+        F, slopes = finite_differences(partial(self.residual_at, f, batch), y[rows], rows, step)
+        reach = _REACH * scale
+        # Far past the bound any smooth curve will do, and at a last age the step is infinite.
+        beyond = np.nan_to_num(np.tanh(abs(F / slopes.diagonal(0, 1, 2)) / reach), nan=1.0) * reach
+        pinned = (bounds[0] == bounds[1])[rows]
+        y[rows] += np.where(y[rows] >= bounds[1][rows], beyond, -beyond) * (binds[rows] & ~pinned)
+        return y
+
+    def linearize(self, f: Function, batch: Batch, targets: Array) -> list[Sensitivity]:
+        """How f moves past a bound is left out, since no control depends on it."""
+        return super().linearize(f, batch, self.controls(batch.X, targets))
 
 
 class _BoundExplicit(BoundEquilibrium):

@@ -9,16 +9,16 @@ import numpy as np
 
 from .._numerics.arrays import Array, row_blocks
 from .._numerics.maximize import maximize
-from ..problems._equations import BellmanEquations
+from ..problems._bellman import BellmanEquations
 
 
 def reward_at_rest(equations: BellmanEquations, X: Array) -> Array | None:
     """``(n, 1)``, or ``None`` if the states cannot be held, or only at a ruinous cost."""
     space = equations.space
-    d, bounds = space.domain.n_dims, equations.bounds(X)
-    if bounds is None or not d:
+    d, bounds, discount = space.domain.n_dims, equations.bounds(X), equations.discount
+    if bounds is None or not d or equations.actions is not None or discount is None:
         return None
-    eps = space.typical_shocks(X)
+    eps = space.typical_eps(X, equations.guess(X))
     lower, upper = bounds
 
     def settle(start: Array, weight: float) -> Array:
@@ -44,5 +44,5 @@ def reward_at_rest(equations: BellmanEquations, X: Array) -> Array | None:
     if cornered or middle - reward.min() >= 300 * (high - low):
         return None
     if equations.n_controls > 1:  # Several controls can hold a state in many ways: take the best.
-        reward = equations.reward(X, settle(y, 0.01 * (1 - equations.discount) / (high - low)))
+        reward = equations.reward(X, settle(y, 0.01 * (1 - discount) / (high - low)))
     return reward

@@ -8,7 +8,7 @@ from .._numerics.arrays import Array
 from ._base import ModelOperator
 from ._batch import Batch, Function, Sensitivity
 from ._bound import BoundOperator, Traits
-from ._bound_models import BoundBellman
+from ._bound_bellman import BoundBellman
 
 
 class ValueIteration(ModelOperator):
@@ -50,16 +50,19 @@ class _BoundValueIteration(BoundBellman):
             represents="value",
             monotone=True,
             costly_step=True,
-            rate=self.equations.discount,
+            rate=self.equations.discount if self.equations.is_linear else None,
             linearizes=True,
             pointwise=True,
+            looks_ahead=True,
         )
 
     def step(self, f: Function, batch: Batch) -> Array:
         return self.maximize(f, batch)[1][:, None]
 
     def linearize(self, f: Function, batch: Batch, targets: Array) -> list[Sensitivity]:
-        """By the envelope theorem, the policy may be held fixed."""
-        x_next = self.equations.transition(*batch.expand(batch.memory["controls"]))
-        weights = batch.weigh(np.full((len(x_next), 1, 1), self.equations.discount))
-        return [Sensitivity(x_next, weights)]
+        """By the envelope theorem, the options and their probabilities may be held fixed."""
+        options, chances = batch.memory["options"]
+        terms = [self.future_slopes(f, batch, y, chance) for y, chance in zip(options, chances)]
+        if len(terms) == 1:
+            return terms
+        return [Sensitivity(*map(np.concatenate, zip(*terms)))]

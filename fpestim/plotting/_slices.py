@@ -25,8 +25,8 @@ def _slice(
         base[0, position(name, names, "a state")] = value
     columns = [position(state, names, "a state") for state in states]
     axes = [
-        np.unique(space.chain.values[:, j - d])
-        if space.chain and j >= d
+        np.unique(space.cells.values[:, j - d])
+        if space.cells and j >= d
         else np.linspace(
             space.domain.lower[j], space.domain.upper[j], check_integer(n_points, "n_points", 2)
         )
@@ -73,7 +73,7 @@ class PolicyDisplay(Display):
     ) -> Self:
         """Plot some ``controls`` (by default the first nine) along ``state``.
 
-        Other states are at the centre of the domain, unless ``at`` maps them to values.
+        Other states are where ``simulate`` starts, unless ``at`` maps them to values.
         """
         (x,), (label,), X = _slice(solver, [state], at, n_points)
         values, names = cls._compute(solver, X)

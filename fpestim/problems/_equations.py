@@ -1,17 +1,22 @@
 """A user's model behind calls that check every shape, so that nothing is broadcast silently."""
 
+from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._numerics.arrays import Array, nonzero
 from .._numerics.newton import Bounds, clip
-from .._validation import as_columns, check_number, describe_state
-from ..spaces import Box, MarkovChain
-from ..spaces._box import check_box
-from ..spaces._laws import as_law
-from ._models import BellmanModel, EquilibriumModel, Model
-from ._space import StateSpace
+from .._validation import as_columns, describe_state
+from ._declarations import Declarations
+from ._members import asks_for
+from ._models import EquilibriumModel, Model
+
+#: Probabilities may miss 0, and their sum may miss 1, by this much.
+_ROUNDING = 1e-6
+#: A relative change of tomorrow's controls that shows whether they matter.
+_NUDGE = 1e-3
 
 
 def check_kind(model: Any, kind: type[Model]) -> Any:
@@ -21,104 +26,179 @@ def check_kind(model: Any, kind: type[Model]) -> Any:
     return model
 
 
-def equations_for(model: Any) -> "Equations":
-    return (BellmanEquations if isinstance(model, BellmanModel) else EquilibriumEquations)(model)
-
-
-class Equations:
+class Equations(ABC):
     """What both kinds of model share. Building one checks the model's declarations."""
 
     kind: type[Model]
-    #: The finite choices, if there are any.
+    #: The finite choices, if there are any. They fill the first columns of the controls.
     actions: Array | None = None
+    #: The scale of the taste shocks, if actions are drawn by logit.
+    taste_shock: float | None = None
+    #: The typical size of each control.
+    scale: Array
+    #: What to do about a move to an unlisted value.
+    _remedy: str
+    #: Otherwise they give NaN, from which a trial step of Newton's method backs off.
+    _refuses_wrong_probabilities = False
 
     def __init__(self, model: Any) -> None:
         self.model: Any = check_kind(model, self.kind)
         self.name = type(model).__name__
-        self.controls = self._names("controls")
+        self._declared = Declarations(model)
+        self.controls, self.space = self._declared.controls, self._declared.space()
         self.n_controls = len(self.controls)
-        self.space = self._space(self._names("states"))
         self.has_bounds, self.has_guess, self.has_control = (
             getattr(model, method, None) is not None
             for method in ("bounds", "initial_guess", "control")
         )
+        self._read_members()
+        self._declared.members.refuse_doubts()
+        #: Members that look like the language's, but were left out.
+        self.doubts = self._declared.members.doubts
+        self.space = replace(
+            self.space,
+            chances=None if self.space.shocks.lottery is None else self.probabilities,
+            draws_actions=self.taste_shock is not None,
+        )
         # A block's working set is several arrays of this many columns for each state and node.
         self.width = self.space.n_dims + self.n_controls
         # With a row count that no column count equals, a transposed result cannot pass.
-        self.probes = self.space.spread(self.space.n_dims + self.n_controls + 11)
-
-    def _declared(self, attribute: str) -> Any:
-        if not hasattr(type(self.model), attribute) and not hasattr(self.model, attribute):
-            raise TypeError(f"{self.name} must define `{attribute}`.")
-        try:
-            return getattr(self.model, attribute)
-        except ValueError as error:
-            raise ValueError(
-                f"{self.name}.{attribute}: {error}{self._legend(attribute)}"
-            ) from error
-
-    def _legend(self, attribute: str) -> str:
-        names = self._names("states") if attribute == "domain" else ()
-        listed = ", ".join(f"{j} is {name!r}" for j, name in enumerate(names))
-        return f" Variable {listed}." if names else ""
-
-    def _names(self, attribute: str) -> tuple[str, ...]:
-        names = self._declared(attribute)
-        valid = isinstance(names, tuple | list) and all(isinstance(name, str) for name in names)
-        if not valid or not names or len(set(names)) < len(names):
-            raise TypeError(
-                f"{self.name}.{attribute} must be a tuple of distinct names, such as ('k',) with "
-                f"its comma; got {names!r}."
-            )
-        return tuple(names)
-
-    def _space(self, names: tuple[str, ...]) -> StateSpace:
-        shocks = self._declared("shocks")
-        chain = shocks if isinstance(shocks, MarkovChain) else None
-        law = None if shocks is None or chain else as_law(shocks, f"{self.name}.shocks")
-        if chain and len(names) == chain.n_dims and getattr(self.model, "domain", None) is None:
-            return StateSpace(Box([], []), None, chain, names)
-        space = StateSpace(
-            check_box(self._declared("domain"), f"{self.name}.domain"), law, chain, names
+        lottery = self.space.shocks.lottery
+        n_probes = self.width + 11
+        self.probes = self.space.spread(
+            n_probes + bool(lottery and len(lottery.values) == n_probes)
         )
-        if space.n_dims != len(names):
-            raise ValueError(
-                f"{self.name}.states has {len(names)} names {names}, but its domain has "
-                f"{space.domain.n_dims} variables"
-                + (f" and its Markov chain has {chain.n_dims}, which come last." if chain else ".")
-            )
-        return space
 
-    def _call(self, method: str, n_columns: int | None, *arrays: Array) -> Array:
-        views = [array.view() for array in arrays]
-        for view in views:
-            view.setflags(write=False)
+    @abstractmethod
+    def _read_members(self) -> None:
+        """Check the members that only this kind of model has."""
+
+    @abstractmethod
+    def ends(self, x: Array, y: Array, eps: Array, x_next: Array) -> Array:
+        """At which rows the problem is over, so that nothing about next period matters."""
+
+    @property
+    def only_actions(self) -> bool:
+        """Whether all choices are finite."""
+        return self.actions is not None and not self.has_bounds
+
+    @property
+    def n_action_columns(self) -> int:
+        return 0 if self.actions is None else self.actions.shape[1]
+
+    def feasible(self, x: Array, y: Array) -> Array:
+        return np.all(np.isfinite(y), axis=1)
+
+    def _call(self, method: str, n_columns: int | None, *arrays: Array, **named: Array) -> Array:
+        result = self._invoke(method, *arrays, **named)
+        return as_columns(result, len(arrays[0]), n_columns, f"{self.name}.{method}")
+
+    def _invoke(self, method: str, *arrays: Array, **named: Array) -> Any:
         try:
-            result = getattr(self.model, method)(*views)
+            keywords = {name: _read_only(array) for name, array in named.items()}
+            return getattr(self.model, method)(*map(_read_only, arrays), **keywords)
         except (ValueError, IndexError, TypeError) as error:
-            shapes = ", ".join(str(array.shape) for array in arrays)
+            shapes = ", ".join(str(array.shape) for array in (*arrays, *named.values()))
             error.add_note(
                 f"Raised in {self.name}.{method}, on read-only arrays of shapes {shapes}."
             )
             raise
-        return as_columns(result, len(arrays[0]), n_columns, f"{self.name}.{method}")
 
     def transition(self, x: Array, y: Array, eps: Array) -> Array:
         """Next period's full states."""
-        d = self.space.domain.n_dims
-        if self.space.chain is None:
-            return self._call("transition", d, x, y, eps)
-        return np.concatenate([self._call("transition", d, x, y, eps).T, eps.T]).T if d else eps
+        return self.advance(x, y, eps)[0]
 
-    def bounds(self, x: Array) -> Bounds:
-        if not self.has_bounds:
-            return None
-        pair = self.model.bounds(x)
+    def advance(self, x: Array, y: Array, eps: Array) -> tuple[Array, Array | None]:
+        """Next period's full states; and the rows with an unlisted value, if there are any."""
+        space, unlisted = self.space, None
+        d, cells = space.domain.n_dims, space.cells
+        if cells is None:
+            return self._call("transition", d, x, y, eps), None
+        x_next, k = np.empty((len(x), space.n_dims), order="F"), d + len(cells.lists)
+        if k:
+            x_next[:, :k] = self._call("transition", k, x, y, eps)
+        if cells.lists:
+            x_next[:, d:k], unlisted = cells.match(x_next[:, d:k])
+        for j, column in enumerate(space.shocks.columns.get("chain", ()), k):
+            x_next[:, j] = eps[:, column]
+        return x_next, None if unlisted is None else np.any(unlisted, axis=1)
+
+    def move_on(self, x: Array, y: Array, eps: Array, restarts: Array) -> Array:
+        """Next period's states; where the problem ends, those rows of ``restarts``."""
+        x_next = self.transition(x, y, eps)
+        if not self.space.n_discrete:
+            return x_next
+        return np.where(self.ends(x, y, eps, x_next)[:, None], restarts, x_next)
+
+    def refuse_unlisted(self, x: Array, y: Array, eps: Array, x_next: Array, rows: Array) -> None:
+        """``rows`` marks possible moves to unlisted values. They pass only if nothing follows."""
+        rows = np.flatnonzero(rows & np.isfinite(y).all(1))
+        if len(rows):
+            rows = rows[self.feasible(x[rows], y[rows])]
+        if len(rows):
+            rows = rows[~self.ends(x[rows], y[rows], eps[rows], x_next[rows])]
+        if len(rows):
+            raise ValueError(
+                f"{self.describe_move(x[rows[0]], y[rows[0]], x_next[rows[0]])}. {self._remedy}"
+            )
+
+    def describe_move(self, x: Array, y: Array, x_next: Array) -> str:
+        """A move to an unlisted value, in words."""
+        space, d = self.space, self.space.domain.n_dims
+        assert space.cells is not None
+        wrong = space.cells.match(x_next[None, d : d + space.n_discrete])[1]
+        assert wrong is not None
+        j = int(wrong.argmax())
+        return (
+            f"{self.name}.transition leads from {describe_state(x, space.names)}, with "
+            f"{describe_state(y, self.controls)}, to a state that does not exist: "
+            f"{space.describe_unlisted(x_next[d + j], j)}"
+        )
+
+    def probabilities(self, x: Array, y: Array) -> Array:
+        """Those of the lottery, ``(n, S)``; NaN where they are none."""
+        table, wrong = self._probabilities(x, y)
+        if wrong.any():
+            if self._refuses_wrong_probabilities:
+                self.check_probabilities(x[wrong], y[wrong])
+            table = np.where(wrong[:, None], np.nan, table)
+        table = np.maximum(table, 0)
+        return table / table.sum(1, keepdims=True)
+
+    def _probabilities(self, x: Array, y: Array) -> tuple[Array, Array]:
+        assert self.space.shocks.lottery is not None
+        size = len(self.space.shocks.lottery.values)
+        table = self._with_constants(
+            self._invoke("probabilities", x, y), len(x), size, "probabilities"
+        )
+        return table, (table.min(1) < -_ROUNDING) | (abs(table.sum(1) - 1) > _ROUNDING)
+
+    def check_probabilities(self, x: Array, y: Array) -> None:
+        if self.space.shocks.lottery is None:
+            return
+        table, wrong = self._probabilities(x, y)
+        wrong = (wrong | np.isnan(table).any(1)) & self.feasible(x, y)
+        if wrong.any():
+            row = wrong.argmax()
+            raise ValueError(
+                f"{self.name}.probabilities gives {np.round(table[row], 9).tolist()} at "
+                f"{describe_state(x[row], self.space.names)}, with "
+                f"{describe_state(y[row], self.controls)}. They must not be negative and must sum "
+                "to 1, for every feasible choice."
+            )
+
+    def bounds(self, x: Array, y: Array | None = None) -> Bounds:
+        """Those of all controls. An action is held at its value in ``y``."""
+        return (
+            self._bounds(self.model.bounds(x), len(x), self.n_controls) if self.has_bounds else None
+        )
+
+    def _bounds(self, pair: Any, n: int, m: int) -> tuple[Array, Array]:
         if not isinstance(pair, tuple | list) or len(pair) != 2:
             raise ValueError(f"{self.name}.bounds must return a pair, (lower, upper).")
         return (
-            self._per_control(pair[0], len(x), "bounds", -np.inf),
-            self._per_control(pair[1], len(x), "bounds", np.inf),
+            self._with_constants(pair[0], n, m, "bounds", -np.inf),
+            self._with_constants(pair[1], n, m, "bounds", np.inf),
         )
 
     def check_bounds(self, x: Array) -> None:
@@ -131,12 +211,14 @@ class Equations:
                 f"{describe_state(x[row], self.space.names)}."
             )
 
-    def _per_control(self, result: Any, n: int, method: str, missing: float = np.nan) -> Array:
+    def _with_constants(
+        self, result: Any, n: int, m: int, method: str, missing: float = np.nan
+    ) -> Array:
         """Like any other result, except that constants may stand for whole columns."""
-        m, source = self.n_controls, f"{self.name}.{method}"
+        source = f"{self.name}.{method}"
         if isinstance(result, tuple | list) and len(result) == m:
             parts = list(result)
-        elif np.ndim(result) == 0 and not isinstance(result, tuple):
+        elif not isinstance(result, tuple) and np.ndim(result) == 0:
             parts = [result] * m
         elif not isinstance(result, tuple) and np.shape(result) == (m,):
             parts = list(result)
@@ -152,41 +234,65 @@ class Equations:
         """The model's initial guess; failing that, a point well inside the bounds."""
         bounds = self.bounds(x)
         if self.has_guess:
+            given = self.model.initial_guess(x)
             return clip(
-                self._per_control(self.model.initial_guess(x), len(x), "initial_guess"), bounds
+                self._with_constants(given, len(x), self.n_controls, "initial_guess"), bounds
             )
-        if bounds is None:
-            return np.ones((len(x), self.n_controls), order="F")
-        lower, upper = bounds
-        return np.where(
-            np.isfinite(upper - lower), (lower + upper) / 2, np.clip(1.0, lower + 1, upper - 1)
-        )
+        return np.ones((len(x), self.n_controls), order="F") if bounds is None else inside(*bounds)
 
-    def _probe(self) -> tuple[Array, Array, Array]:
-        """Call the shared methods once; set ``scale``, the typical size of each control."""
-        x, space = self.probes, self.space
+    def _probe(self) -> tuple[Array, Array, Array, Array]:
+        """Call the shared methods once; set ``scale``."""
+        x = self.probes
         self.check_bounds(x)
         y = self.guess(x)
         self.scale = nonzero(np.where(np.isfinite(y), abs(y), 0).max(0))
-        return x, y, self.transition(x, y, space.typical_shocks(x))
+        self.check_probabilities(x, y)
+        eps = self.space.typical_eps(x, y)
+        return x, y, eps, self.transition(x, y, eps)
+
+
+def inside(lower: Array, upper: Array) -> Array:
+    """A point well inside the bounds."""
+    return np.where(
+        np.isfinite(upper - lower), (lower + upper) / 2, np.clip(1.0, lower + 1, upper - 1)
+    )
+
+
+def _read_only(array: Array) -> Array:
+    view = array.view()
+    view.setflags(write=False)
+    return view
 
 
 class EquilibriumEquations(Equations):
     kind = EquilibriumModel
+    _remedy = (
+        "List that value, or keep the transition within the list. It may leave the list only "
+        "where the integrand does not depend on y_next, as at a last age."
+    )
 
     def __init__(self, model: Any) -> None:
         super().__init__(model)
         self.n_expectations: int | None = None
         with np.errstate(all="ignore"):
-            x, y, x_next = self._probe()
-            e = self.integrand(x, y, x_next, y)
+            x, y, eps, x_next = self._probe()
+            e = self.integrand(x, y, x_next, y, eps)
             self.n_expectations = e.shape[1]
             self.residual(x, y, e)
             if self.has_control:
                 self.control(x, e)
 
-    def integrand(self, x: Array, y: Array, x_next: Array, y_next: Array) -> Array:
-        return self._call("integrand", self.n_expectations, x, y, x_next, y_next)
+    def _read_members(self) -> None:
+        self.integrand_takes_eps = asks_for(self.model.integrand, "eps")
+
+    def integrand(
+        self, x: Array, y: Array, x_next: Array, y_next: Array, eps: Array | None = None
+    ) -> Array:
+        if not self.integrand_takes_eps:
+            return self._call("integrand", self.n_expectations, x, y, x_next, y_next)
+        if eps is None:
+            raise TypeError(f"{self.name}.integrand needs eps: pass it on from Batch.expand.")
+        return self._call("integrand", self.n_expectations, x, y, x_next, y_next, eps=eps)
 
     def residual(self, x: Array, y: Array, e: Array) -> Array:
         return self._call("residual", self.n_controls, x, y, e)
@@ -194,30 +300,25 @@ class EquilibriumEquations(Equations):
     def control(self, x: Array, e: Array) -> Array:
         return self._call("control", self.n_controls, x, e)
 
+    def listed(self, X: Array) -> Array:
+        """The states with the nearest listed values, at which bounds and guesses are defined."""
+        cells, d = self.space.cells, self.space.domain.n_dims
+        if cells is None or not cells.lists:
+            return X
+        X = np.array(X)
+        X[:, d : d + len(cells.lists)] = cells.combinations[cells.combination_of(X)]
+        return X
 
-class BellmanEquations(Equations):
-    kind = BellmanModel
-
-    def __init__(self, model: Any) -> None:
-        super().__init__(model)
-        self.discount = check_number(self._declared("discount"), f"{self.name}.discount", 0)
-        actions = getattr(model, "actions", None)
-        if (actions is not None) == self.has_bounds:
-            raise TypeError(f"{self.name} must define exactly one of bounds(x) and actions.")
-        if actions is not None:
-            size = len(np.atleast_1d(actions))
-            self.actions = as_columns(
-                np.asarray(actions), size, self.n_controls, f"{self.name}.actions"
-            )
-            if not size or not np.isfinite(self.actions).all():
-                raise ValueError(f"{self.name}.actions must hold at least one row, all finite.")
-        with np.errstate(all="ignore"):
-            self.reward(*self._probe()[:2])
-
-    def guess(self, x: Array) -> Array:
-        if self.actions is None or self.has_guess:
-            return super().guess(x)
-        return np.tile(self.actions[0], (len(x), 1))
-
-    def reward(self, x: Array, y: Array) -> Array:
-        return self._call("reward", 1, x, y)
+    def ends(self, x: Array, y: Array, eps: Array, x_next: Array) -> Array:
+        """The integrand ignores tomorrow's controls, and is zero or has left the listed values."""
+        if not self.space.n_discrete:
+            return np.zeros(len(x), bool)
+        listed = self.listed(x_next)
+        guess = self.guess(listed)
+        one, other = (
+            self.integrand(x, y, x_next, y_next, eps)
+            for y_next in (guess, guess + _NUDGE * np.where(guess == 0, self.scale, -guess))
+        )
+        # A choice that cannot be evaluated is not made.
+        ignores = ((one == other) | np.isnan(one)).all(1)
+        return ignores & ((one == 0).all(1) | (listed != x_next).any(1))

@@ -6,9 +6,10 @@ from ._degree import raise_degree
 from ._fixed_point import FixedPointSolver
 from ._learning import LearningPath, least_squares_learning
 from ._projection import ProjectionSolver
-from ._solution import ImpulseResponse, Moments, Simulation, Solution
+from ._solution import Distribution, ImpulseResponse, Moments, Simulation, Solution
 
 __all__ = [
+    "Distribution",
     "FixedPointSolver",
     "ImpulseResponse",
     "LearningPath",

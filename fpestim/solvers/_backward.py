@@ -157,6 +157,7 @@ def _induct(
             horizon=Horizon(horizon, period),
             box=box,
             two_valued=parts.two_valued,
+            predicts_policy=gamma.operator.traits.represents == "unclipped",
         )
         for period, function in enumerate(in_time)
     ]

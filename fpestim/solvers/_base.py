@@ -57,7 +57,7 @@ class BaseSolver(SolutionMethods, BaseEstimator):
             return None
         old = self._fit
         kind, width = old.operator.traits.represents, old.function.n_outputs
-        if old.predicts_policy:
+        if old.predicts_policy and kind == "expectation":
             kind, width = "policy", old.equations.n_controls
         alike = (
             old.space.n_dims == operator.space.n_dims

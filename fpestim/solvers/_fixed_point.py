@@ -9,13 +9,15 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._numerics.arrays import cartesian, row_blocks
 from .._validation import check_integer, check_number, check_option
 from ..exceptions import DivergenceError
 from ..operators import BoundOperator, Operator, ParameterizedExpectations
 from ..problems import EquilibriumModel
-from ..problems._equations import BellmanEquations
+from ..problems._bellman import BellmanEquations
 from ..problems._models import Model
-from ._accuracy import MAX_WORK, Target
+from ..problems._stages import trial_choices, trial_states
+from ._accuracy import MAX_MESH_DIMS, MAX_WORK, Target
 from ._attempts import (
     Failure,
     FromInit,
@@ -37,6 +39,8 @@ from ._solution import Fit, warn_about_domain
 
 #: The default ``max_iter``. The plain iteration needs 20,000 steps at a rate of 0.999.
 _ACCELERATED_STEPS, _PLAIN_STEPS = 2000, 50_000
+#: The states at which a discount below 1 is looked for.
+_N_ENDING_TRIALS = 1000
 
 
 class FixedPointSolver(BaseSolver):
@@ -200,7 +204,8 @@ class FixedPointSolver(BaseSolver):
             fit = found.judged_fit() if target else result.fit
             leaves_box = found.leaves_box if _box_is_in_doubt(request, fit) else ""
         self._adopt(fit, request.parts.seed)
-        self.operator_ = ParameterizedExpectations(self.operator) if fit.predicts_policy else given
+        switched = fit.predicts_policy and fit.operator.traits.represents == "expectation"
+        self.operator_ = ParameterizedExpectations(self.operator) if switched else given
         self.sampler_, self.integrator_ = result.sampler, result.integrator
         if self.converged_:
             warn_about_domain(leaves_box, 2)
@@ -227,7 +232,7 @@ class FixedPointSolver(BaseSolver):
         if warm is not None:
             start = (
                 FromOtherOperator(warm.policy)
-                if warm.predicts_policy
+                if warm.operator.traits.represents != operator.traits.represents
                 else FromSolution(warm.function)
             )
         return Request(
@@ -282,7 +287,7 @@ def given_parts(solver: FixedPointSolver, operator: BoundOperator, seed: int) ->
         box,
         seed,
         (),
-        isinstance(solver.operator, EquilibriumModel),
+        isinstance(solver.operator, EquilibriumModel) or operator.traits.represents == "unclipped",
     )
 
 
@@ -298,7 +303,7 @@ def _box_is_in_doubt(request: Request, fit: Fit) -> bool:
 
 def _check_discount(operator: BoundOperator) -> None:
     equations = operator.equations
-    if isinstance(equations, BellmanEquations) and equations.discount >= 1:
+    if isinstance(equations, BellmanEquations) and _never_ends(equations, operator):
         subject = f"{equations.name}.discount"
     elif (operator.traits.rate or 0.0) >= 1:
         subject = "The rate that the operator declares"
@@ -306,8 +311,29 @@ def _check_discount(operator: BoundOperator) -> None:
         return
     raise ValueError(
         f"{subject} must be below 1 over an infinite horizon. For a finite one, use "
-        "backward_induction."
+        "backward_induction. If the problem surely ends, make discount(x, y) a method that is 0 "
+        "where it does."
     )
+
+
+def _never_ends(equations: BellmanEquations, operator: BoundOperator) -> bool:
+    """Whether no choice that is tried discounts the future."""
+    if equations.discount is not None or equations.aggregates:
+        return (equations.discount or 0.0) >= 1
+    if not all(stage.cyclic for stage in operator.stages):
+        return False
+    space = equations.space
+    X = np.vstack([trial_states(equations)[0], space.spread(_N_ENDING_TRIALS)])
+    if 0 < space.domain.n_dims <= MAX_MESH_DIMS:  # It may end only on a face.
+        corners = cartesian(list(np.transpose([space.domain.lower, space.domain.upper])))
+        X = np.vstack([X, space.complete(corners)])
+    with np.errstate(all="ignore"):
+        n_choices = 1 if equations.actions is None else len(equations.actions)
+        for rows in row_blocks(len(X), n_choices):
+            x, y = trial_choices(equations, X[rows])
+            if not len(x) or np.min(equations.discount_at(x, y)) < 1:
+                return False
+    return True
 
 
 def _explained(error: Exception, operator: BoundOperator) -> Exception:

@@ -85,8 +85,10 @@ def least_squares_learning(
     if not expects or not isinstance(given, PEARegression):
         raise TypeError("Learning needs ParameterizedExpectations and a PEARegression.")
     assert isinstance(operator, BoundEquilibrium)
-    if space.chain is not None:
-        raise ValueError("Learning needs independent shocks, not a Markov chain.")
+    if space.cells is not None:
+        raise ValueError(
+            "Learning needs independent shocks, not a Markov chain or discrete states."
+        )
     rng = make_generator(solver.random_state if random_state is None else random_state)
     regression = working_copy(given, "approximator", ("partial_fit",), 0)
     d = space.n_dims
@@ -103,9 +105,10 @@ def least_squares_learning(
         x = np.repeat(centre, n_paths, axis=0)
         y = operator.controls(x, beliefs(x))
         for t in range(1, n_periods + 1):
-            x_next = equations.transition(x, y, space.draw(1, n_paths, rng)[0])
+            eps = space.eps(x, y, space.draw(1, n_paths, rng)[0])
+            x_next = equations.transition(x, y, eps)
             y_next = operator.controls(x_next, beliefs(x_next), y)
-            outcome = equations.integrand(x, y, x_next, y_next)
+            outcome = equations.integrand(x, y, x_next, y_next, eps)
             if not np.isfinite(outcome).all():
                 state = describe_state(x[np.isfinite(outcome).all(1).argmin()], space.names)
                 raise DivergenceError(

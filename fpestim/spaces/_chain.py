@@ -1,5 +1,7 @@
 """Finite Markov chains, and two ways to approximate an AR(1) process by one."""
 
+from functools import cached_property
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
@@ -91,6 +93,30 @@ class MarkovChain(Value):
     def mean(self) -> Array:
         """The long-run mean."""
         return self.stationary_distribution @ self.values
+
+    @cached_property
+    def possible_moves(self) -> tuple[Array, Array]:
+        """For each value, the numbers of those that can follow it and their probabilities.
+
+        Both are ``(S, K)``. Unless K is S, a short row repeats a move, with probability 0.
+        """
+        matrix = self.transition_matrix
+        width = (matrix > 0).sum(1).max()
+        if width == len(matrix):
+            return np.broadcast_to(np.arange(width), matrix.shape), matrix
+        following = np.argsort(matrix == 0, axis=1, kind="stable")[:, :width]
+        chances = np.take_along_axis(matrix, following, 1)
+        return np.where(chances > 0, following, following[:, :1]), chances
+
+    @cached_property
+    def _thresholds(self) -> Array:
+        return np.cumsum(self.possible_moves[1], axis=1)[:, :-1]
+
+    def next_values(self, X: Array, uniform: Array) -> Array:
+        """The values that follow those in the last columns of ``X``, given uniform numbers."""
+        now = self.index_of(X)
+        move = (uniform[:, None] >= self._thresholds[now]).sum(1)
+        return self.values[self.possible_moves[0][now, move]]
 
     def index_of(self, X: Array) -> Array:
         """For each row, the number of the value that is nearest to its last columns."""

@@ -169,7 +169,7 @@ def test_infeasible_actions():
     assert_array_equal(solver.policy([[0.2], [0.7], [1]])[:, 0], [0, 0.5, 1])
     with pytest.raises(DivergenceError, match=r"no feasible choice.*x=0\.06"):
         myopic(lambda x, y: np.where(y <= x, y, -np.inf), None, actions=[0.5, 1]).fit()
-    with pytest.raises(TypeError, match="exactly one"):
+    with pytest.raises(TypeError, match="leaves none for bounds"):
         myopic(lambda x, y: y, actions=[0, 1]).fit()
 
 

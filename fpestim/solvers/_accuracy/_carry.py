@@ -8,10 +8,10 @@ import numpy as np
 from scipy import sparse
 
 from ..._numerics.arrays import Array, even_slices
-from ..._numerics.factors import Factors
 from ..._numerics.krylov import solve_shifted
 from ...operators import Batch
-from ...operators._batch import Function
+from ...operators._batch import Function, NodeAware, averaged
+from .._discretization._factoring import factor_by_stage
 from .._discretization._jacobian import coefficient_slopes, stack_by_output
 from .._parts import Approximation
 from .._solution import Fit
@@ -25,12 +25,22 @@ _MAX_PRODUCTS, _MAX_STEPS = 300, 40
 _DIFFERENCE = 1e-6
 #: Numbers in the table of the interpolator's basis at one block of next states.
 _MAX_ENTRIES = 2e6
-#: A factorisation beats the Krylov solve up to this many unknowns, and at any size on a line.
-_MAX_FACTORED = 1500
+#: Numbers in a dense derivative, which grow with the square of the cells.
+_MAX_DENSE = 5e7
 
 
-def plus(f: Function, change: Function) -> Function:
-    return lambda X: f(X) + change(X)
+class Sum(NodeAware):
+    """A function with a change added to it."""
+
+    def __init__(self, f: Function, change: Function) -> None:
+        self._f, self._change = f, change
+
+    def __call__(self, X: Array, n_nodes: int = 1) -> Array:
+        return self._f(X) + self._change(X)
+
+    def averaged(self) -> Function | None:
+        f, change = averaged(self._f), averaged(self._change)
+        return Sum(f, change) if f and change else None
 
 
 class Carrier:
@@ -59,7 +69,7 @@ class Carrier:
             )
         h = _DIFFERENCE / max(size, 1e-300)
         batch = replace(self._batch, guess=survey.values + survey.defect)
-        moved = fit.operator.step(plus(fit.following, lambda X: h * change(X)), batch)
+        moved = fit.operator.step(Sum(fit.following, lambda X: h * change(X)), batch)
         return np.nan_to_num((moved - self._base) / h, posinf=0, neginf=0) * survey.valid[:, None]
 
     @cached_property
@@ -82,6 +92,8 @@ class Carrier:
         if not self._fit.operator.traits.linearizes:
             return None
         (n, m), row = survey.values.shape, basis(survey.X[:1])
+        if not sparse.issparse(row) and n * row.size * m * m > _MAX_DENSE:
+            return None
         width = row.nnz if sparse.issparse(row) else row.size
         entries = width * m * m * sum(len(points) for points, _ in survey.terms)
         blocks = even_slices(n, min(int(entries / _MAX_ENTRIES) + 1, n))
@@ -108,13 +120,8 @@ class Carrier:
         matrix = self.matrix
         if matrix is None:
             return None
-        if matrix.shape[0] > _MAX_FACTORED and self._fit.space.domain.n_dims > 1:
-            return None
-        order = np.arange(matrix.shape[0]).reshape(len(self._size), -1).T.ravel()
-        try:
-            return Factors(sparse.eye_array(matrix.shape[0]) - matrix, order, order)
-        except RuntimeError:  # A line of fixed points.
-            return None
+        fit = self._fit
+        return factor_by_stage(matrix, fit.space, fit.operator.stages, len(self._size))
 
     def solve(self, defect: Array) -> Array:
         """The errors ``(n, m)`` that a defect builds up to."""
@@ -133,7 +140,7 @@ class Carrier:
                 return self._slopes @ change.coefficients.T.ravel() / unit
             return self.through(change, abs(z).max()).T.ravel() / unit
 
-        limit = _MAX_STEPS if self._slopes is None else _MAX_PRODUCTS
+        limit = _MAX_PRODUCTS if self._fit.operator.traits.linearizes else _MAX_STEPS
         found = solve_shifted(apply, defect.T.ravel() / unit, _KRYLOV_TOL, limit)
         return (found * unit).reshape(m, n).T
 

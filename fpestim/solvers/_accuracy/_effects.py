@@ -1,7 +1,7 @@
 """What errors in f mean for the user: relative errors of ``predict`` and ``policy``."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from ...operators import Batch
 from ...operators._batch import Function
 from .._parts import Approximation
 from .._solution import Assessment, Fit
-from ._carry import plus
+from ._carry import Sum
 from ._survey import Survey
 
 #: Covers what lies between the probes, and the linearisation.
@@ -25,14 +25,11 @@ _LEAST = 1e-4
 _DIFFERENCE, _NOISE = 1e-4, 1e-13
 #: A slope that changes by this share of itself within that step is at a kink.
 _KINK = 0.1
-#: Between two probes a policy jumps if it moves by this share of its size, and by this many times
-#: as much as it usually does.
-_JUMP, _JUMP_OVER_MEDIAN = 0.15, 4.0
 
 
 @dataclass(frozen=True)
 class Effects:
-    """For each source, the signed relative errors at the probes: of f, and then of the controls."""
+    """By source, the signed relative errors at the probes: of f, the controls and the chances."""
 
     by_source: dict[str, Array]
     n_outputs: int
@@ -54,14 +51,23 @@ class Effects:
 
 
 def measure(
-    fit: Fit, survey: Survey, errors: dict[str, Array], shifts: dict[str, Array], promised: Array
+    fit: Fit,
+    survey: Survey,
+    errors: dict[str, Array],
+    shifts: dict[str, Array],
+    promised: Array,
+    odds: dict[str, Array] | None = None,
 ) -> Effects:
-    """``errors`` are those of f, and ``shifts`` those of the controls, by source."""
+    """By source: the ``errors`` of f, and the changes of the controls and their chances."""
     size = _control_size(fit, survey, promised) if any(s.size for s in shifts.values()) else 1.0
     if survey.controls.size:
         size = np.clip(_reward_scale(fit, survey, promised & survey.valid), _LEAST * size, size)
     by_source = {
-        name: np.nan_to_num(np.hstack([errors[name] / fit.scale, shifts[name] / size]))
+        name: np.nan_to_num(
+            np.hstack(
+                [errors[name] / fit.scale, shifts[name] / size, *([odds[name]] if odds else [])]
+            )
+        )
         for name in errors
     }
     if fit.predicts_policy:  # Then f itself is never shown.
@@ -84,10 +90,10 @@ def _reward_scale(fit: Fit, survey: Survey, rows: Array) -> Array:
     one half this change is consumption, whether the control is consumption or saving.
     """
     equations, x, y = fit.equations, survey.X[rows], survey.controls[rows]
-    lower, upper = equations.bounds(x)
+    lower, upper = equations.bounds(x, y)
     h = _DIFFERENCE * np.minimum(upper - lower, abs(y) + equations.scale)
     scale = np.full(survey.controls.shape, np.inf)
-    for j, step in enumerate(np.eye(y.shape[1])):
+    for j, step in list(enumerate(np.eye(y.shape[1])))[equations.n_action_columns :]:
         below, at, above = (equations.reward(x, y + k * h * step)[:, 0] for k in (-1, 0, 1))
         slope, bend = abs(above - below) / 2, abs(above - 2 * at + below)
         smooth = (
@@ -119,6 +125,29 @@ def policy_shifts(
     }
 
 
+def chance_shifts(
+    fit: Fit,
+    survey: Survey,
+    errors: dict[str, Array],
+    changes: Mapping[str, Callable[[], Function]],
+) -> dict[str, Array] | None:
+    """How logit's probabilities move when next period's value is corrected.
+
+    The derivative of the value has each action's own, times its probability, one after another.
+    """
+    if not survey.chances.size:
+        return None
+    shifts = {name: np.zeros_like(survey.chances) for name in errors}
+    shifts["integration"] += survey.rule_chances
+    for name, change in changes.items() if survey.terms else ():
+        ((points, weights),) = survey.terms
+        moved = weights.ravel() * change()(points)[:, 0]
+        by_action = moved.reshape(survey.chances.shape[1], -1, len(survey.X)).sum(1).T
+        gain = by_action - survey.chances * by_action.sum(1, keepdims=True)
+        shifts[name] += np.clip(gain / fit.equations.taste_shock, -1, 1)
+    return shifts
+
+
 class Maximizer:
     """How the best controls move when next period's value is corrected.
 
@@ -138,7 +167,7 @@ class Maximizer:
         return y
 
     def shift(self, change: Function) -> Array:
-        return self._policy(plus(self._fit.following, change)) - self._base
+        return self._policy(Sum(self._fit.following, change)) - self._base
 
     def shift_without_kinks(self, change: Function, axes: list[Array]) -> Array:
         """For a broken line, on whose kinks a maximiser would stay though the truth has none."""
@@ -146,23 +175,8 @@ class Maximizer:
         spline = SplineCollocation(knots=[axis[::2] for axis in axes], degree=2)
         smooth = Approximation(spline, space)
         smooth.place(survey.X[:: smooth.n_values, : space.domain.n_dims])
-        smooth.fit(plus(self._fit.following, change)(survey.X))
+        smooth.fit(Sum(self._fit.following, change)(survey.X))
         return self._policy(smooth) - self._base
-
-
-def beside_jumps(survey: Survey, axes: list[Array], shift: Any, promised: Array) -> Array:
-    """Where a control's shift only moves a jump in the policy across the probe."""
-    y = survey.controls.reshape(*map(len, axes), -1)
-    largest = np.zeros(y.shape)
-    for j in range(len(axes)):
-        steps = np.nan_to_num(abs(np.diff(y, axis=j)))
-        steps[steps < _JUMP_OVER_MEDIAN * np.median(steps, axis=j, keepdims=True)] = 0
-        for side in ((1, 0), (0, 1)):
-            padding = [side if k == j else (0, 0) for k in range(y.ndim)]
-            largest = np.maximum(largest, np.pad(steps, padding))
-    largest = largest.reshape(shift.shape)
-    size = np.fmax.reduce(abs(survey.controls[promised]), axis=0)
-    return (largest > _JUMP * size) & (abs(shift) < 2 * largest)
 
 
 def conclude(fit: Fit, survey: Survey, effects: Effects) -> Assessment:

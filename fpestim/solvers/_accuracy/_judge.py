@@ -10,8 +10,16 @@ from ..._numerics.arrays import Array
 from ...operators._batch import Function
 from .._solution import SOURCES, Assessment, Fit
 from ._carry import Carrier
-from ._effects import Effects, Maximizer, beside_jumps, conclude, measure, policy_shifts
+from ._effects import (
+    Effects,
+    Maximizer,
+    chance_shifts,
+    conclude,
+    measure,
+    policy_shifts,
+)
 from ._guide import Guide, trace
+from ._jumps import beside_jumps, beside_switches
 from ._paths import carry_along, follow_paths
 from ._probes import MAX_MESH_DIMS, SLIVER, Mesh, Probes, Scatter
 from ._rules import with_rule_defects
@@ -106,13 +114,17 @@ def _examine(fit: Fit) -> tuple[Probes, Survey, Carrier]:
     space = fit.space
     probes = Mesh(fit) if space.domain.n_dims <= MAX_MESH_DIMS else Scatter(fit)
     found = survey(fit, space.complete(probes.inner))
-    found = with_rule_defects(fit, found, probes.stand_ins())
+    found = with_rule_defects(fit, found, _in_each_cell(probes.stand_ins(), space.n_cells))
     outer, order, interpolator = probes.extend(found.reached)
     if len(outer):
-        per_state = fit.function.n_values
-        rows = (order[:, None] * per_state + np.arange(per_state)).ravel()
+        rows = _in_each_cell(order, space.n_cells)
         found = select(join([found, survey_beyond(fit, space.complete(outer), found)]), rows)
     return probes, found, Carrier(fit, found, interpolator, fit.scale)
+
+
+def _in_each_cell(states: Array, n_cells: int) -> Array:
+    """The rows that some continuous states have among the full ones."""
+    return (states[:, None] * n_cells + np.arange(n_cells)).ravel()
 
 
 def _judged(fit: Fit, found: Survey) -> Array:
@@ -141,8 +153,10 @@ def _effects(
     promised: Array,
 ) -> Effects:
     """``changes`` give the errors of next period's function."""
+    odds = chance_shifts(fit, found, errors, changes)
     if not found.controls.size:
-        return measure(fit, found, errors, policy_shifts(fit, found, errors, promised), promised)
+        shifts = policy_shifts(fit, found, errors, promised)
+        return measure(fit, found, errors, shifts, promised, odds)
     maximizer = Maximizer(fit, found, promised)
     shifts = {name: np.zeros_like(found.controls) for name in errors}
     sizes = {name: abs(error[promised]).max() for name, error in errors.items()}
@@ -155,8 +169,10 @@ def _effects(
     shifts["domain"] += found.cap_shift
     if isinstance(probes, Mesh):
         jumps = beside_jumps(found, probes.axes, sum(shifts.values()), promised)
+        if fit.equations.actions is not None:
+            jumps |= beside_switches(found, probes.axes, sum(shifts.values()), fit.space.domain)
         shifts = {name: np.where(jumps, 0.0, shift) for name, shift in shifts.items()}
-    return measure(fit, found, errors, shifts, promised)
+    return measure(fit, found, errors, shifts, promised, odds)
 
 
 def _judge_along_paths(fit: Fit) -> Judgement:

@@ -29,16 +29,17 @@ def follow_paths(fit: Fit) -> tuple[list[Survey], tuple[Array, Array]]:
     """Surveys of the box and of the paths, and for the latter the operator's derivatives."""
     space, rng = fit.space, np.random.default_rng(0)
     X = spread_to_faces(fit.solved_box, _N_STATES)
-    if space.chain is not None:
+    if space.cells is not None:
         X = np.hstack([X, space.spread(_N_STATES)[:, space.domain.n_dims :]])
     box = survey(fit, X, linearize=False)
     # The worst states, and the centre.
     worst = np.argsort(-(abs(box.defect) / fit.scale).max(1))
     x, policy = X[np.append(worst[: _N_PATHS - 1], -1)], fit.policy_given(fit.function)
-    kept = []
+    kept, origins = [], x
     for period, draws in enumerate(space.draw(_PERIODS[-1] + 1, _N_PATHS, rng)):
         kept += [x] * (period in _PERIODS)
-        following = fit.equations.transition(x, policy(x), space.shocks(x, draws))
+        y = policy(x)
+        following = fit.equations.move_on(x, y, space.eps(x, y, draws), origins)
         x = np.where(np.isfinite(following).all(1, keepdims=True), following, x)
     paths = survey(fit, np.vstack(kept), linearize=False)
     paths = with_rule_defects(fit, paths, np.arange(len(paths.X)))
@@ -51,9 +52,7 @@ def _derivatives(fit: Fit, paths: Survey) -> tuple[Array, Array]:
     today, tomorrow = np.zeros((n, m, m)), np.zeros((n, m, m))
     if not operator.traits.linearizes:
         return today, tomorrow + np.nan_to_num(fit.ending.progress.rate) * np.eye(m)
-    batch = Batch.of(fit.space, paths.X, fit.rule)
-    if batch.rule is not None and batch.weights is None:
-        batch = batch.at_mean()
+    batch = Batch.of(fit.space, paths.X, fit.rule).at_mean()
     batch = replace(batch, slack=1.0, linearizing=True)
     for points, weights in operator.linearize(
         fit.function, batch, operator.step(fit.function, batch)

@@ -26,7 +26,7 @@ _MIN_POINTS = {1: 65, 2: 9}
 _MAX_POINTS = {1: 513, 2: 41}
 #: About this many points per axis of two tell the error of a rule.
 _MAX_STAND_INS = 12
-#: On a line all do, but in each of a horizon's many periods only this many.
+#: On a line all do, but in each of a horizon's many periods or stages only this many.
 _MAX_IN_A_PERIOD = 130
 #: In one variable, further points at these shares of the gap beside a face find a singular edge.
 _NEAR_FACE = np.array([1 / 4, 1 / 32])
@@ -62,7 +62,10 @@ class Probes(ABC):
 
 class Mesh(Probes):
     def __init__(self, fit: Fit) -> None:
-        self._box, self._in_a_horizon = fit.solved_box, fit.horizon is not None
+        self._box, self._in_a_horizon = (
+            fit.solved_box,
+            fit.horizon is not None or len(fit.operator.stages) > 1,
+        )
         self.axes = [_axis(fit, j) for j in range(self._box.n_dims)]
         self.inner = cartesian(self.axes) if self.axes else np.empty((1, 0))
 

@@ -71,14 +71,18 @@ def with_rule_defects(fit: Fit, found: Survey, stand_ins: Array) -> Survey:
     rows, spread = np.unique(
         stand_ins if pointwise else np.arange(len(found.X)), return_inverse=True
     )
-    change, shift, residual[rows] = rule_effects(fit, found, rule, rows)
+    change, shift, odds, residual[rows] = rule_effects(fit, found, rule, rows)
     size, factor = (abs(change) / fit.scale).max(1), 1.0
     if pointwise and size.max() > _SMOOTH and (second := _second_rule(fit.space, fit.rule)):
         # At a jump, two rules can agree by chance. A third seldom agrees too.
         some = np.argsort(-size)[:: -(-len(size) // _N_CHECKED_TWICE)]
-        other = abs(rule_effects(fit, found, second, rows[some])[0]) / fit.scale
+        other = abs(rule_effects(fit, found, second, rows[some]).change) / fit.scale
         factor = max(other.max(1).sum() / size[some].sum(), 1.0)
     kept = factor * found.valid[:, None]
     return replace(
-        found, rule_defect=kept * change[spread], rule_shift=kept * shift[spread], residual=residual
+        found,
+        rule_defect=kept * change[spread],
+        rule_shift=kept * shift[spread],
+        rule_chances=kept * odds[spread],
+        residual=residual,
     )

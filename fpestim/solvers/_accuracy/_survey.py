@@ -1,6 +1,7 @@
 """What the operator makes of a solution at some states."""
 
 from dataclasses import dataclass, fields, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -40,6 +41,9 @@ class Survey:
     #: A maximiser's controls, and how a finer rule moves them; no columns for other operators.
     controls: Array
     rule_shift: Array
+    #: Under taste shocks each action's probability, and how a finer rule moves it.
+    chances: Array
+    rule_chances: Array
     #: What a cap on the value beyond the box takes from Γf, and from the controls.
     cap_defect: Array
     cap_shift: Array
@@ -61,8 +65,17 @@ def survey(fit: Fit, X: Array, linearize: bool = True) -> Survey:
     return _without_cap(fit, found) if fit.function.capped else found
 
 
-def rule_effects(fit: Fit, found: Survey, rule: Rule, rows: Array) -> tuple[Array, Array, Array]:
-    """At some states, what another rule adds to Γf and to the controls; and the residual."""
+class RuleEffects(NamedTuple):
+    """What another rule adds to Γf, to the controls and to their chances; and its residual."""
+
+    change: Array
+    shift: Array
+    chances: Array
+    residual: Array
+
+
+def rule_effects(fit: Fit, found: Survey, rule: Rule, rows: Array) -> RuleEffects:
+    """At some of the states."""
     operator, targets = fit.operator, (found.values + found.defect)[rows]
     near = found.controls[rows] if found.controls.size else None
     batch = Batch.of(fit.space, found.X[rows], rule)
@@ -70,14 +83,15 @@ def rule_effects(fit: Fit, found: Survey, rule: Rule, rows: Array) -> tuple[Arra
     change = operator.step(fit.following, batch) - targets
     shift, residual = _best_controls(fit, batch) - found.controls[rows], found.residual[rows]
     # A finer rule reaches further, and may fail where its weights no longer matter.
-    change, shift = (_where_valid(found.valid[rows], a) for a in (change, shift))
+    odds = _chances(fit, batch) - found.chances[rows]
+    change, shift, odds = (_where_valid(found.valid[rows], a) for a in (change, shift, odds))
     if (abs(change) / fit.scale).max() > _TRIFLE * residual.max():
         worst = np.union1d(_largest(residual[:, None]), _largest(change / fit.scale))
         again = abs(_residuals(fit, batch[worst])).max(1)
         residual[worst] = np.where(
             np.isfinite(again) & found.valid[rows][worst], again, residual[worst]
         )
-    return change, shift, residual
+    return RuleEffects(change, shift, odds, residual)
 
 
 def _where_valid(valid: Array, array: Array) -> Array:
@@ -125,7 +139,12 @@ def _survey(fit: Fit, X: Array, linearize: bool) -> Survey:
     spy = _Spy(fit.following)
     targets = operator.step(spy if linearize and not linearizing else fit.following, batch)
     valid = np.isfinite(targets - values).all(1)
-    if operator.equations is not None and (bounds := operator.equations.bounds(batch.X)):
+    equations = operator.equations
+    if (
+        equations is not None
+        and equations.actions is None
+        and (bounds := equations.bounds(batch.X))
+    ):
         valid &= (bounds[0] <= bounds[1]).all(1)
     terms = operator.linearize(fit.following, batch, targets) if linearizing else []
     terms = [_cleaned(term, batch.X, valid) for term in terms]
@@ -144,6 +163,8 @@ def _survey(fit: Fit, X: Array, linearize: bool) -> Survey:
         rule_defect=no_defect,
         controls=controls,
         rule_shift=no_shift,
+        chances=(chances := _chances(fit, batch)),
+        rule_chances=np.zeros_like(chances),
         cap_defect=no_defect,
         cap_shift=no_shift,
         residual=residual,
@@ -160,10 +181,16 @@ def _largest(values: Array) -> Array:
 def _best_controls(fit: Fit, batch: Batch) -> Array:
     """Continuous controls that maximise. A wrong finite choice costs no more than f's error."""
     equations = fit.operator.equations
-    if not fit.operator.traits.maximizes or equations is None or equations.actions is not None:
+    if not fit.operator.traits.maximizes or equations is None or equations.only_actions:
         return np.empty((len(batch.X), 0))
     known = batch.memory.get("controls")
     return fit.operator.policy(fit.following, batch) if known is None else known
+
+
+def _chances(fit: Fit, batch: Batch) -> Array:
+    if not fit.space.draws_actions:
+        return np.empty((len(batch.X), 0))
+    return (batch.memory.get("options") or fit.operator.options(fit.following, batch))[1].T
 
 
 def _residuals(fit: Fit, batch: Batch) -> Array:

@@ -16,6 +16,8 @@ _AUTO_GOAL, _AUTO_LIMIT = 1e-4, 1e-3
 MAX_WORK = 3e8
 #: Cheap is this share of ``max_work``.
 _CHEAP = 0.2
+#: The budget is for this many stages, such as ages, so that a longer life is no less accurate.
+_STAGES = 10
 #: ``tol`` is at most this share of a given accuracy, so that the iteration leaves room for the
 #: rest.
 _TOL_SHARE = 0.1
@@ -43,11 +45,11 @@ class Target:
     def tighten(self, tol: float) -> float:
         return min(tol, _TOL_SHARE * self.goal) if self.given else tol
 
-    def budget(self, error: float) -> float:
+    def budget(self, error: float, n_stages: int = 1) -> float:
         """The work that is worth spending in all, on a solution with this error."""
         if error <= self.goal:
             return 0.0
-        return self.max_work * (_CHEAP if error <= self.limit else 1.0)
+        return self.max_work * (_CHEAP if error <= self.limit else max(n_stages / _STAGES, 1))
 
     def missed(self, fit: Fit) -> bool:
         assert fit.assessment is not None

@@ -3,9 +3,10 @@
 import numpy as np
 from scipy import sparse
 
-from ..._numerics.arrays import Array
+from ..._numerics.arrays import Array, nonzero
 from ...operators import Batch, Sensitivity
 from .._discretization._jacobian import coefficient_slopes
+from .._parts import is_finite_lived
 from .._solution import Fit
 from ._carry import Carrier
 from ._survey import Survey
@@ -25,6 +26,8 @@ def visited(fit: Fit, survey: Survey, carrier: Carrier, errors: dict[str, Array]
     none, promised = np.zeros(len(survey.X), bool), fit.promises(survey.X)
     size = (abs(sum(errors.values())) / fit.scale).max(1)
     if fit.operator.equations is None or carrier.matrix is None or promised.all():
+        return none
+    if is_finite_lived(fit.operator):
         return none
     comes_in = (abs(errors["domain"][promised]) / fit.scale).max() > _TRIFLE
     if size[~promised].max() < 2 * size[promised].max() or not (comes_in or fit.box is not None):
@@ -49,12 +52,14 @@ def visited(fit: Fit, survey: Survey, carrier: Carrier, errors: dict[str, Array]
 def _transitions(fit: Fit, survey: Survey, carrier: Carrier) -> sparse.csr_array:
     """The probabilities of moving between probes."""
     if fit.operator.traits.maximizes:
-        return carrier.matrix / fit.equations.discount if fit.equations.discount else carrier.matrix
+        return sparse.diags_array(1 / nonzero(carrier.matrix.sum(1))) @ carrier.matrix
     points, weights = survey.terms[-1]
     batch = Batch.of(fit.space, survey.X, fit.rule)
     if len(weights) != batch.n_nodes:
         return sparse.eye_array(len(survey.X), format="csr")
-    chances = batch.weigh(np.ones((len(points), 1, 1))) * survey.valid[:, None, None]
+    if fit.space.chances is not None:
+        batch.expand(fit.policy(survey.X))
+    chances = np.nan_to_num(batch.weigh(np.ones((len(points), 1, 1)))) * survey.valid[:, None, None]
     return carrier.by_probe(
         coefficient_slopes(carrier.basis_matrix, [Sensitivity(points, chances)])
     )

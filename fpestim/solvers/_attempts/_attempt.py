@@ -37,6 +37,8 @@ class Beginning:
     has_jumped: bool = False
     #: Whether the values are a solution already, so that no step is needed.
     finished: bool = False
+    #: How many stages of a sweep the values solve already.
+    n_solved_stages: int = 0
 
 
 #: Solves an operator's problem roughly with an approximator, as part of the same attempt.

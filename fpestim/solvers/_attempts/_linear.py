@@ -43,10 +43,12 @@ class _Certain:
         self.unit = np.concatenate(
             [space.domain.half_width, [] if chain is None else chain.value_range, equations.scale]
         )
-        self.eps = np.zeros(1) if space.law is None else space.law.mean
+        self.eps = np.zeros(space.shocks.n_dims)
+        for group, columns in space.shocks.columns.items():
+            self.eps[columns] = getattr(space.shocks, group).mean
         if chain is not None:
-            self.eps, root = chain.mean, np.sqrt(chain.stationary_distribution + 1e-12)[:, None]
-            now = chain.values - self.eps
+            root = np.sqrt(chain.stationary_distribution + 1e-12)[:, None]
+            now = chain.values - chain.mean
             self.persistence = np.linalg.lstsq(root * now, root * (chain.transition_matrix @ now))[
                 0
             ]
@@ -57,9 +59,9 @@ class _Certain:
         now, following = now * self.unit, following * self.unit
         x, y, x_next, y_next = now[:, :d], now[:, d:], following[:, :d], following[:, d:]
         eps = np.tile(self.eps, (len(x), 1))
-        if equations.space.chain is not None:
-            eps = eps + (x[:, -len(self.eps) :] - eps) @ self.persistence
-        residual = equations.residual(x, y, equations.integrand(x, y, x_next, y_next))
+        if columns := equations.space.shocks.columns.get("chain"):
+            eps[:, columns] += (x[:, -len(columns) :] - eps[:, columns]) @ self.persistence
+        residual = equations.residual(x, y, equations.integrand(x, y, x_next, y_next, eps))
         motion = (x_next - equations.transition(x, y, eps)) / self.unit[:d]
         return np.hstack(
             [motion, natural_residual(residual, y, equations.bounds(x), equations.scale)]
@@ -101,7 +103,7 @@ class _Certain:
 
 def misplaced_domain(equations: Any) -> str:
     """A sentence for an error message, if the steady state lies outside the domain."""
-    if not isinstance(equations, EquilibriumEquations):
+    if not isinstance(equations, EquilibriumEquations) or equations.space.n_discrete:
         return ""
     model, space = _Certain(equations), equations.space
     try:
@@ -121,6 +123,8 @@ def linear_policy(equations: Any) -> LinearPolicy:
         raise LinearizationError(
             'init="linear" needs an EquilibriumModel, whose equations it linearises.'
         )
+    if equations.space.n_discrete:
+        raise LinearizationError('init="linear" cannot linearise a model with discrete states.')
     model = _Certain(equations)
     d, unit = model.d, model.unit
     with np.errstate(all="ignore"):

@@ -5,6 +5,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from ..._numerics.arrays import Array
 from ...operators import BoundOperator
 from .._accuracy import REFUSALS
@@ -15,7 +17,8 @@ from .._solution import Ending, Fit
 from .._steppers import make_stepper
 from ._attempt import Attempt, Beginning, Failure, Outcome, Record, Result, Services
 from ._loop import Loop, Stop, failure
-from ._starts import FromOperator
+from ._starts import FromOperator, FromValues
+from ._sweep import Sweep, has_stages
 
 #: A rough solution is this close to its limit: nearer than its own approximation error.
 _ROUGH_TOL = 1e-2
@@ -48,6 +51,8 @@ def _save(
 def _solve(attempt: Attempt, services: Services, save: _Save | None) -> Result | Failure:
     gamma = discretize(attempt.parts, attempt.settings, services.workers)
     beginning = attempt.start.begin(gamma, partial(_solve_roughly, attempt, gamma, services, save))
+    if isinstance(beginning, Beginning) and not beginning.finished and has_stages(gamma):
+        beginning = _sweep(attempt, gamma, beginning, services, saves=save is not None)
     if isinstance(beginning, Failure):
         return beginning
     if beginning.finished:
@@ -72,6 +77,31 @@ def _solve(attempt: Attempt, services: Services, save: _Save | None) -> Result |
             return failure(len(stop.progress.history), obstacle)
     converged = stop.reason != "max_iter"
     return _collect(attempt, gamma, stop, loop.monitor.weights.max() if converged else 0.0)
+
+
+def _sweep(
+    attempt: Attempt, gamma: Discretization, beginning: Beginning, services: Services, saves: bool
+) -> Beginning | Failure:
+    n_loops = sum(stage.cyclic for stage in gamma.operator.stages) or 1
+    settings = replace(attempt.settings, tol=attempt.settings.tol / n_loops, watched=None)
+
+    def solve(operator: BoundOperator, values: Array) -> Fit | Failure:
+        parts = replace(attempt.parts, operator=operator)
+        stage = replace(attempt, parts=parts, start=FromValues(values), settings=settings)
+        result = _solve(stage, services, None)
+        return result if isinstance(result, Failure) else result.fit
+
+    def save(values: Array, n_solved: int) -> None:
+        assert services.save is not None
+        iterate = gamma.snapshot(values)
+        iterate = replace(iterate, tuning={}, progress=iterate.progress | {"stages": n_solved})
+        services.save(Record.of(attempt, iterate, beginning.past, ""))
+
+    sweep = Sweep(gamma, beginning, attempt.settings.tol)
+    swept = sweep.run(solve, save if saves and not attempt.rough else None)
+    gamma.reclaim_workers()
+    services.show(np.nan if isinstance(swept, Failure) else swept.past.error)
+    return swept
 
 
 def _make_loop(

@@ -89,6 +89,16 @@ class FromSolution(Start):
 
 
 @dataclass(frozen=True, eq=False)
+class FromValues(Start):
+    """Values at the training states."""
+
+    values: Array
+
+    def begin(self, gamma: Discretization, solve_roughly: RoughSolver) -> Beginning | Failure:
+        return _begin(gamma, self.values, solved=True)
+
+
+@dataclass(frozen=True, eq=False)
 class FromOtherOperator(Start):
     """The policy of an earlier solution whose f was something else."""
 
@@ -153,4 +163,5 @@ class FromRecord(Start):
             progress,
             has_jumped=any(entry.accelerated for entry in progress.history),
             finished=record.reason == "tolerance" and progress.error <= self.tol,
+            n_solved_stages=int(record.iterate.progress.get("stages", 0)),
         )

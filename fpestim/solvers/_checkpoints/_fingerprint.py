@@ -12,11 +12,13 @@ from typing import Any
 import numpy as np
 
 from ..._numerics.arrays import Array
+from ..._numerics.newton import clip
 from ...integrators import Rule
 from ...operators import Batch, BoundOperator
-from ...problems._equations import BellmanEquations
+from ...problems._bellman import BellmanEquations
 from ...spaces._base import Value
 from ...spaces._laws import SciPyLaw
+from ...spaces._shocks import Independent
 from .._parts import scoring_rule
 
 
@@ -73,14 +75,11 @@ def make_inputs(operator: BoundOperator, states: Array, values: Array) -> dict[s
         inputs = {"x": states, "low": values.min(0), "high": values.max(0)}
         return inputs if rule is None else inputs | rule._asdict()
     x = space.spread(64)
-    eps = space.shocks(x, space.draw(1, 64, np.random.default_rng(0))[0])
     y = equations.guess(x) + 0.01 * equations.scale * np.sin(np.arange(64))[:, None]
-    actions = equations.actions
-    return {
-        "x": x,
-        "y": y if actions is None else actions[np.arange(64) % len(actions)],
-        "eps": eps,
-    }
+    if (actions := equations.actions) is not None:
+        y[:, : actions.shape[1]] = actions[np.arange(64) % len(actions)]
+    draws = space.draw(1, 64, np.random.default_rng(0))[0]
+    return {"x": x, "y": y, "eps": space.eps(x, equations.guess(x), draws)}
 
 
 def signature(operator: BoundOperator, inputs: dict[str, Array]) -> Array:
@@ -89,10 +88,7 @@ def signature(operator: BoundOperator, inputs: dict[str, Array]) -> Array:
     parts: list[Any] = [space.domain.lower, space.domain.upper]
     if space.chain is not None:
         parts += [space.chain.values, space.chain.transition_matrix]
-    if isinstance(space.law, Value):
-        parts += space.law.arguments.values()
-    elif isinstance(space.law, SciPyLaw):
-        parts.append(space.law.distribution.ppf([0.01, 0.3, 0.5, 0.9]))
+    parts += _numbers_of(space.law)
     if equations is None:
 
         def wave(X: Array) -> Array:
@@ -103,19 +99,41 @@ def signature(operator: BoundOperator, inputs: dict[str, Array]) -> Array:
         rule = Rule(inputs["nodes"], inputs["weights"]) if "nodes" in inputs else None
         parts.append(operator.step(wave, Batch.of(space, x, rule)))
     else:
-        y = inputs["y"]
-        x_next = equations.transition(x, y, inputs["eps"])
-        parts += [x_next, *(equations.bounds(x) or ())]
-        if isinstance(equations, BellmanEquations):
-            parts += [
-                equations.reward(x, y),
-                equations.discount,
-                () if equations.actions is None else equations.actions,
-            ]
-        else:
-            e = equations.integrand(x, y, x_next, y[::-1])
-            parts += [e, equations.residual(x, y, e)]
+        parts += _model_numbers(equations, x, inputs["y"], inputs["eps"])
     return np.concatenate([np.ravel(part) for part in parts])
+
+
+def _numbers_of(law: Any) -> list[Any]:
+    if isinstance(law, Independent):
+        return [numbers for part in law.parts for numbers in _numbers_of(part)]
+    if isinstance(law, SciPyLaw):
+        return [law.distribution.ppf([0.01, 0.3, 0.5, 0.9])]
+    return list(law.arguments.values()) if isinstance(law, Value) else []
+
+
+def _model_numbers(equations: Any, x: Array, y: Array, eps: Array) -> list[Any]:
+    space, maximizes = equations.space, isinstance(equations, BellmanEquations)
+    # A problem that ends need not have a transition there.
+    x_next = equations.move_on(x, y, eps, x) if maximizes else equations.transition(x, y, eps)
+    parts = [x_next, *(equations.bounds(x, y) or ())]
+    if maximizes:
+        actions = () if equations.actions is None else equations.actions
+        parts += [equations.reward(x, y), equations.discount_at(x, y), actions]
+        parts += [equations.taste_shock] * space.draws_actions
+        if not equations.is_linear:
+            values = equations.level * np.linspace(0.5, 2, len(x))[:, None]
+            transformed = equations.risk_transform(values)
+            parts += [transformed, equations.inverse_risk_transform(transformed[::-1])]
+            parts.append(equations.aggregate(x, y, values))
+    else:
+        e = equations.integrand(x, y, x_next, y[::-1], eps)
+        parts += [e, equations.residual(x, y, e)]
+    parts += _numbers_of(space.shocks.finite) + _numbers_of(space.shocks.lottery)
+    if space.chances is not None:
+        parts.append(space.chances(x, clip(y, equations.bounds(x, y))))
+    if len(space.shocks.columns) > 1:
+        parts += [space.shocks.columns[group] for group in sorted(space.shocks.columns)]
+    return parts + [listed.values for listed in (space.cells.lists if space.cells else ())]
 
 
 def same_signature(a: Array, b: Array) -> bool:

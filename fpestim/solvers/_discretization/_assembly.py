@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from ...integrators import RealizedShock
+from ...problems._declarations import MAX_DISCRETE
 from .._parts import Sampling, draw_states, give_domain, make_estimator, make_rule, make_sampler
 from ._fixed import Discretization
 from ._resampled import Resampled
@@ -10,6 +11,9 @@ from ._retuning import Retuning
 from ._simulated import Simulated
 from ._types import BoundParts, Parts, Settings
 from ._workers import Workers
+
+#: The training states may be this many times the limit on the combinations of discrete values.
+_STATES_PER_CELL = 10
 
 
 def discretize(parts: Parts, settings: Settings, workers: Workers) -> Discretization:
@@ -21,6 +25,7 @@ def discretize(parts: Parts, settings: Settings, workers: Workers) -> Discretiza
     if simulates:  # The approximator's box is then that of the simulated states.
         return Simulated(bound, workers, retuning, every_step=settings.acceleration is None)
     states = draw_states(bound.sampler, space)
+    _refuse_too_many_states(len(states), parts)
     give_domain(bound.estimator, space.domain, states)
     gamma = (
         Resampled(bound, workers, retuning, settings.damping, parts.seed)
@@ -64,6 +69,19 @@ def _refuse_misfits(
         raise ValueError(
             f"acceleration={settings.acceleration!r} needs the same map at every iteration, which "
             'resample=True and retune="always" rule out. Leave acceleration="auto".'
+        )
+
+
+def _refuse_too_many_states(n_continuous: int, parts: Parts) -> None:
+    equations, n_cells = parts.operator.equations, parts.operator.space.n_cells
+    if equations is None or not equations.space.n_discrete:
+        return
+    limit = _STATES_PER_CELL * getattr(equations.model, "max_discrete", MAX_DISCRETE)
+    if n_continuous * n_cells > limit:
+        raise ValueError(
+            f"Too large: {n_continuous:,} continuous states in each of {n_cells:,} combinations of "
+            f"discrete values, and the limit is {int(limit):,} in all. Use fewer of either, or "
+            "raise max_discrete."
         )
 
 

@@ -1,16 +1,19 @@
 """The map on states that stay where they are."""
 
+import copy
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from sklearn.base import clone
 
 from ..._numerics.arrays import Array
 from ..._numerics.lstsq import LeastSquares
 from ..._validation import describe_state
 from ...approximators._base import Tuning
-from ...operators import Batch, Sensitivity
+from ...operators import Batch, BoundOperator, Sensitivity
 from ...operators._batch import Function
+from ...problems._space import StateSpace
 from .._parts import Approximation
 from ._retuning import Retuning
 from ._types import BoundParts, Effort, Iterate, Point, Refresh
@@ -60,6 +63,9 @@ class Discretization:
         """Put the map on these continuous states."""
         self.states, self._fitted_to = states, None
         self.function.place(states, tuning)
+        self._realized = realized
+        if realized is not None and self.space.cells is not None:
+            realized = np.repeat(realized, self.space.n_cells, axis=0)
         self.batch = Batch.of(self.space, self.space.complete(states), self.parts.rule, realized)
         self.design = Design(self.function, self.batch.X)
         self._workers.place(self.operator, self.batch)
@@ -79,6 +85,10 @@ class Discretization:
     def starts_raw(self) -> bool:
         """Whether the next step acts on the start itself, and so is not yet this map."""
         return self._raw_start is not None
+
+    def reclaim_workers(self) -> None:
+        """After they have served another map."""
+        self._workers.place(self.operator, self.batch)
 
     def apply(self, values: Array, effort: Effort, smoothly: bool = False) -> Array:
         """The targets for ``values``."""
@@ -115,6 +125,37 @@ class Discretization:
     def step_from(self, f: Function) -> Array:
         """The targets for a function that is given as it is."""
         return self._workers.step(f, None, Effort.EXACT)
+
+    def take_start(self, values: Array) -> Function:
+        """The function that the first step would act on, for use outside this map."""
+        f, self._raw_start = self._raw_start, None
+        return f or copy.deepcopy(self.fit(values))
+
+    def step_on(
+        self, operator: BoundOperator, rows: Array, f: Function, guess: Array
+    ) -> tuple[Array, list[dict[str, Any]]]:
+        """Another operator's targets at some of the states, and what its step remembers."""
+        return self._workers.step_elsewhere(operator, self.batch[rows], f, guess)
+
+    def function_on(self, space: StateSpace, values: Array) -> Approximation:
+        """An approximator like the working one, fitted to the values in some of the cells."""
+        shares = self.function.can.has_basis and self.function.can.prepares
+        estimator = self.function.estimator
+        if shares:  # Its factorisation serves any number of outputs.
+            self.fit_anew(values)
+            estimator = copy.deepcopy(estimator)
+        function = Approximation(
+            estimator if shares else clone(self.parts.estimator, safe=False),
+            space,
+            self.operator.traits.maximizes,
+            values.shape[1] * shares,
+            self.parts.capped,
+        )
+        if not shares:
+            function.place(self.states)
+            function.fit(values)
+            function.release()
+        return function
 
     def sensitivities(self, point: Point) -> list[list[Sensitivity]]:
         """The operator's derivative at ``point``, for each worker's share of the states."""
@@ -161,7 +202,7 @@ class Discretization:
             values,
             self.function.tuning,
             progress | self._progress(),
-            self.batch.realized,
+            self._realized,
         )
 
     def _progress(self) -> dict[str, float]:

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
-from scipy.sparse.linalg import splu
 
 from ..._numerics.arrays import Array
 from ..._numerics.factors import Factors
 from ..._numerics.krylov import solve_shifted
 from ...operators import Sensitivity
+from ._factoring import is_banded, worth_factoring
 from ._fixed import Discretization
 from ._types import Effort, Point
 
@@ -26,8 +26,6 @@ _MAX_ENTRIES = 2e7
 _MAX_DENSE = 2000
 #: Up to this many dense unknowns, a few Newton steps cost less than some fifty of Anderson's.
 _CHEAP_DENSE = 400
-#: Beyond one dimension the factors of a sparse system with more unknowns fill in.
-_MAX_FACTORED = 1000
 #: Differences stand this far above the residual, which is the noise of a rough inner solve,
 _STEP_OVER_RESIDUAL = 100
 #: within these limits: above rounding, and below where curvature shows.
@@ -171,7 +169,7 @@ class _Sparse(_Explicit):
         return self._from_coefficients(_flatten(self.gamma.fit(direction).coefficients))
 
     def newton_step(self, residual: Array) -> Array:
-        if self.gamma.space.domain.n_dims > 1 and self._slopes.shape[1] > _MAX_FACTORED:
+        if not _factors_pay(self.gamma, self._slopes.shape[1]):
             return super().newton_step(residual)
         design = sparse.block_diag([self.gamma.design.matrix] * residual.shape[1], format="csr")
         system, right = design - self._slopes, _flatten(residual)
@@ -185,12 +183,16 @@ class _Sparse(_Explicit):
             return super().newton_step(residual)
 
     def _factorize(self, system: Any) -> Any:
-        n, m = self.values.shape
-        if self.gamma.space.domain.n_dims > 1 or system.shape[0] != n * m:
-            return splu(sparse.csc_array(system))
+        (n, m), space = self.values.shape, self.gamma.space
+        if not is_banded(space.domain.n_dims, space.n_cells) or system.shape[0] != n * m:
+            return Factors(system)
         by_state = np.arange(n * m).reshape(m, n).T.ravel()
         by_knot = np.arange(n * m).reshape(m, self.gamma.function.n_values, -1).T.ravel()
         return Factors(system, by_state, by_knot)
+
+
+def _factors_pay(gamma: Discretization, n_unknowns: int) -> bool:
+    return worth_factoring(gamma.space.domain.n_dims, gamma.space.n_cells, n_unknowns)
 
 
 def _form(gamma: Discretization, m: int) -> tuple[Any, int]:
@@ -230,8 +232,9 @@ def make_jacobian(
 
 def is_direct(gamma: Discretization, m: int) -> bool:
     """Whether Newton's step comes from a factorised matrix."""
-    form = _form(gamma, m)[0]
-    return form is _Dense or (form is _Sparse and gamma.space.domain.n_dims == 1)
+    form, size = _form(gamma, m)
+    on_a_line = gamma.space.domain.n_dims <= 1 and _factors_pay(gamma, size)
+    return form is _Dense or (form is _Sparse and on_a_line)
 
 
 def newton_pays(gamma: Discretization, m: int) -> bool:

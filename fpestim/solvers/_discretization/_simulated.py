@@ -20,6 +20,7 @@ from ...approximators._base import Tuning
 from ...integrators import RealizedShock
 from ...operators import Batch
 from ...operators._batch import Function
+from ...operators._bound import drawn_controls
 from ...problems._space import StateSpace
 from ...spaces import Box, Normal
 from ._fixed import Discretization
@@ -91,7 +92,7 @@ class Simulated(Discretization):
         self, states: Array, tuning: Tuning | None = None, realized: Array | None = None
     ) -> None:
         if self._realizes and realized is None:
-            realized = self.space.typical_shocks(states)
+            realized = np.tile(self.space.law.mean, (len(states), 1))
         super().place(states, tuning, realized)
 
     def begin(self, start: Function | Array, solved: bool = False) -> Array:
@@ -112,13 +113,17 @@ class Simulated(Discretization):
 
         def advance(x: Array, draws: Array) -> Array:
             ending.append(x[:_ENDING_PATHS, :d].copy())
-            y = operator.policy(f, replace(Batch.of(space, x, self.parts.rule), memory=memory))
-            following = operator.equations.transition(x, y, space.shocks(x, draws))
+            batch = replace(Batch.of(space, x, self.parts.rule), memory=memory)
+            y, restarts = (
+                drawn_controls(operator, f, batch, draws),
+                np.arange(len(x)) % len(origins),
+            )
+            following = operator.equations.move_on(x, y, space.eps(x, y, draws), origins[restarts])
             inside = ((following[:, :d] >= lower) & (following[:, :d] <= upper)).all(1)
             if inside.all():
                 return following
             self._escape = x[inside.argmin()]
-            return np.where(inside[:, None], following, origins[np.arange(len(x)) % len(origins)])
+            return np.where(inside[:, None], following, origins[restarts])
 
         states, shocks = self.parts.sampler.sample_paths(origins, self._draws, advance)
         long_enough = len(ending) >= _MIN_ENDING
@@ -128,7 +133,7 @@ class Simulated(Discretization):
         self.place(
             np.vstack([states[:, :d], self._box_states]),
             self.function.tuning,
-            shocks if self._realizes else None,
+            shocks[:, : space.law.n_dims] if self._realizes else None,
         )
         self._n_simulations += 1
         self._just_moved = True
@@ -185,6 +190,6 @@ def _runaway(domain: Box, paths: Array) -> int | None:
 
 
 def _has_risk(space: StateSpace) -> bool:
-    if isinstance(space.law, Normal):
-        return space.law.rank > 0
-    return space.law is not None or space.chain is not None
+    if not space.shocks.is_plain or space.draws_actions:
+        return True
+    return space.law.rank > 0 if isinstance(space.law, Normal) else space.law is not None

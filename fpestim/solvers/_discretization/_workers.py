@@ -109,6 +109,13 @@ class Workers(ExitStack):
             self.place(whole.operator, whole.batch)
         return together
 
+    def step_elsewhere(
+        self, operator: BoundOperator, batch: Batch, f: Function, guess: Array
+    ) -> tuple[Array, list[dict[str, Any]]]:
+        """One step of a pointwise operator on other states, and each worker's memory of it."""
+        self.place(operator, batch)
+        return self.step(f, guess, Effort.EXACT), self._memories
+
     def _spread(self, f: Function, guess: Array | None, effort: Effort) -> Array:
         self._run = self._run or self._open()
         tasks = [

@@ -1,9 +1,10 @@
 """Any regressor as a function that the loop can refit and evaluate.
 
-With a Markov chain the regressor sees the continuous states only, and has one group of outputs per
-value of the chain.
+The regressor sees the continuous states only, and has one group of outputs per cell: that is, per
+combination of the discrete states' values and a Markov chain's.
 """
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +14,7 @@ from sklearn import config_context
 
 from ..._numerics.arrays import Array, map_blocks, nonzero, squeeze_outputs
 from ...approximators._base import Tuning
-from ...operators._batch import CheckedCallable, NodeAware
+from ...operators._batch import CheckedCallable, Function, NodeAware
 from ...problems._space import StateSpace
 from ._capabilities import Capabilities, takes_one_output
 
@@ -49,7 +50,7 @@ class Approximation(NodeAware):
         capped: bool = False,
     ) -> None:
         self.estimator, self.space = estimator, space
-        self.n_values = 1 if space.chain is None else len(space.chain.values)
+        self.n_values = space.n_cells
         self.n_outputs = n_outputs  # Zero until the first fit.
         self.can, self.capped = Capabilities.of(estimator), capped
         self._guarded = guarded and not (self.can.extrapolates or self.can.has_basis)
@@ -57,10 +58,17 @@ class Approximation(NodeAware):
         self._refit_smoothly: Callable[..., None] | None = None
         self._X = np.empty((0, 0))
         self._trusted: tuple[Array, Array] | None = None
+        self._averaged: Approximation | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy only evaluates: the factorisation is large, and stays behind."""
-        return {**vars(self), "_refit": None, "_refit_smoothly": None, "_X": None}
+        return {
+            **vars(self),
+            "_refit": None,
+            "_refit_smoothly": None,
+            "_X": None,
+            "_averaged": None,
+        }
 
     @property
     def tuning(self) -> Tuning:
@@ -101,12 +109,12 @@ class Approximation(NodeAware):
     def fit(
         self, values: Array, tune: bool = False, afresh: bool = False, smoothly: bool = False
     ) -> None:
-        """Fit to ``values``, which have one row per continuous state and chain value.
+        """Fit to ``values``, which have one row per continuous state and cell.
 
         ``smoothly`` keeps a piecewise fit on its current piece.
         """
         first, self.n_outputs = not self.n_outputs, values.shape[1]
-        Y = values.reshape(len(self._X), -1)
+        Y, self._averaged = values.reshape(len(self._X), -1), None
         refit = (self._refit_smoothly if smoothly else None) or self._refit
         if refit is not None and not afresh:
             refit(Y, tune)
@@ -123,6 +131,20 @@ class Approximation(NodeAware):
         """The same fit, for evaluation only."""
         return Approximation(self.estimator, self.space, n_outputs=self.n_outputs)
 
+    def averaged(self) -> Function | None:
+        """A fit that is linear in its coefficients has an expectation of its own kind."""
+        chain = self.space.chain
+        if chain is None or self.capped or not (self.can.has_basis and self.can.sets_coefficients):
+            return None
+        if self._averaged is None:
+            coef = self.coefficients.reshape(
+                self.n_values // len(chain.values), len(chain.values), -1
+            )
+            found = Approximation(copy.deepcopy(self.estimator), self.space, False, self.n_outputs)
+            found.set_coefficients(chain.transition_matrix @ coef)
+            self._averaged = found
+        return self._averaged
+
     def _within_cap(self, X: Array) -> Array:
         """The points at which f has the values that it is capped to at ``X``."""
         box = self.space.domain
@@ -138,17 +160,17 @@ class Approximation(NodeAware):
         return self._values(self._within_cap(X), 1) if self.capped else self._values(X, n_nodes)
 
     def _values(self, X: Array, n_nodes: int) -> Array:
-        chain = self.space.chain
-        if chain is None:
+        cells = self.space.cells
+        if cells is None:
             return self._evaluate(X, n_nodes)
         if self.can.evaluates_outputs and self._trusted is None:
-            outputs = chain.index_of(X)[:, None] * self.n_outputs + np.arange(self.n_outputs)
-            return self.estimator.evaluate_outputs(X[:, : -chain.n_dims], outputs)
+            outputs = cells.index_of(X)[:, None] * self.n_outputs + np.arange(self.n_outputs)
+            return self.estimator.evaluate_outputs(X[:, : -cells.n_dims], outputs)
 
         def block(rows: slice) -> Array:
-            values = self._evaluate(X[rows, : -chain.n_dims], 1)
+            values = self._evaluate(X[rows, : -cells.n_dims], 1)
             by_value = values.reshape(len(values), self.n_values, -1)
-            return by_value[np.arange(len(values)), chain.index_of(X[rows])]
+            return by_value[np.arange(len(values)), cells.index_of(X[rows])]
 
         return map_blocks(block, len(X), self.n_values * self.n_outputs // 2, 256)
 
@@ -182,11 +204,11 @@ class Approximation(NodeAware):
             return map_blocks(lambda rows: predict(X[rows]), len(X), 32)
 
     def basis_matrix(self, X: Array) -> Any:
-        """The basis at full states, dense or sparse, with one copy per value of the chain."""
-        chain, X = self.space.chain, self._within_cap(X) if self.capped and self.n_outputs else X
-        if chain is None:
+        """The basis at full states, dense or sparse, with one copy per cell."""
+        cells, X = self.space.cells, self._within_cap(X) if self.capped and self.n_outputs else X
+        if cells is None:
             return self.estimator.basis_matrix(X)
-        basis, index = self.estimator.basis_matrix(X[:, : -chain.n_dims]), chain.index_of(X)
+        basis, index = self.estimator.basis_matrix(X[:, : -cells.n_dims]), cells.index_of(X)
         n, p = basis.shape
         if sparse.issparse(basis):
             basis = sparse.csr_array(basis)
@@ -203,5 +225,5 @@ class Approximation(NodeAware):
         return coef.transpose(0, 2, 1).reshape(-1, self.n_outputs)
 
     def set_coefficients(self, coef: Array) -> None:
-        by_value = coef.reshape(self.n_values, -1, self.n_outputs)
+        by_value, self._averaged = coef.reshape(self.n_values, -1, self.n_outputs), None
         self.estimator.set_coefficients(by_value.transpose(1, 0, 2).reshape(by_value.shape[1], -1))

@@ -1,17 +1,20 @@
 """Working copies of a solver's parts: seeded, given the domain, and checked against each other."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 from sklearn.base import clone
 
 from ..._estimators import derive_seed, fill_in, working_copy
-from ..._numerics.arrays import Array, cartesian
+from ..._numerics.arrays import ALL, Array, cartesian
 from ...integrators import RealizedShock, Rule
 from ...operators import BoundOperator, Operator, TimeIteration, ValueIteration
 from ...problems import BellmanModel, EquilibriumModel
+from ...problems._bellman import equations_for
 from ...problems._space import StateSpace
 from ...samplers import FixedStates, RandomChebyshevNodes, SobolSampler
+from ...spaces import Discrete
 from ...spaces._box import Box, bounding_box
 from ._capabilities import Capabilities
 from ._defaults import default_integrator, default_n_states
@@ -24,7 +27,12 @@ def operator_for(problem: Any) -> Any:
     """The operator to start with, if a model was given in place of one."""
     if isinstance(problem, BellmanModel):
         return ValueIteration(problem)
-    return TimeIteration(problem) if isinstance(problem, EquilibriumModel) else problem
+    if not isinstance(problem, EquilibriumModel):
+        return problem
+    # Each combination of discrete values has its kink elsewhere, and all share their knots.
+    equations = equations_for(problem)
+    kinks = equations.has_bounds and equations.space.n_discrete and equations.space.domain.n_dims
+    return TimeIteration(problem, past_bounds=bool(kinks))
 
 
 def bind_operator(operator: Any, X: Any = None) -> BoundOperator:
@@ -36,6 +44,10 @@ def bind_operator(operator: Any, X: Any = None) -> BoundOperator:
     bound = operator.bind(X)
     if not isinstance(bound, BoundOperator):
         raise TypeError(f"{type(operator).__name__} must bind to a BoundOperator; got {bound!r}.")
+    if bound.equations is not None:
+        for doubt in bound.equations.doubts:
+            warnings.warn(doubt, UserWarning, stacklevel=4)
+    bound.stages  # noqa: B018 (Finding them refuses a move to an unlisted value.)
     return bound
 
 
@@ -63,7 +75,8 @@ def checked_rule(integrator: Any, law: Any) -> Rule:
             f"{type(integrator).__name__}.rule returned nodes {nodes.shape} and weights "
             f"{weights.shape}; expected (q, {law.n_dims}) and (q,)."
         )
-    return Rule(nodes, weights)
+    possible = weights != 0 if isinstance(law, Discrete) else ALL
+    return Rule(nodes[possible], weights[possible])
 
 
 def _is_pipeline(estimator: Any) -> bool:
@@ -137,8 +150,8 @@ def make_sampler(sampler: Any, approximator: Any, space: StateSpace, seed: int) 
 
 
 def _continuous_part(X: Any, space: StateSpace) -> Array:
-    d, chain = space.domain.n_dims, space.chain
-    if chain is None:
+    d = space.domain.n_dims
+    if space.cells is None:
         return space.check(X, "FixedStates")
     if np.ndim(X) == 2 and np.shape(X)[1] == space.n_dims:
         return np.unique(space.check(X, "FixedStates")[:, :d], axis=0)

@@ -21,11 +21,20 @@ from ...operators import BoundOperator
 from ...problems._space import StateSpace
 from ...spaces import Box, Normal
 from ...spaces._laws import SciPyLaw
+from ...spaces._shocks import Independent
 from ._capabilities import Sampling
 
 
 def has_actions(operator: BoundOperator) -> bool:
-    return operator.equations is not None and operator.equations.actions is not None
+    """Whether all choices are finite and certain, so that no slope of the value matters."""
+    equations = operator.equations
+    return equations is not None and equations.only_actions and equations.taste_shock is None
+
+
+def is_finite_lived(operator: BoundOperator) -> bool:
+    """Whether no discrete value ever comes back, so that one sweep solves the problem."""
+    stages, traits = operator.stages, operator.traits
+    return bool(stages) and traits.looks_ahead and not any(stage.cyclic for stage in stages)
 
 
 def default_approximators(operator: BoundOperator, approximator: Any, sampler: Any) -> list[Any]:
@@ -45,6 +54,8 @@ def default_approximators(operator: BoundOperator, approximator: Any, sampler: A
     linear = SplineCollocation(1001 if d == 1 else 61, degree=1)
     if has_actions(operator):
         return [linear]
+    if is_finite_lived(operator):  # The last periods have kinks, and no iteration smooths them.
+        return [SplineCollocation(401 if d == 1 else 41), linear]
     return [ChebyshevCollocation(), SplineCollocation(401 if d == 1 else 41), linear]
 
 
@@ -52,7 +63,7 @@ def coarse_approximator(operator: BoundOperator, fine: Any) -> Any:
     """The approximator for a rough first solution, if one is likely to help ``fine``."""
     d = operator.space.domain.n_dims
     degree = 3 if d <= 2 else 2 if d <= 6 else 1
-    if not d or has_actions(operator):
+    if not d or has_actions(operator) or is_finite_lived(operator):
         return None
     if (
         operator.traits.maximizes
@@ -89,6 +100,10 @@ def default_n_states(n_dims: int) -> int:
     return min(1 << (128 * n_dims - 1).bit_length(), 2048)
 
 
+#: Nodes per shock, by the number of continuous shocks of different kinds.
+_MIXED_NODES = {1: 21, 2: 9, 3: 6, 4: 5}
+
+
 def default_integrator(space: StateSpace, seed: int) -> Any:
     """Product rules for one or two shocks, then monomial rules, whose size grows slowly."""
     law = space.law
@@ -99,6 +114,9 @@ def default_integrator(space: StateSpace, seed: int) -> Any:
             if s <= 3
             else QuasiMonteCarlo(1024, random_state=seed)
         )
+    if isinstance(law, Independent):
+        n_nodes = _MIXED_NODES.get(n_shocks(law))
+        return GaussHermite(n_nodes) if n_nodes else QuasiMonteCarlo(1024, random_state=seed)
     if not isinstance(law, Normal):
         return None if law is None else GaussHermite(21)
     if law.rank <= 2 and space.domain.n_dims <= 12:
@@ -115,6 +133,8 @@ def n_shocks(law: Any) -> int:
     """How many independent continuous variables generate a law."""
     if isinstance(law, Normal):
         return law.rank
+    if isinstance(law, Independent):
+        return sum(map(n_shocks, law.parts))
     return law.n_dims if isinstance(law, Box | SciPyLaw) else 0
 
 
@@ -126,7 +146,7 @@ def scoring_rule(space: StateSpace) -> Rule | None:
     s = n_shocks(law)
     if isinstance(law, Box) and s in _SCORING_LEGENDRE:
         return GaussLegendre(_SCORING_LEGENDRE[s]).rule(law)
-    if isinstance(law, Box):
+    if isinstance(law, Box) or (isinstance(law, Independent) and s > max(_SCORING_HERMITE)):
         return QuasiMonteCarlo(4096, random_state=0).rule(law)
     if s in _SCORING_TRAPEZOID:
         return Trapezoid(_SCORING_TRAPEZOID[s]).rule(law)

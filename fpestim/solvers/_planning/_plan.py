@@ -22,7 +22,7 @@ from .._attempts import (
     FromSolution,
     Start,
 )
-from .._parts import linear_outside
+from .._parts import is_finite_lived, linear_outside
 from .._refinement import Refiner, first_approximators, round_work, step_work
 from ._assess import Assessed
 from ._request import Request
@@ -104,6 +104,8 @@ def leave_a_spurious_root(request: Request, outcomes: Outcomes) -> Attempt | Non
     """
     solutions, operator = _solutions(request, outcomes), request.parts.operator
     if not solutions or not request.refines or request.start or not operator.traits.maximizes:
+        return None
+    if is_finite_lived(operator):  # Then there is only one.
         return None
     first, restarts = solutions[0], solutions[1:]
     if any(one.attempt.changes != {"start"} for one in restarts) or not first.converged:

@@ -8,7 +8,8 @@ from typing import Any
 from ...approximators import ChebyshevCollocation, SplineCollocation
 from ...operators._equilibrium import BoundTimeIteration
 from ...operators._rest import reward_at_rest
-from ...problems._equations import BellmanEquations, EquilibriumEquations
+from ...problems._bellman import BellmanEquations
+from ...problems._equations import EquilibriumEquations
 from .._accuracy import Target
 from .._attempts import (
     AfterTimeIteration,
@@ -20,7 +21,13 @@ from .._attempts import (
     Start,
 )
 from .._discretization import Parts, Settings
-from .._parts import Capabilities, coarse_approximator, default_approximators, linear_outside
+from .._parts import (
+    Capabilities,
+    coarse_approximator,
+    default_approximators,
+    is_finite_lived,
+    linear_outside,
+)
 from .._refinement import Freedom, first_approximators, with_reachable_states
 
 #: Newton's method with a series that needs more steps has met a kink, or a spurious mode.
@@ -136,7 +143,8 @@ class Request:
 
     def _starts(self, approximator: Any, given: Start) -> Iterator[Start]:
         operator, equations = self.parts.operator, self.parts.operator.equations
-        if self.start is not None or self.settings.acceleration is None or equations is None:
+        plain = self.settings.acceleration is None or is_finite_lived(operator)
+        if self.start is not None or plain or equations is None:
             yield given
             return
         coarse = coarse_approximator(operator, approximator)

@@ -14,6 +14,7 @@ from ...operators import BoundOperator, TimeIteration
 from ...problems import EquilibriumModel, FunctionalEquation
 from .._accuracy import MAX_WORK, Target
 from .._base import BaseSolver
+from .._parts import bind_operator
 from .._progress import progress_bar
 from .._solution import check_coverage, warn_about_domain
 from ._functional import BoundEquation
@@ -182,9 +183,9 @@ class ProjectionSolver(BaseSolver):
     def derivative(self, X: ArrayLike, order: int | Sequence[int] = 1) -> Array:
         """A partial derivative of f, shaped like ``predict``, with one order per variable."""
         states = self._check(X, "derivative")
-        if self._fit.space.chain is not None:
+        if self._fit.space.cells is not None:
             raise ValueError(
-                "With a Markov chain, use approximator_.derivative on the continuous states."
+                "With discrete states, use approximator_.derivative on the continuous ones."
             )
         return self.approximator_.derivative(states, order)
 
@@ -192,7 +193,7 @@ class ProjectionSolver(BaseSolver):
         if isinstance(self.problem, FunctionalEquation):
             return BoundEquation(self.problem, X)
         if isinstance(self.problem, EquilibriumModel):
-            return TimeIteration(self.problem).bind()
+            return bind_operator(TimeIteration(self.problem))
         raise TypeError(
             f"problem must be a FunctionalEquation or an EquilibriumModel; got {self.problem!r}."
         )

@@ -146,9 +146,9 @@ def _low_polynomials(function: Approximation, X: Array) -> Array:
         domain.to_cube(X[:, : domain.n_dims]).T, exponents.max()
     )
     polynomials = selected_table(np.moveaxis(table, -1, 0), exponents).T
-    if function.space.chain is None:
+    if function.space.cells is None:
         return polynomials
-    by_value = np.eye(function.n_values)[function.space.chain.index_of(X)]
+    by_value = np.eye(function.n_values)[function.space.cells.index_of(X)]
     return (polynomials[:, :, None] * by_value[:, None]).reshape(len(X), -1)
 
 

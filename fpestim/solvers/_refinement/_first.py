@@ -11,7 +11,7 @@ from ...operators import BoundOperator
 from ...spaces import Discrete
 from .._accuracy import LOCATED, MAX_MESH_DIMS
 from .._discretization import Parts
-from .._parts import has_actions
+from .._parts import has_actions, is_finite_lived
 
 #: By the number of variables: even knots that show a function's shape, and cost little.
 FIRST_KNOTS = {1: 33, 2: 13}
@@ -31,7 +31,7 @@ def first_approximators(operator: BoundOperator, finite_horizon: bool = False) -
     cubic, linear = (SplineCollocation(FIRST_KNOTS[d], degree=k) for k in (3, 1))
     if has_actions(operator):
         return [linear]
-    if finite_horizon:  # Terminal functions often have kinks.
+    if finite_horizon or is_finite_lived(operator):  # Terminal functions often have kinks.
         return [cubic, linear]
     # A broken line keeps the Bellman operator a contraction, which a cubic need not.
     return [ChebyshevCollocation(), *([] if operator.traits.maximizes else [cubic]), linear]
@@ -69,19 +69,23 @@ def _reachable(operator: BoundOperator, j: int) -> Array | None:
     unit = _SAME * (upper - lower)
     values = fresh = np.array([lower, upper])
     moved, leaves = False, False
-    n_trials = max(_N_TRIALS, len(space.law.values) if isinstance(space.law, Discrete) else 0)
+    finite = isinstance(space.law, Discrete) or space.law is None
+    outcomes = space.outcomes(
+        (space.law.values, space.law.probabilities) if finite and space.law else None
+    )
+    n_trials = max(_N_TRIALS, outcomes.size)
     while len(fresh):
         if len(values) > _MAX_VALUES or len(fresh) * n_trials * len(equations.actions) > _MAX_ROWS:
             return None
         x = np.tile(space.spread(n_trials), (len(fresh), 1))
         x[:, j] = np.repeat(fresh, n_trials)
-        eps = space.shocks(x, space.draw(1, len(x), rng)[0])
-        if isinstance(space.law, Discrete):
-            eps = space.law.values[np.arange(len(x)) % len(space.law.values)]
+        now = None if space.chain is None else space.chain.index_of(x)
+        drawn = None if finite else space.law.draw(len(x), rng)
+        eps = outcomes.one_each(now, drawn, len(x))
         y = np.repeat(equations.actions, len(x), axis=0)
         x, eps = (np.tile(table, (len(equations.actions), 1)) for table in (x, eps))
-        feasible = equations.reward(x, y)[:, 0] > -np.inf
-        found = equations.transition(x, y, eps)[feasible, j]
+        feasible = equations.feasible(x, y)
+        found = equations.move_on(x, y, eps, x)[feasible, j]
         moved |= bool((abs(found - x[feasible, j]) > unit).any())
         inside = (found >= lower - unit) & (found <= upper + unit)
         leaves |= not inside.all()

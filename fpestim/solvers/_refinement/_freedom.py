@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from ...approximators import ChebyshevCollocation, PEARegression, SplineCollocation
 from .._discretization import Parts
+from .._parts import is_finite_lived
 
 
 @dataclass(frozen=True)
@@ -36,5 +37,5 @@ class Freedom:
             size and on_own_nodes,
             given.integrator is None,
             box and on_own_nodes,
-            given.predicts_policy and on_own_nodes,
+            given.predicts_policy and on_own_nodes and not is_finite_lived(given.operator),
         )

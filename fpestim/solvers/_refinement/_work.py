@@ -9,9 +9,10 @@ import math
 import numpy as np
 
 from ...approximators import SplineCollocation
-from ...operators import BoundOperator
+from ...operators import Batch, BoundOperator
+from ...problems._bellman import BellmanEquations
 from .._discretization import Parts
-from .._parts import Capabilities, make_rule, n_shocks
+from .._parts import Capabilities, is_finite_lived, make_rule, n_shocks
 
 #: What any step costs in calls alone, however few its states, per value of f at a state and node.
 _OVERHEAD = 3000
@@ -43,18 +44,28 @@ def step_work(parts: Parts, trials: float | None = None) -> float:
     """One iteration with these parts. ``trials`` is what a maximiser is known to need."""
     operator, space = parts.operator, parts.operator.space
     n_states, cost = _size(parts)
-    if space.chain is not None:
-        n_nodes = len(space.chain.values)
-        n_states *= n_nodes
-    else:
-        rule = make_rule(parts.integrator, space, parts.seed)[1]
-        n_nodes = 1 if rule is None else len(rule.weights)
+    n_states *= space.n_cells
+    rule = make_rule(parts.integrator, space, parts.seed)[1]
+    n_nodes = space.outcomes(rule).size
+    if (
+        isinstance(equations := operator.equations, BellmanEquations)
+        and equations.averages_first
+        and not parts.capped
+    ):
+        n_nodes = Batch.of(space, space.spread(1), rule).holding_the_chain().n_nodes
     cost *= 1 + parts.capped  # Points beyond the box are evaluated three times.
     if operator.equations is not None:
         cost += max(operator.equations.width + n_shocks(space.law) - _FREE_VARIABLES, 0) / 2
     per_state = n_nodes * cost + (_PER_SEARCH if _searches(operator) else _PER_STATE)
     factorized = isinstance(parts.approximator, SplineCollocation) and parts.box.n_dims > 1
-    newton = _FACTORIZATION * n_states**1.5 * factorized
+    n_stages = len(operator.stages) or 1
+    newton = (
+        _FACTORIZATION
+        * n_states**1.5
+        / n_stages**0.5
+        * factorized
+        * (not is_finite_lived(operator))
+    )
     return _values_per_node(operator, trials) * (n_states * per_state + _OVERHEAD) + newton
 
 
@@ -65,7 +76,11 @@ def assessment_steps(parts: Parts) -> int:
 
 def round_work(parts: Parts, trials: float | None, n_steps: int) -> float:
     """A solve of so many iterations, with its assessment."""
-    return (n_steps + assessment_steps(parts)) * step_work(parts, trials)
+    operator = parts.operator
+    n_steps = 1 if is_finite_lived(operator) else n_steps
+    # Each stage is solved by calls of its own, but all are assessed together.
+    calls = _values_per_node(operator, trials) * _OVERHEAD * max(len(operator.stages) - 1, 0)
+    return (n_steps + assessment_steps(parts)) * step_work(parts, trials) + n_steps * calls
 
 
 def period_work(parts: Parts, trials: float | None) -> float:
@@ -76,18 +91,19 @@ def period_work(parts: Parts, trials: float | None) -> float:
 
 def _searches(operator: BoundOperator) -> bool:
     equations = operator.equations
-    return operator.traits.maximizes and equations is not None and equations.actions is None
+    return operator.traits.maximizes and equations is not None and equations.has_bounds
 
 
 def _values_per_node(operator: BoundOperator, trials: float | None) -> float:
     equations = operator.equations
     if equations is None:
         return _PLAIN
-    if equations.actions is not None:
-        return 2 * len(equations.actions) + _PLAIN
-    k = equations.n_controls
+    n_actions = 1 if equations.actions is None else len(equations.actions)
+    if equations.only_actions:
+        return 2 * n_actions + _PLAIN
+    k = equations.n_controls - equations.n_action_columns
     if operator.traits.maximizes:
-        return trials or _TRIALS * k**2
+        return trials or _TRIALS * k**2 * n_actions
     nested = operator.traits.represents == "expectation" and not equations.has_control
     return _PER_CONTROL * k * (_NESTED if nested else 1)
 

@@ -72,10 +72,10 @@ def check_coverage(fit: Fit) -> str:
         )
     if share < _SUSPECT_SHARE:
         return ""
-    draws = space.draw(_N_PERIODS - 1, _N_PATHS, np.random.default_rng(0))
+    draws = space.draw(_N_PERIODS, _N_PATHS, np.random.default_rng(0))
     starts = np.repeat(space.spread(1), _N_PATHS, axis=0)
     try:
-        paths = run_paths(equations, fit.policies(), starts, draws)
+        paths = run_paths(equations, fit.policies(), starts, draws, restarts=starts)
     except DivergenceError as error:
         return str(error)
     return describe_outside(space, paths.states[:, _BURN_IN:].reshape(-1, space.n_dims))
@@ -84,7 +84,9 @@ def check_coverage(fit: Fit) -> str:
 def _linear_share_outside(equations: Equations, policy: Function, batch: Batch) -> float:
     """The long-run share outside the box, summed over variables, under a linear law of motion."""
     domain, x = equations.space.domain, batch.X
-    x_next = equations.transition(*batch.expand(policy(x)))
+    if equations.space.n_discrete or not np.isfinite(y := policy(x)).all():
+        return 1.0
+    x_next = equations.transition(*batch.expand(y))
     if not np.isfinite(x_next).all():
         return 1.0
     unit, origin = np.ptp(x, axis=0) + 1e-300, x[0]

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import repeat
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from ..._numerics.arrays import Array
 from ...integrators import Rule
 from ...operators import Batch, BoundOperator
 from ...operators._batch import Function
+from ...operators._bound import drawn_controls
 from ...problems._space import StateSpace
 from ...spaces import Box
 from .._monitors import Progress
@@ -25,6 +26,12 @@ SOURCES = ("iteration", "approximation", "integration", "domain")
 _DROWNED = 1e-12
 #: The size of f is read at this many training states at most.
 _SIZING_STATES = 2000
+
+
+class Policy(Protocol):
+    """The controls at some states. With a period's ``draws``, an action may be drawn at random."""
+
+    def __call__(self, x: Array, draws: Array | None = None) -> Array: ...
 
 
 @dataclass(frozen=True)
@@ -149,21 +156,29 @@ class Fit:
         typical = self.equations.scale if self.operator.traits.represents == "policy" else 1.0
         return np.where(self.size > floor, self.size, typical)
 
-    def policy_given(self, f: Function) -> Function:
+    def policy_given(self, f: Function) -> Policy:
         """The operator's policy under f. Each call starts from the last, so its size is fixed."""
         memory: dict[str, Any] = {}
 
-        def policy(x: Array) -> Array:
+        def policy(x: Array, draws: Array | None = None) -> Array:
             batch = replace(Batch.of(self.space, x, self.rule), memory=memory)
             with np.errstate(all="ignore"):
-                return self.operator.policy(f, batch)
+                if draws is None:
+                    return self.operator.policy(f, batch)
+                return drawn_controls(self.operator, f, batch, draws)
 
         return policy
 
     def policy(self, x: Array) -> Array:
         return next(self.policies())(x)
 
-    def policies(self) -> Iterator[Function]:
+    def options(self, x: Array) -> tuple[Array, Array]:
+        """As ``BoundOperator.options``."""
+        f = self.following if self.operator.traits.maximizes else self.function
+        with np.errstate(all="ignore"):
+            return self.operator.options(f, Batch.of(self.space, x, self.rule))
+
+    def policies(self) -> Iterator[Policy]:
         """The policy of this period, and of each later one."""
         if self.horizon is None:
             return repeat(self.policy_given(self.function))

@@ -1,7 +1,7 @@
 """Simulated paths, and what is computed from them."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,11 +9,11 @@ import numpy as np
 from ..._numerics.arrays import Array
 from ..._validation import check_integer, describe_state
 from ...exceptions import DivergenceError
-from ...operators._batch import Function
 from ...problems._equations import Equations
+from ._fit import Policy
 
 
-def _data_frame(*args: Any, **kwargs: Any) -> Any:
+def data_frame(*args: Any, **kwargs: Any) -> Any:
     try:
         import pandas
     except ImportError as error:
@@ -22,7 +22,9 @@ def _data_frame(*args: Any, **kwargs: Any) -> Any:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class _Series:
+class Series:
+    """States and controls with their names."""
+
     states: Array
     controls: Array
     state_names: tuple[str, ...]
@@ -47,7 +49,8 @@ class _Series:
         return np.concatenate([self.states, self.controls], axis=-1)
 
 
-class Simulation(_Series):
+@dataclass(frozen=True, repr=False, eq=False)
+class Simulation(Series):
     """What ``simulate`` returns. Indexing by a variable's name gives ``(n_paths, n_periods)``.
 
     Attributes
@@ -55,6 +58,8 @@ class Simulation(_Series):
     states, controls : ndarray of shape (n_paths, n_periods, ·)
         Period 0 is the initial state.
     state_names, control_names : tuple of str
+    shocks : ndarray of shape (n_paths, n_periods - 1, s)
+        The ``eps`` that led from each period to the next. ``simulate`` can follow them again.
 
     Examples
     --------
@@ -66,11 +71,13 @@ class Simulation(_Series):
     (3, 50)
     """
 
+    shocks: Array = field(default_factory=lambda: np.empty((0, 0, 0)))
+
     def to_frame(self) -> Any:
         """A pandas data frame with one column per variable, indexed by path and period."""
         paths, periods = np.indices(self.states.shape[:2]).reshape(2, -1)
         table = self._table().reshape(len(paths), -1)
-        return _data_frame(table, index=[paths, periods], columns=self.names).rename_axis(
+        return data_frame(table, index=[paths, periods], columns=self.names).rename_axis(
             ["path", "period"]
         )
 
@@ -91,7 +98,7 @@ class Simulation(_Series):
         )
 
 
-class ImpulseResponse(_Series):
+class ImpulseResponse(Series):
     """What ``impulse_response`` returns: mean differences, in the variables' own units.
 
     Attributes
@@ -112,7 +119,7 @@ class ImpulseResponse(_Series):
 
     def to_frame(self) -> Any:
         """A pandas data frame with one column per variable, indexed by period."""
-        return _data_frame(self._table(), columns=self.names).rename_axis("period")
+        return data_frame(self._table(), columns=self.names).rename_axis("period")
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,22 +142,37 @@ class Moments:
     def to_frame(self) -> Any:
         """A pandas data frame of the mean, standard deviation and autocorrelation."""
         columns = {"mean": self.mean, "std": self.std, "autocorrelation": self.autocorrelation}
-        return _data_frame(columns, index=self.names)
+        return data_frame(columns, index=self.names)
 
 
 def run_paths(
-    equations: Equations, policies: Iterator[Function], x: Array, draws: Array
+    equations: Equations,
+    policies: Iterator[Policy],
+    x: Array,
+    draws: Array,
+    restarts: Array | None = None,
+    shocks: Array | None = None,
 ) -> Simulation:
-    """Advance all paths together from the states ``x``, for one period more than the draws."""
-    space, n_periods = equations.space, len(draws) + 1
+    """Advance all paths together from the states ``x``, for as many periods as there are draws.
+
+    A path on which the problem ends goes on from its row of ``restarts``, if those are given.
+    ``shocks`` take the place of those that the draws would give.
+    """
+    space, n_periods = equations.space, len(draws)
     states = np.empty((len(x), n_periods, space.n_dims))
     controls = np.empty((len(x), n_periods, equations.n_controls))
+    drawn = np.empty((len(x), n_periods - 1, space.shocks.n_dims))
     with np.errstate(all="ignore"):
         for t in range(n_periods):
-            y = next(policies)(x)
+            y = next(policies)(x, draws[t])
             states[:, t], controls[:, t] = x, y
-            if t < len(draws):
-                x = equations.transition(x, y, space.shocks(x, draws[t]))
+            if t < n_periods - 1 and np.isfinite(y.sum()):
+                eps = drawn[:, t] = space.eps(x, y, draws[t]) if shocks is None else shocks[t]
+                x = (
+                    next_period(equations, x, y, eps, t)
+                    if restarts is None
+                    else equations.move_on(x, y, eps, restarts)
+                )
             if not np.isfinite(x.sum() + y.sum()):
                 path = (~np.isfinite(x.sum(1) + y.sum(1))).argmax()
                 raise DivergenceError(
@@ -158,4 +180,16 @@ def run_paths(
                     f"{describe_state(states[path, t], space.names)}. The solution is unstable or "
                     "infeasible there: widen the domain, or raise the accuracy."
                 )
-    return Simulation(states, controls, space.names or (), equations.controls)
+    return Simulation(states, controls, space.names or (), equations.controls, drawn)
+
+
+def next_period(equations: Equations, x: Array, y: Array, eps: Array, period: int) -> Array:
+    x_next, unlisted = equations.advance(x, y, eps)
+    if unlisted is not None:
+        path = unlisted.argmax()
+        raise ValueError(
+            f"Simulated path {path} ends after period {period}. "
+            f"{equations.describe_move(x[path], y[path], x_next[path])}. Simulate at most "
+            f"{period + 1} periods, or give the problem a state in which to stay."
+        )
+    return x_next

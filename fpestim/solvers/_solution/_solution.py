@@ -3,6 +3,7 @@
 import warnings
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -12,17 +13,17 @@ from ..._numerics.arrays import Array, map_blocks, squeeze_outputs
 from ..._numerics.random import make_generator
 from ..._validation import check_integer, check_size, describe_state
 from ...exceptions import AccuracyWarning
-from ...problems._space import StateSpace
-from ...spaces import Normal
 from ._coverage import describe_outside, warn_about_domain
 from ._fit import SOURCES, Fit, digits
-from ._simulation import ImpulseResponse, Simulation, run_paths
+from ._shocks import add_impulse, check_shocks
+from ._simulation import ImpulseResponse, Simulation, next_period, run_paths
+from ._stationary import Distribution, stationary_distribution
 
 #: Shorter paths have not settled, so where they are says nothing about the box.
 _SETTLED_PERIODS = 50
 #: The default length of an impulse response.
 _RESPONSE_PERIODS = 40
-_MAX_SAMPLES = 100_000_000
+_MAX_SAMPLES, _MAX_GRID = 100_000_000, 10_000_000
 
 
 class SolutionMethods(ABC):
@@ -47,7 +48,10 @@ class SolutionMethods(ABC):
         return squeeze_outputs(fit.function(states))
 
     def policy(self, X: ArrayLike) -> Array:
-        """The model's controls at the states ``X``, ``(n, m)``, within their bounds."""
+        """The model's controls at the states ``X``, ``(n, m)``, within their bounds.
+
+        With taste shocks they are those of the likeliest action.
+        """
         fit, states = self._fitted(), self._check(X, "policy")
         controls = map_blocks(lambda rows: fit.policy(states[rows]), len(states), 4)
         failed = ~np.isfinite(controls).all(1)
@@ -60,6 +64,23 @@ class SolutionMethods(ABC):
                 stacklevel=2,
             )
         return controls
+
+    def choice_probabilities(self, X: ArrayLike) -> Array:
+        """The probability of each of the model's ``actions`` at the states ``X``, ``(n, a)``.
+
+        Without a ``taste_shock`` the best action has probability 1.
+        """
+        fit, states = self._fitted(), self._check(X, "choice_probabilities")
+        actions = fit.equations.actions
+        if actions is None:
+            raise TypeError(f"{fit.operator.name} has no `actions` to choose from: use policy.")
+        if fit.space.draws_actions:
+            return map_blocks(
+                lambda rows: fit.options(states[rows])[1].T, len(states), len(actions)
+            )
+        chosen = self.policy(states)[:, None, : actions.shape[1]]
+        first = (chosen == actions).all(2).argmax(1)[:, None]
+        return np.where(np.isnan(chosen[:, :, 0]), np.nan, first == np.arange(len(actions)))
 
     def residuals(self, X: ArrayLike) -> Array:
         """How far the equations are from holding at the states ``X``, unit-free, ``(n, m)``.
@@ -85,6 +106,7 @@ class SolutionMethods(ABC):
         *,
         n_paths: int = 1,
         initial_state: ArrayLike | None = None,
+        shocks: ArrayLike | None = None,
         random_state: Any = None,
         max_samples: int = _MAX_SAMPLES,
     ) -> Simulation:
@@ -98,7 +120,10 @@ class SolutionMethods(ABC):
         n_paths : int, default=1
             Paths advance together, so many cost little more than one.
         initial_state : array-like of shape (d,) or (n_paths, d), optional
-            By default, the centre of the domain.
+            By default, the centre of the domain, with the first value of each discrete state.
+        shocks : array-like of shape (n_periods - 1, s) or (n_paths, n_periods - 1, s), optional
+            The ``eps`` that leads from each period to the next, in place of random ones. A last
+            row for period ``n_periods - 1`` is allowed, and not used.
         random_state : int or Generator, optional
             By default, the solver's.
         max_samples : int, default=100_000_000
@@ -106,9 +131,16 @@ class SolutionMethods(ABC):
         """
         fit = self._fitted()
         rng = self._generator(random_state)
+        eps = None
+        if shocks is not None:
+            eps = check_shocks(fit.equations.space, shocks, check_integer(n_periods, "n_periods"))
+            n_paths = eps.shape[1] if n_paths == 1 else n_paths
+            if eps.shape[1] not in (1, check_integer(n_paths, "n_paths")):
+                raise ValueError(f"shocks holds {eps.shape[1]} paths, but n_paths={n_paths}.")
+            eps = np.broadcast_to(eps, (len(eps), n_paths, eps.shape[2]))
         x, draws = start_paths(fit, n_periods, n_paths, initial_state, rng, max_samples)
         _check_horizon(fit, n_periods)
-        paths = run_paths(fit.equations, fit.policies(), x, draws[:-1])
+        paths = run_paths(fit.equations, fit.policies(), x, draws, shocks=eps)
         if n_periods >= _SETTLED_PERIODS and not fit.simulated:
             late = paths.states[:, n_periods // 2 :].reshape(-1, x.shape[1])
             warn_about_domain(describe_outside(fit.space, late), 2)
@@ -132,7 +164,8 @@ class SolutionMethods(ABC):
         ----------
         shock : array-like of shape (s,), optional
             What is added to the first ``eps``. By default, one standard deviation of the first
-            normal shock. With a Markov chain it is the value to which the chain moves.
+            normal shock. For a Markov chain, or a finite law among several, it is the value that
+            is taken; NaN leaves such a shock as it was drawn.
         n_periods : int, optional
             Periods of response, from the one in which the shock arrives: by default 40, or what
             is left of a finite horizon.
@@ -149,21 +182,65 @@ class SolutionMethods(ABC):
         rng = self._generator(random_state)
         x, draws = start_paths(fit, n_periods, n_paths, initial_state, rng, max_samples)
         _check_horizon(fit, n_periods + 1)
-        eps = fit.space.shocks(x, draws[0])
+        y, later = (
+            next(fit.policies())(x, draws[0]),
+            np.vstack([draws[1:], fit.space.draw(1, len(x), rng)]),
+        )
+        eps = fit.space.eps(x, y, draws[0])
 
         def paths_after(eps: Array) -> Simulation:
-            policies = fit.policies()
             with np.errstate(all="ignore"):
-                start = fit.equations.transition(x, next(policies)(x), eps)
-            return run_paths(fit.equations, policies, start, draws[1:])
+                start = next_period(fit.equations, x, y, eps, 0)
+            return run_paths(fit.equations, islice(fit.policies(), 1, None), start, later)
 
-        hit, calm = paths_after(_add_impulse(fit.space, eps, shock)), paths_after(eps)
+        hit, calm = paths_after(add_impulse(fit.space, eps, shock)), paths_after(eps)
         return ImpulseResponse(
             (hit.states - calm.states).mean(0),
             (hit.controls - calm.controls).mean(0),
             hit.state_names,
             hit.control_names,
         )
+
+    def stationary_distribution(
+        self,
+        *,
+        n_points: int | None = None,
+        initial_state: ArrayLike | None = None,
+        newborn: ArrayLike | None = None,
+        random_state: Any = None,
+    ) -> Distribution:
+        """Where the model spends its time in the long run, under its solution.
+
+        With up to two continuous states it is computed on a grid, without random draws. With more
+        it is 20 observations of each of some simulated paths, after 500 periods.
+
+        Parameters
+        ----------
+        n_points : int, optional
+            Points of the grid per continuous state: by default 1,000 for one and 120 for two, or
+            fewer with many discrete values. Beyond two, the number of paths: by default 500.
+        initial_state : array-like of shape (d,) or (k, d), optional
+            Where the economy starts. It matters only if there are several such distributions.
+        newborn : array-like of shape (d,) or (k, d), optional
+            Where the problem ends, as at a last age, the next life starts at one of these states.
+            The result is then the cross-section of overlapping lives.
+        random_state : int or Generator, optional
+            By default, the solver's.
+        """
+        fit, caller = self._fitted(), "stationary_distribution"
+        if n_points is not None:
+            d = fit.space.domain.n_dims
+            size = check_integer(n_points, "n_points", 2) ** (d if d <= 2 else 1)
+            if size * fit.space.n_cells > _MAX_GRID:
+                raise ValueError(
+                    f"Too large: {size * fit.space.n_cells:,} states, and the limit is "
+                    f"{_MAX_GRID:,}. Lower n_points."
+                )
+        start, born = (
+            None if states is None else _some_states(fit, states, caller, name)
+            for name, states in (("initial_state", initial_state), ("newborn", newborn))
+        )
+        return stationary_distribution(fit, n_points, start, born, self._generator(random_state))
 
     def _generator(self, random_state: Any) -> np.random.Generator:
         return make_generator(
@@ -185,13 +262,18 @@ def start_paths(
     check_size(size, max_samples, "simulated states", "max_samples", "Lower n_periods or n_paths")
     x = space.spread(1)
     if initial_state is not None:
-        if hasattr(initial_state, "to_frame"):  # A pandas series: one state, with names.
-            initial_state = initial_state.to_frame().T
-        table = initial_state if np.ndim(initial_state) == 2 else np.atleast_2d(initial_state)
-        x = space.check(table, "simulate", "initial_state")
+        x = _some_states(fit, initial_state, "simulate", "initial_state")
     if len(x) not in (1, n_paths):
         raise ValueError(f"initial_state has {len(x)} rows; expected 1, or n_paths={n_paths}.")
     return np.repeat(x, n_paths // len(x), axis=0), space.draw(n_periods, n_paths, rng)
+
+
+def _some_states(fit: Fit, states: Any, caller: str, argument: str) -> Array:
+    """One state or a table of them, checked."""
+    if hasattr(states, "to_frame"):  # A pandas series: one state, with names.
+        states = states.to_frame().T
+    table = states if np.ndim(states) == 2 else np.atleast_2d(states)
+    return fit.space.check(table, caller, argument)
 
 
 def _warn_between_values(fit: Fit, X: Array) -> None:
@@ -213,21 +295,6 @@ def _check_horizon(fit: Fit, n_periods: int) -> None:
             f"These paths need {n_periods} periods, but the horizon has only "
             f"{fit.horizon.periods_left} left, counting this one. Lower n_periods."
         )
-
-
-def _add_impulse(space: StateSpace, eps: Array, shock: ArrayLike | None) -> Array:
-    if space.law is None and space.chain is None:
-        raise ValueError("This model has no shocks: compare simulations from two initial states.")
-    if shock is None and isinstance(space.law, Normal):
-        shock = space.law.std * np.eye(eps.shape[1])[0]
-    impulse = np.atleast_1d(np.asarray(np.nan if shock is None else shock, dtype=float))
-    if impulse.shape != eps.shape[1:] or not np.isfinite(impulse).all():
-        raise ValueError(
-            f"shock must be {eps.shape[1]} finite number(s), one per shock; got {shock!r}."
-        )
-    if space.chain is None:
-        return eps + impulse
-    return np.repeat(space.snap(impulse[None]), len(eps), axis=0)
 
 
 @dataclass(frozen=True, repr=False, eq=False)

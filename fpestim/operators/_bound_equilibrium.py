@@ -1,4 +1,4 @@
-"""What any operator needs for each kind of model: everything but the step itself."""
+"""What any operator for an ``EquilibriumModel`` needs: everything but the step itself."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._numerics.arrays import ALL, Array, Rows, map_blocks, row_blocks
-from .._numerics.maximize import evaluate_copies, maximize, maximize_nearby
+from .._numerics.arrays import ALL, Array, Rows, map_blocks
 from .._numerics.newton import (
     Jacobians,
     PointwiseNewton,
@@ -16,11 +15,10 @@ from .._numerics.newton import (
     finite_differences,
     natural_residual,
 )
-from ..problems import BellmanModel, EquilibriumModel
-from ..problems._equations import BellmanEquations, EquilibriumEquations, check_kind
-from ._batch import Batch, CheckedCallable, Function, constant_function
+from ..problems import EquilibriumModel
+from ..problems._equations import EquilibriumEquations, check_kind
+from ._batch import Batch, CheckedCallable, Function
 from ._bound import BoundOperator, Traits
-from ._rest import reward_at_rest
 
 #: States per block at least, so that matrix products stay efficient in many dimensions.
 _MIN_BLOCK = 48
@@ -127,10 +125,24 @@ def expectation(equations: EquilibriumEquations, batch: Batch, y: Array, tomorro
     def block(rows: slice) -> Array:
         part = batch[rows]
         xs, ys, eps = part.expand(y[rows])
-        x_next = equations.transition(xs, ys, eps)
-        return part.average(equations.integrand(xs, ys, x_next, tomorrow(x_next, ys)))
+        x_next, listed = next_states(equations, part, xs, ys, eps)
+        return part.average(equations.integrand(xs, ys, x_next, tomorrow(listed, ys), eps))
 
     return map_blocks(block, len(y), q * equations.width // 3, _MIN_BLOCK if q < 500 else 1)
+
+
+def next_states(
+    equations: EquilibriumEquations, batch: Batch, xs: Array, ys: Array, eps: Array
+) -> tuple[Array, Array]:
+    """For expanded rows: next period's states, and those at which its controls are looked up.
+
+    They differ only where the problem ends, so that any controls will do.
+    """
+    x_next, unlisted = equations.advance(xs, ys, eps)
+    if unlisted is None:
+        return x_next, x_next
+    equations.refuse_unlisted(xs, ys, eps, x_next, unlisted & batch.possible())
+    return x_next, equations.listed(x_next)
 
 
 def spare_starts(equations: EquilibriumEquations, x: Array, guess: Array) -> Iterator[Array]:
@@ -144,98 +156,3 @@ def spare_starts(equations: EquilibriumEquations, x: Array, guess: Array) -> Ite
         for share in (0.5, 0.05, 0.95, 0.001, 0.999):
             between = bounds[0] + share * (bounds[1] - bounds[0])
             yield np.where(np.isfinite(between), between, centre)
-
-
-class BoundBellman(BoundOperator):
-    """The base of operators for a ``BellmanModel``. f is the value; a subclass implements ``step``.
-
-    Parameters
-    ----------
-    model : BellmanModel
-
-    Examples
-    --------
-    >>> from fpestim.spaces import MarkovChain
-    >>> class Shop(BellmanModel):
-    ...     states, controls, discount, actions = ("profit",), ("open",), 0.9, [0, 1]
-    ...     shocks = MarkovChain([-1, 1], [[0.5, 0.5], [0.5, 0.5]])
-    ...
-    ...     def reward(self, x, y):
-    ...         return x * y
-    >>> bound = BoundBellman(Shop())
-    >>> bound.policy(lambda X: 0 * X, bound.batch([[-1], [1]])).ravel()
-    array([0., 1.])
-    """
-
-    equations: BellmanEquations
-    traits = Traits(represents="value")
-
-    def __init__(self, model: Any) -> None:
-        super().__init__(check_kind(model, BellmanModel), n_outputs=1)
-
-    def start(self, batch: Batch, policy: Function | None = None) -> Function | Array:
-        """The value of one period's reward for ever: under ``policy``, or with the state held."""
-        equations = self.equations
-        reward = reward_at_rest(equations, batch.X) if policy is None else None
-        if reward is None and equations.has_guess:
-            reward = equations.reward(batch.X, (policy or equations.guess)(batch.X))
-        if reward is None or not np.isfinite(reward).all():
-            return constant_function(np.zeros(1))
-        return reward / (1 - equations.discount)
-
-    def worth(self, f: Function, batch: Batch, y: Array, rows: Array | None = None) -> Array:
-        """Reward plus discounted expected f, ``(n,)``, for controls ``y`` at some of the states."""
-        equations, at_nodes = self.equations, batch.evaluator(f)
-
-        def block(some: slice) -> Array:
-            part, choice = batch[some if rows is None else rows[some]], y[some]
-            value = np.array(equations.reward(part.X, choice))
-            possible = value[:, 0] > -np.inf
-            if not possible.any():
-                return value
-            feasible = ALL if possible.all() else np.flatnonzero(possible)
-            part = part[feasible]
-            future = part.average(at_nodes(equations.transition(*part.expand(choice[feasible]))))
-            value[feasible] += equations.discount * future
-            return value
-
-        return map_blocks(block, len(y), 4 * batch.n_nodes * equations.width)[:, 0]
-
-    def maximize(self, f: Function, batch: Batch) -> tuple[Array, Array]:
-        """The best controls ``(n, k)`` and their ``worth``. The search starts from the last."""
-        equations, n = self.equations, len(batch.X)
-        start = batch.memory.get("controls")
-        y, value = np.empty((n, equations.n_controls)), np.empty(n)
-        actions, n_trials = equations.actions, 0
-
-        def counted(part: Batch, y: Array, rows: Array) -> Array:
-            nonlocal n_trials
-            n_trials += len(y)
-            return self.worth(f, part, y, rows)
-
-        for rows in row_blocks(n, 40 if actions is None else len(actions) // 4):
-            part = batch[rows]
-            worth = partial(counted, part)
-            bounds = equations.bounds(part.X)
-            if bounds is not None and batch.near is not None:
-                y[rows], value[rows] = maximize_nearby(worth, batch.near[rows], *bounds)
-            elif bounds is not None:
-                guess = equations.guess(part.X) if start is None else start[rows]
-                y[rows], value[rows] = maximize(worth, np.nan_to_num(guess), *bounds)
-            else:
-                assert actions is not None
-                trials = np.broadcast_to(actions[:, None], (len(actions), *y[rows].shape))
-                found = evaluate_copies(worth, trials, np.arange(len(part.X)))
-                best = found.max(0)
-                # The first of the choices that tie to rounding, so that the policy is stable.
-                y[rows] = actions[(found >= best - 1e-14 * abs(best)).argmax(0)]
-                value[rows] = np.where(best > -np.inf, best, np.nan)
-        batch.memory.update(controls=y, trials=n_trials / n)
-        return np.where(np.isnan(value)[:, None], np.nan, y), value
-
-    def policy(self, f: Function, batch: Batch) -> Array:
-        """The controls that are best when f is tomorrow's value."""
-        return self.maximize(f, batch)[0]
-
-    def describe_failure(self) -> str:
-        return f"{self.name} has no feasible choice with a finite value"

@@ -1,0 +1,65 @@
+"""The long run of a finite Markov chain with a sparse matrix of probabilities."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from sklearn.exceptions import ConvergenceWarning
+
+from .arrays import Array
+from .factors import Factors
+from .krylov import solve_shifted
+
+#: The chance of stopping in each period. It is far below any rate of mixing that matters, and far
+#: enough above rounding to keep the shares of several closed classes.
+_STOPPING = 1e-9
+#: A distribution has settled when a step moves less mass than this.
+_SETTLED = 1e-13
+#: The most passes, and the products in each pass of the Krylov solve.
+_MAX_PASSES, _RESTART = 40, 150
+#: If more mass than this still moves in the end, that is worth a warning.
+_UNSETTLED = 1e-9
+
+
+def long_run(matrix: Any, start: Array, direct: bool, banded: bool) -> Array:
+    """The average distribution over a long time from ``start``. It exists for every chain.
+
+    If ``direct``, that is where the chain is at a very late random time, by one factorisation;
+    ``banded`` says that the states are in a good order for it.
+    """
+    forward, x, factors = sparse.csr_array(matrix.T), start, None
+    if direct:
+        order = np.arange(len(x)) if banded else None
+        factors = Factors((1 + _STOPPING) * sparse.eye_array(len(x)) - forward, order, order)
+    for _ in range(_MAX_PASSES):
+        if (moved := abs(change := forward @ x - x).sum()) < _SETTLED:
+            break
+        x = factors.solve(x) if factors else x + solve_shifted(forward.dot, change, 1e-7, _RESTART)
+        x /= x.sum()
+    if moved > _UNSETTLED:
+        warnings.warn(
+            f"The distribution has not settled: a period still moves {moved:.1e} of the mass. "
+            "Lower n_points.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    return np.maximum(x, 0)
+
+
+def visits(matrix: Any, start: Array) -> Array:
+    """The expected visits to each state, in a chain that never returns to one and then ends."""
+    forward, total, x = sparse.csr_array(matrix.T), start.copy(), start
+    for _ in range(len(start)):
+        if (x := forward @ x).sum() < _SETTLED:
+            break
+        total += x
+    return total
+
+
+def count_closed_classes(matrix: Any) -> int:
+    """The number of groups of states that, once entered, are never left."""
+    n_groups, group = connected_components(matrix, connection="strong")
+    start, end = (group[states] for states in matrix.nonzero())
+    return n_groups - len(np.unique(start[start != end]))

@@ -1,0 +1,190 @@
+"""What any operator for a ``BellmanModel`` needs: what a choice is worth, and the best one."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._numerics.arrays import Array, map_blocks, nonzero, take_rows, tile_rows
+from .._numerics.newton import Jacobians, PointwiseNewton
+from ..problems import BellmanModel
+from ..problems._bellman import BellmanEquations
+from ..problems._equations import check_kind
+from ._batch import Batch, Function, Sensitivity, averaged, constant_function
+from ._bound import BoundOperator, Traits
+from ._choosing import Chooser
+from ._rest import reward_at_rest
+
+#: The relative step of a central difference; a value counts as at least this share of the largest.
+_DIFFERENCE, _LEAST = 1e-5, 1e-4
+
+
+class BoundBellman(BoundOperator):
+    """The base of operators for a ``BellmanModel``. f is the value; a subclass implements ``step``.
+
+    Parameters
+    ----------
+    model : BellmanModel
+
+    Examples
+    --------
+    >>> from fpestim.spaces import MarkovChain
+    >>> class Shop(BellmanModel):
+    ...     states, controls, discount, actions = ("profit",), ("open",), 0.9, [0, 1]
+    ...     shocks = MarkovChain([-1, 1], [[0.5, 0.5], [0.5, 0.5]])
+    ...
+    ...     def reward(self, x, y):
+    ...         return x * y
+    >>> bound = BoundBellman(Shop())
+    >>> bound.policy(lambda X: 0 * X, bound.batch([[-1], [1]])).ravel()
+    array([0., 1.])
+    """
+
+    equations: BellmanEquations
+    traits = Traits(represents="value")
+
+    def __init__(self, model: Any) -> None:
+        super().__init__(check_kind(model, BellmanModel), n_outputs=1)
+
+    def start(self, batch: Batch, policy: Function | None = None) -> Function | Array:
+        """The value of one period's reward for ever: under ``policy``, or with the state held."""
+        equations, x = self.equations, batch.X
+        reward = reward_at_rest(equations, x) if policy is None else None
+        if reward is None and not equations.is_linear:
+            return self._for_ever(x, (policy or equations.guess)(x))
+        if reward is None and equations.has_guess:
+            reward = equations.reward(x, (policy or equations.guess)(x))
+        if reward is None or not np.isfinite(reward).all() or equations.discount is None:
+            return constant_function(np.zeros(1))
+        return reward / (1 - equations.discount)
+
+    def _for_ever(self, x: Array, y: Array) -> Array:
+        """The v with v = aggregate(x, y, v), which is a value that the transforms can take."""
+        equations = self.equations
+        level = np.full((len(x), 1), equations.level)
+        once = equations.aggregate(x, y, level)
+        once = np.where(np.isfinite(once), once, level)
+        newton = PointwiseNewton(
+            lambda v, rows: v - equations.aggregate(x[rows], y[rows], v),
+            None,
+            nonzero(np.median(abs(once), axis=0)),
+            Jacobians.empty(len(x), 1),
+        )
+        value = newton.solve(once, tuple, slack=0.01)
+        known = np.isfinite(value)
+        return np.where(known, value, np.median(value[known]) if known.any() else once)
+
+    def worth(self, f: Function, batch: Batch, y: Array, rows: Array | None = None) -> Array:
+        """What the controls ``y`` are worth at some of the states, ``(n,)``, with f tomorrow."""
+        equations, at_nodes = self.equations, batch.evaluator(f)
+        worth = self._aggregated if equations.aggregates else self._discounted
+
+        def block(some: slice) -> Array:
+            return worth(at_nodes, batch[some if rows is None else rows[some]], y[some])
+
+        return map_blocks(block, len(y), 4 * batch.n_nodes * equations.width)[:, 0]
+
+    def _discounted(self, f: Function, batch: Batch, y: Array) -> Array:
+        value, discount = self.equations.reward(batch.X, y), self.equations.discount_at(batch.X, y)
+        going = ((value > -np.inf) & (discount != 0))[:, 0]
+        return value + np.where(going[:, None], discount * self._certain(f, batch, y, going), 0.0)
+
+    def _aggregated(self, f: Function, batch: Batch, y: Array) -> Array:
+        equations = self.equations
+        alone = equations.reward(batch.X, y)
+        value = equations.aggregate(batch.X, y, self._certain(f, batch, y, alone[:, 0] != -np.inf))
+        lost = np.flatnonzero(np.isnan(value) & ~np.isnan(alone))
+        if len(lost):  # Where the problem ends, the future need not be defined.
+            value = np.array(value)
+            lost = lost[equations.ends(batch.X[lost], y[lost]) | (alone[lost, 0] == -np.inf)]
+            value[lost] = alone[lost]
+        return value
+
+    def _certain(self, f: Function, batch: Batch, y: Array, wanted: Array) -> Array:
+        """The certainty equivalent of next period's value; NaN at rows that are not ``wanted``."""
+        if not wanted.all():
+            certain = np.full((len(y), 1), np.nan)
+            if len(rows := np.flatnonzero(wanted)):
+                certain[rows] = self._certain(f, batch[rows], take_rows(y, rows), wanted[rows])
+            return certain
+        transformed = self.equations.risk_transform(f(self._next_states(batch, y)))
+        return self.equations.inverse_risk_transform(batch.average(transformed))
+
+    def _next_states(self, batch: Batch, y: Array) -> Array:
+        expanded = batch.expand(y)
+        x_next, unlisted = self.equations.advance(*expanded)
+        if unlisted is not None:
+            self.equations.refuse_unlisted(*expanded, x_next, unlisted & batch.possible())
+        return x_next
+
+    def future_slopes(self, f: Function, batch: Batch, y: Array, chance: Array) -> Sensitivity:
+        """How ``chance`` times the worth of the controls ``y`` depends on f."""
+        equations, q, n = self.equations, batch.n_nodes, len(y)
+        factor = chance[:, None] * equations.discount_at(batch.X, y)
+        if (factor != 0).all():
+            return self._slopes(f, batch, y, factor)
+        points, weights = tile_rows(batch.X, q), np.zeros((q, n, 1, 1))
+        if len(rows := np.flatnonzero(factor)):
+            some = self._slopes(f, batch[rows], y[rows], factor[rows])
+            points[(np.arange(q)[:, None] * n + rows).ravel()], weights[:, rows] = some
+        return Sensitivity(points, weights)
+
+    def _slopes(self, f: Function, batch: Batch, y: Array, factor: Array) -> Sensitivity:
+        equations, x_next = self.equations, self._next_states(batch, y)
+        by_value = np.ones((len(x_next), 1))
+        if not equations.is_linear:
+            values, g = batch.evaluator(f)(x_next), equations.risk_transform
+            certain = equations.inverse_risk_transform(batch.average(g(values)))
+            by_value = _slope(g, values)
+            factor = factor / _slope(g, certain)
+            if equations.aggregates:
+                factor *= _slope(partial(equations.aggregate, batch.X, y), certain)
+        weights = batch.weigh(by_value[:, :, None]) * factor[:, :, None]
+        if not equations.is_linear:
+            weights = np.nan_to_num(weights, posinf=0, neginf=0)
+        idle = ~weights.ravel().astype(bool)
+        if idle.any():  # A move that cannot happen may lead anywhere.
+            x_next = np.where(idle[:, None], tile_rows(batch.X, batch.n_nodes), x_next)
+        return Sensitivity(x_next, weights)
+
+    def maximize(self, f: Function, batch: Batch) -> tuple[Array, Array]:
+        """The best controls ``(n, k)``, and the value of choosing. The search starts from the last.
+
+        With taste shocks these are the controls of the likeliest action, and the expected maximum.
+        """
+        return self._maximize(f, batch, by_neighbours=True)
+
+    def _maximize(self, f: Function, batch: Batch, by_neighbours: bool) -> tuple[Array, Array]:
+        equations, quickly = self.equations, None
+        if equations.averages_first and (expected := averaged(f)) is not None:
+            quickly = partial(self.worth, expected, batch.holding_the_chain())
+        found = Chooser(
+            equations, batch, partial(self.worth, f, batch), quickly, by_neighbours
+        ).choose()
+        batch.memory.update(
+            controls=found.controls,
+            options=(found.options, found.chances),
+            starts=found.starts,
+            trials=found.trials,
+        )
+        return found.controls, found.value
+
+    def policy(self, f: Function, batch: Batch) -> Array:
+        """The controls that are best when f is tomorrow's value."""
+        return self._maximize(f, batch, by_neighbours=False)[0]
+
+    def options(self, f: Function, batch: Batch) -> tuple[Array, Array]:
+        """As :meth:`BoundOperator.options`."""
+        if self.equations.taste_shock is None:
+            return super().options(f, batch)
+        self._maximize(f, batch, by_neighbours=False)
+        return batch.memory["options"]
+
+    def describe_failure(self) -> str:
+        return f"{self.name} has no feasible choice with a finite value"
+
+
+def _slope(func: Callable[[Array], Array], at: Array) -> Array:
+    h = _DIFFERENCE * nonzero(np.maximum(abs(at), _LEAST * np.fmax.reduce(abs(at), None)))
+    return (func(at + h) - func(at - h)) / (2 * h)

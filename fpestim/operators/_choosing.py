@@ -1,0 +1,180 @@
+"""The best choice at each state: among finite actions, between bounds, or both."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._numerics.arrays import Array, row_blocks, take_rows
+from .._numerics.maximize import evaluate_copies, maximize
+from .._numerics.neighbours import follow_peaks, maximize_along_lines
+from ..problems._bellman import BellmanEquations
+from ._batch import Batch
+
+#: ``worth(y, rows)``: what controls ``(r, k)`` are worth at those rows of the batch.
+Worth = Callable[[Array, Array], Array]
+
+#: Actions whose worth differs by this share tie, and the first is taken, so the policy is stable.
+_TIE = 1e-14
+#: A shortcut is right if it agrees with the full expectation to this share.
+_AGREEMENT = 1e-9
+#: A line across the box has at least this many states that are searched in full.
+_ANCHORS = 48
+
+
+class Choice(NamedTuple):
+    """All are NaN at a state that has no feasible choice."""
+
+    controls: Array
+    value: Array
+    #: As ``BoundOperator.options`` gives them.
+    options: Array
+    chances: Array
+    #: The best controls under each action, ``(a, n, k)``, from which the next search starts.
+    starts: Array
+    #: How many choices were tried at a state, on average.
+    trials: float
+
+
+class Chooser:
+    """``quickly`` is a cheaper ``worth`` for the search, which is checked at its result.
+
+    If ``by_neighbours``, states that lie close together on a line share their search.
+    """
+
+    def __init__(
+        self,
+        equations: BellmanEquations,
+        batch: Batch,
+        worth: Worth,
+        quickly: Worth | None,
+        by_neighbours: bool,
+    ) -> None:
+        self._equations, self._batch = equations, batch
+        self._worth, self._quickly, self._n_trials = worth, quickly, 0
+        # Under taste shocks every action counts, and not only the one that was best.
+        self._near = batch.near if equations.taste_shock is None else None
+        self._k, d = equations.n_action_columns, equations.space.domain.n_dims
+        one_control = equations.n_controls == self._k + 1 and self._near is None
+        #: The continuous state along which the lines run.
+        self._axis = d - 1 if by_neighbours and d and one_control else None
+
+    def choose(self) -> Choice:
+        equations, X = self._equations, self._batch.X
+        n_actions = 1 if equations.actions is None else len(equations.actions)
+        width, order = (
+            n_actions // 4 if equations.only_actions else 40 * n_actions,
+            np.arange(len(X)),
+        )
+        if self._axis is not None:
+            order = np.lexsort([X[:, self._axis], *np.delete(X, self._axis, axis=1).T])
+            width //= 3
+        blocks = [self._choose(order[rows]) for rows in row_blocks(len(X), width)]
+        back = np.argsort(order)
+        controls, value = (np.concatenate(part)[back] for part in list(zip(*blocks))[:2])
+        options, chances, starts = (
+            np.concatenate(part, axis=1)[:, back] for part in list(zip(*blocks))[2:]
+        )
+        return Choice(controls, value, options, chances, starts, self._n_trials / len(X))
+
+    def _choose(self, rows: Array) -> tuple[Array, ...]:
+        equations = self._equations
+        if equations.only_actions:
+            assert equations.actions is not None
+            shape = (len(equations.actions), len(rows), equations.n_controls)
+            options = np.broadcast_to(equations.actions[:, None], shape)
+            worth, starts = evaluate_copies(self._worth, options, rows), options[:0]
+        else:
+            options, worth = self._search(rows)
+            starts = options
+        best = worth.max(0)
+        controls = options[(worth >= best - _TIE * abs(best)).argmax(0), np.arange(len(rows))]
+        value = np.where(best > -np.inf, best, np.nan)
+        controls = np.where(np.isnan(value)[:, None], np.nan, controls)
+        if (scale := equations.taste_shock) is None:
+            return controls, value, controls[None], np.ones((1, len(rows))), starts
+        odds = np.exp((worth - value) / scale)
+        total = odds.sum(0)
+        return controls, value + scale * np.log(total), options, odds / total, starts
+
+    def _problems(self, rows: Array) -> "_Problems":
+        equations, last = self._equations, self._batch.memory.get("starts")
+        x = take_rows(self._batch.X, rows)
+        if self._near is not None:
+            y = np.array(self._near[rows])
+            return _Problems(rows, y, *equations.bounds(x, y) or ())
+        if self._k:
+            _, y, *bounds = equations.options(x)
+        else:
+            y, bounds = equations.guess(x), list(equations.bounds(x) or ())
+        y = np.nan_to_num(y if last is None else last[:, rows].reshape(y.shape))
+        return _Problems(np.tile(rows, len(y) // len(rows)), y, *bounds)
+
+    def _search(self, rows: Array) -> tuple[Array, Array]:
+        """For each action, the best controls ``(a, n, k)`` and their worth ``(a, n)``."""
+        problems, worth, k = self._problems(rows), self._quickly or self._worth, self._k
+        owner, y, lower, upper = problems
+        value, has_room = np.full(len(y), np.nan), ~np.any(lower > upper, axis=1) | (k == 0)
+
+        def solve(which: Array, worth: Worth, thorough: bool) -> None:
+            if len(which := np.flatnonzero(which & has_room)):
+                y[which, k:], value[which] = self._solve(problems.some(which), worth, thorough)
+
+        solve(has_room, worth, thorough=k == 0)
+        if k and self._near is None:  # An action is often infeasible; seldom all of them are.
+            stuck = np.isnan(value).reshape(-1, len(rows)).all(0)
+            solve(np.tile(stuck, len(y) // len(rows)), worth, thorough=True)
+        if self._quickly is not None and len(found := np.flatnonzero(~np.isnan(value))):
+            gap = abs(self._worth(y[found], owner[found]) - value[found])
+            size = np.maximum(abs(value[found]), np.median(abs(value[found])))
+            if not (gap <= _AGREEMENT * size).all():
+                solve(has_room, self._worth, thorough=True)
+        value = np.where(np.isnan(value), -np.inf, value)
+        return y.reshape(-1, len(rows), y.shape[1]), value.reshape(-1, len(rows))
+
+    def _solve(self, problems: "_Problems", worth: Worth, thorough: bool) -> tuple[Array, Array]:
+        """The continuous controls, with the actions held."""
+        k, X = self._k, self._batch.X
+        owner, y, lower, upper = problems
+
+        def whole(free: Array, places: Array) -> Array:
+            return np.concatenate([y.T[:k].take(places, axis=1), free.T]).T if k else free
+
+        def objective(free: Array, places: Array) -> Array:
+            self._n_trials += len(free)
+            return worth(whole(free, places), owner[places])
+
+        def search(some: Array) -> tuple[Array, Array]:
+            def feasible(free: Array, places: Array) -> Array:
+                x = take_rows(X, owner[some[places]])
+                return self._equations.feasible(x, whole(free, some[places]))
+
+            return maximize(
+                lambda free, places: objective(free, some[places]),
+                *(table[some, k:] for table in (y, lower, upper)),
+                thorough=thorough,
+                rugged=k > 0,
+                feasible=feasible,
+            )
+
+        if self._near is not None:
+            return follow_peaks(objective, y[:, k:], lower[:, k:], upper[:, k:])
+        if self._axis is None or (thorough and k):
+            return search(np.arange(len(y)))
+        others = np.hstack([y[:, :k], np.delete(X[owner], self._axis, axis=1)])
+        line = np.cumsum(np.append(0, (others[1:] != others[:-1]).any(1)))
+        unit = 2 * self._equations.space.domain.half_width[self._axis] / _ANCHORS
+        bounds = lower[:, k], upper[:, k]
+        return maximize_along_lines(objective, search, *bounds, line, X[owner, self._axis] / unit)
+
+
+class _Problems(NamedTuple):
+    """Searches for the continuous controls: their rows of the batch, their starts and bounds."""
+
+    owner: Array
+    y: Array
+    lower: Array
+    upper: Array
+
+    def some(self, which: Array) -> "_Problems":
+        return _Problems(*(table[which] for table in self))

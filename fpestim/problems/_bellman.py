@@ -1,0 +1,244 @@
+"""A ``BellmanModel`` behind checked calls: its choices, and how it values the future."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._numerics.arrays import Array, nonzero, tile_rows
+from .._numerics.newton import Bounds, clip
+from .._validation import as_columns, check_number, describe_state
+from ._equations import Equations, EquilibriumEquations, inside
+from ._members import accepts, asks_for
+from ._models import BellmanModel
+
+#: Values of the future at which an aggregator may be defined, in the order in which they are tried.
+_LEVELS = (1.0, -1.0, 0.0)
+#: The states at which ``transition`` is tried with every value of the chain.
+_N_CHAIN_TRIALS = 64
+#: The sizes of the values on which the transforms are tried.
+_TRIED_VALUES = np.array([0.003, 0.03, 0.3, 3.0, 30.0, 300.0, 3000.0])
+#: A relative change that is only rounding.
+_ROUNDING = 1e-12
+
+
+def equations_for(model: Any) -> Equations:
+    return (BellmanEquations if isinstance(model, BellmanModel) else EquilibriumEquations)(model)
+
+
+class BellmanEquations(Equations):
+    kind = BellmanModel
+    _refuses_wrong_probabilities = True
+    _remedy = (
+        "List that value, keep the transition within the list, give the choice a reward of -inf, "
+        "or let it discount by 0."
+    )
+
+    def __init__(self, model: Any) -> None:
+        super().__init__(model)
+        with np.errstate(all="ignore"):
+            x = self.probes
+            #: A value of the future that the model can take.
+            self.level = self._find_level(x) if self.aggregates else 1.0
+            y = self._probe()[1]
+            self.reward(x, y)
+            self.check_preferences(x, y)
+
+    def _read_members(self) -> None:
+        members = self._declared.members
+        self.aggregates = members.has_method("aggregate")
+        self.transforms = members.has_risk_transform()
+        members.refuse_doubts()  # Before a missing discount is blamed for a faulty aggregator.
+        #: The discount factor, if it is one number.
+        self.discount = None if self.aggregates else self._constant_discount()
+        if (scale := members.taste_shock()) is not None:
+            self.taste_shock = check_number(scale, f"{self.name}.taste_shock", 0)
+        actions = getattr(self.model, "actions", None)
+        if actions is None and not self.has_bounds:
+            raise TypeError(f"{self.name} must define bounds(x), actions, or both.")
+        if actions is not None:
+            self.actions = self._check_actions(actions)
+        self._takes_action = {
+            method: asks_for(getattr(self.model, method, None), "action")
+            for method in ("bounds", "initial_guess")
+        }
+        if actions is None and self._takes_action["bounds"] and not accepts(self.model.bounds, 1):
+            raise TypeError(f"{self.name}.bounds asks for an action, but there are no `actions`.")
+
+    def _constant_discount(self) -> float | None:
+        discount = self._declared.get("discount")
+        if not callable(discount):
+            return check_number(discount, f"{self.name}.discount", 0)
+        if not accepts(discount, 2):
+            raise TypeError(f"{self.name}.discount must be a number, or a method discount(x, y).")
+        return None
+
+    def _check_actions(self, actions: Any) -> Array:
+        size, source = len(np.atleast_1d(actions)), f"{self.name}.actions"
+        width = None if self.has_bounds else self.n_controls
+        table = as_columns(np.asarray(actions), size, width, source)
+        if not size or not np.isfinite(table).all():
+            raise ValueError(f"{source} must hold at least one row, all finite.")
+        if self.has_bounds and table.shape[1] >= self.n_controls:
+            raise TypeError(
+                f"{source} fills all of the controls {self.controls}, which leaves none for "
+                "bounds. Name the action's columns first, and then the continuous controls."
+            )
+        return table
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether a choice is worth its reward plus a discounted expectation."""
+        return not (self.aggregates or self.transforms)
+
+    # The choices.
+
+    def bounds(self, x: Array, y: Array | None = None) -> Bounds:
+        if self.actions is None or not self.has_bounds:
+            return super().bounds(x)
+        action = (self.guess(x) if y is None else y)[:, : self.n_action_columns]
+        pair = self._for_action("bounds", x, action)
+        lower, upper = self._bounds(pair, len(x), self.n_controls - self.n_action_columns)
+        return np.hstack([action, lower]), np.hstack([action, upper])
+
+    def _for_action(self, method: str, x: Array, action: Array) -> Any:
+        return self._invoke(method, x, **({"action": action} if self._takes_action[method] else {}))
+
+    def guess(self, x: Array) -> Array:
+        if self.actions is None or (self.only_actions and self.has_guess):
+            return super().guess(x)
+        if self.only_actions:
+            return np.tile(self.actions[0], (len(x), 1))
+        # The first action that is feasible, or at least whose bounds leave some room.
+        states, y, lower, upper = self.options(x)
+        merit = (lower <= upper).all(1) * (1 + self.feasible(states, y))
+        return y[merit.reshape(-1, len(x)).argmax(0) * len(x) + np.arange(len(x))]
+
+    def options(self, x: Array) -> tuple[Array, Array, Array, Array]:
+        """For each action and then each state: that state, guessed controls, and their bounds."""
+        assert self.actions is not None
+        states, action = tile_rows(x, len(self.actions)), np.repeat(self.actions, len(x), axis=0)
+        bounds = self.bounds(states, action)
+        assert bounds is not None
+        y, k = inside(*bounds), self.n_action_columns
+        if self.has_guess:
+            given = self._for_action("initial_guess", states, action)
+            whole = isinstance(given, tuple | list) or np.ndim(given) == 2
+            width = np.shape(given)[1] if whole and isinstance(given, np.ndarray) else 0
+            m = self.n_controls - k * ((width or (whole and len(given))) != self.n_controls)
+            y[:, -m:] = self._with_constants(given, len(states), m, "initial_guess")
+        return states, clip(y, bounds), *bounds
+
+    def feasible(self, x: Array, y: Array) -> Array:
+        return self.reward(x, y)[:, 0] > -np.inf
+
+    # What they are worth.
+
+    def reward(self, x: Array, y: Array) -> Array:
+        """With an aggregator, what a choice is worth if the future is worth ``level``."""
+        if self.aggregates:
+            return self.aggregate(x, y, np.full((len(x), 1), self.level))
+        return self._call("reward", 1, x, y)
+
+    def discount_at(self, x: Array, y: Array) -> Array | float:
+        """``(n, 1)`` or one number; with an aggregator, 1."""
+        if self.discount is not None or self.aggregates:
+            return 1.0 if self.discount is None else self.discount
+        discount = self._with_constants(self._invoke("discount", x, y), len(x), 1, "discount")
+        wrong = ~((discount >= 0) & (discount < np.inf))[:, 0]
+        if wrong.any() and (wrong := wrong & self.feasible(x, y)).any():
+            row = wrong.argmax()
+            raise ValueError(
+                f"{self.name}.discount is {discount[row, 0]:g} at "
+                f"{describe_state(x[row], self.space.names)}, with "
+                f"{describe_state(y[row], self.controls)}. It must be finite and not negative."
+            )
+        return discount
+
+    def aggregate(self, x: Array, y: Array, certain: Array) -> Array:
+        """What a choice is worth, given the certainty equivalent of next period's value."""
+        if self.aggregates:
+            return self._call("aggregate", 1, x, y, certain)
+        return self.reward(x, y) + self.discount_at(x, y) * certain
+
+    def risk_transform(self, v: Array) -> Array:
+        return self._call("risk_transform", 1, v) if self.transforms else v
+
+    def inverse_risk_transform(self, e: Array) -> Array:
+        return self._call("inverse_risk_transform", 1, e) if self.transforms else e
+
+    def ends(self, x: Array, y: Array, eps: Any = None, x_next: Any = None) -> Array:
+        if not self.aggregates:
+            return np.broadcast_to(self.discount_at(x, y) == 0, (len(x), 1))[:, 0]
+        other = self.aggregate(x, y, np.full((len(x), 1), 1e-3 * self.level or 1.0))
+        return (self.reward(x, y) == other)[:, 0] & self.feasible(x, y)
+
+    def move_on(self, x: Array, y: Array, eps: Array, restarts: Array) -> Array:
+        if self.discount is not None or not (ended := self.ends(x, y)).any():
+            return self.transition(x, y, eps)
+        x_next, going = np.array(restarts), np.flatnonzero(~ended)
+        if len(going):
+            x_next[going] = self.transition(x[going], y[going], eps[going])
+        return x_next
+
+    def check_preferences(self, x: Array, y: Array) -> None:
+        """The discount, the aggregator and the transforms, for some choices."""
+        self.discount_at(x, y)
+        if self.aggregates:
+            level = np.full((len(x), 1), self.level)
+            low, high = self.aggregate(x, y, level), self.aggregate(x, y, level + 0.1)
+            if (falls := high < low - _ROUNDING * abs(low)).any():
+                raise ValueError(
+                    f"{self.name}.aggregate falls as `certain` rises, at "
+                    f"{describe_state(x[falls.argmax()], self.space.names)}. A better future must "
+                    "not be worth less."
+                )
+        if self.transforms:
+            self._check_transforms()
+
+    def _check_transforms(self) -> None:
+        """They need only hold for values of one sign, and of a size at which nothing overflows."""
+        values = np.concatenate([_TRIED_VALUES, -_TRIED_VALUES])[:, None]
+        back = self.inverse_risk_transform(self.risk_transform(values))
+        right = np.isclose(back, values, rtol=1e-6, atol=0).reshape(2, -1)
+        if not (right[:, 1:] & right[:, :-1]).any():
+            raise ValueError(
+                f"{self.name}.inverse_risk_transform does not undo risk_transform: together they "
+                f"turn {values[3, 0]:g} into {back[3, 0]:g}."
+            )
+
+    def _find_level(self, x: Array) -> float:
+        def n_defined(level: float) -> int:
+            self.level = level
+            return int(self.feasible(x, self.guess(x)).sum())
+
+        return max(_LEVELS, key=n_defined)
+
+    @cached_property
+    def averages_first(self) -> bool:
+        """Whether a search may use the value's expectation over the chain, taken beforehand.
+
+        That needs a ``transition`` that ignores the chain's move, as far as some trials show.
+        """
+        space, chain = self.space, self.space.chain
+        if chain is None or self.transforms or not self.has_bounds:
+            return False
+        x, rng = space.spread(_N_CHAIN_TRIALS), np.random.default_rng(0)
+        y = self.guess(x)
+        if (bounds := self.bounds(x, y)) is not None:
+            y = clip(
+                y * rng.uniform(0, 2, y.shape) + rng.normal(0, 0.1, y.shape) * nonzero(abs(y)),
+                bounds,
+            )
+        elif self.actions is not None:
+            y = rng.choice(self.actions, len(x))
+        feasible = self.feasible(x, y)
+        if not feasible.any():
+            return False
+        x, y = x[feasible], y[feasible]
+        eps = space.eps(x, y, space.draw(1, len(x), rng)[0])
+        x, y, eps = (tile_rows(table, len(chain.values)) for table in (x, y, eps))
+        eps[:, space.shocks.columns["chain"]] = np.repeat(chain.values, feasible.sum(), axis=0)
+        moved = self.transition(x, y, eps)[:, : -chain.n_dims]
+        moved = moved.reshape(len(chain.values), feasible.sum(), -1)
+        return bool((moved == moved[0]).all())

@@ -1,0 +1,151 @@
+"""Which optional members of the model language a model has.
+
+A model may use one of these names for something of its own. Such a member is recognised by its
+type, by its arguments, or by the model's other methods reading it. One that fits neither reading
+is *doubtful*: it is left out, and the user is told.
+"""
+
+import inspect
+from collections.abc import Iterator, Mapping
+from functools import lru_cache
+from numbers import Real
+from types import CodeType
+from typing import Any
+
+from ._models import BellmanModel, Model
+
+#: Each optional method, with its arguments.
+_SIGNATURES = {
+    "probabilities": ("x", "y"),
+    "aggregate": ("x", "y", "certain"),
+    "risk_transform": ("v",),
+    "inverse_risk_transform": ("e",),
+}
+
+
+class Members:
+    """``has_discrete`` says whether some states are neither in the box nor of a chain."""
+
+    def __init__(self, model: Any, has_discrete: bool) -> None:
+        self._model, self._name = model, type(model).__name__
+        self.doubts: list[str] = []
+        maximizes = isinstance(model, BellmanModel)
+        #: Whether the model means nothing without one of the optional members.
+        self.needs_them = has_discrete or isinstance(model.shocks, tuple | list)
+        if maximizes:
+            self.needs_them |= (
+                callable(getattr(model, "discount", None))
+                or not self.defines("reward")
+                or not hasattr(model, "discount")
+                or (self.defines("actions") and self.defines("bounds"))
+            )
+        if not has_discrete and _names_states(getattr(model, "discrete", None), model.states):
+            self.doubt("discrete", "`domain` and the chains cover all states; take them out of it")
+
+    def defines(self, member: str) -> bool:
+        value = getattr(self._model, member, None)
+        inherited = getattr(BellmanModel, member, None)
+        return value is not None and getattr(value, "__func__", value) is not inherited
+
+    def doubt(self, member: str, reason: str) -> None:
+        if not self.is_read(member):
+            self.doubts.append(f"{self._name}.{member} has no effect, because {reason}.")
+
+    def refuse_doubts(self) -> None:
+        """A model that needs the optional members has no other reading to fall back on."""
+        if self.doubts and self.needs_them:
+            raise TypeError("\n".join(self.doubts))
+
+    def is_read(self, member: str) -> bool:
+        """Whether another of the model's methods uses it."""
+        return bool(_readers(type(self._model), member))  # type: ignore[arg-type]
+
+    def has_method(self, member: str) -> bool:
+        method, wanted = getattr(self._model, member, None), _SIGNATURES[member]
+        if not callable(method) or (self.is_read(member) and not self.needs_them):
+            return False
+        names = list(parameters(method))
+        looks_like_it = names[:1] == [wanted[0]] or self.needs_them
+        if accepts(method, len(wanted)):
+            return looks_like_it or member != "aggregate"
+        if looks_like_it:
+            self.doubt(member, f"its arguments are not ({', '.join(wanted)})")
+        return False
+
+    def has_risk_transform(self) -> bool:
+        pair = ("risk_transform", "inverse_risk_transform")
+        present = [self.has_method(member) for member in pair]
+        if any(present) and not all(present):
+            self.doubt(pair[present.index(True)], f"{pair[present.index(False)]} is missing")
+        return all(present)
+
+    def taste_shock(self) -> Real | None:
+        scale = getattr(self._model, "taste_shock", None)
+        if scale is None or isinstance(scale, bool) or (isinstance(scale, Real) and not scale):
+            return None
+        if not isinstance(scale, Real):
+            if self.needs_them:
+                self.doubt("taste_shock", "it is not a number")
+            return None
+        if not self.defines("actions"):
+            self.doubt("taste_shock", "the model has no `actions` to choose from")
+            return None
+        readers = _readers(type(self._model), "taste_shock")  # type: ignore[arg-type]
+        if not readers or (self.needs_them and "shocks" not in readers):
+            return scale
+        if readers == {"reward"}:  # As it might be to add the mean of the taste shock.
+            self.doubts.append(
+                f"{self._name}.reward reads taste_shock, so it is taken for a parameter of the "
+                "model's own, and choices are not logit. If that is right, rename it; if not, "
+                "store the number under a second name for reward."
+            )
+        return None
+
+
+def parameters(method: Any) -> Mapping[str, inspect.Parameter]:
+    try:
+        return inspect.signature(method).parameters
+    except (TypeError, ValueError):  # Some built-in functions have no signature.
+        return {}
+
+
+def accepts(method: Any, n_arguments: int) -> bool:
+    try:
+        inspect.signature(method).bind(*range(n_arguments))
+    except TypeError:
+        return False
+    except ValueError:  # No signature.
+        return True
+    return True
+
+
+def asks_for(method: Any, name: str) -> bool:
+    """Whether a method names an argument, other than as a setting with a default of its own."""
+    parameter = parameters(method).get(name)
+    return parameter is not None and any(parameter.default is d for d in (parameter.empty, None))
+
+
+def _names_states(discrete: Any, states: Any) -> bool:
+    return isinstance(discrete, Mapping) and any(name in states for name in discrete)
+
+
+@lru_cache(maxsize=256)
+def _readers(kind: type, member: str) -> frozenset[str]:
+    """The methods and properties of a class in whose code a name appears."""
+    found = set()
+    for base in kind.__mro__:
+        if base in Model.__mro__:
+            continue
+        for name, value in vars(base).items():
+            function = getattr(value, "fget", None) or getattr(value, "func", value)
+            code = getattr(function, "__code__", None)
+            if code and name not in ("__init__", member) and member in _names_in(code):
+                found.add(name)
+    return frozenset(found)
+
+
+def _names_in(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _names_in(constant)

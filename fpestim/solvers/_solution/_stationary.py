@@ -1,0 +1,116 @@
+"""Where a solved model spends its time in the long run."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..._numerics.arrays import Array
+from ._coverage import suggest_box, warn_about_domain
+from ._fit import Fit
+from ._histogram import stationary_histogram
+from ._simulation import Series, data_frame, run_paths
+
+#: Beyond this many continuous states a grid is too large, and paths are simulated:
+_MAX_GRID_DIMS = 2
+#: by default this many, for this many periods, and then observed this often at this interval.
+_N_PATHS, _BURN_IN, _N_LOOKS, _INTERVAL = 500, 500, 20, 11
+#: More mass than this beyond the box that was solved on is warned of.
+_MAX_OUTSIDE = 0.01
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Distribution(Series):
+    """What ``stationary_distribution`` returns. Indexing by a variable's name gives ``(n,)``.
+
+    Attributes
+    ----------
+    states, controls : ndarray of shape (n, ·)
+        With taste shocks, a control is its expectation at the state.
+    weights : ndarray of shape (n,)
+        They are not negative, and sum to 1.
+    state_names, control_names : tuple of str
+
+    Examples
+    --------
+    >>> from fpestim import FixedPointSolver
+    >>> from fpestim.models import BusEngines
+    >>> fleet = FixedPointSolver(BusEngines()).fit().stationary_distribution()
+    >>> round(fleet.mean("replace"), 4)
+    0.0109
+    """
+
+    weights: Array
+
+    def mean(self, name: str) -> float:
+        """The long-run mean of a state or control."""
+        held = self.weights > 0
+        return float(self.weights[held] @ self[name][held])
+
+    def to_frame(self) -> Any:
+        """A pandas data frame with one column per variable, and a last one, ``weight``."""
+        table = np.column_stack([self._table(), self.weights])
+        return data_frame(table, columns=[*self.names, "weight"])
+
+
+def stationary_distribution(
+    fit: Fit,
+    n_points: int | None,
+    start: Array | None,
+    newborn: Array | None,
+    rng: np.random.Generator,
+) -> Distribution:
+    """``start`` and ``newborn`` are checked states."""
+    equations, space = fit.equations, fit.space
+    if fit.horizon is not None:
+        raise ValueError("A finite horizon has no stationary distribution: use simulate.")
+    if space.domain.n_dims > _MAX_GRID_DIMS:
+        X, y, weights = _simulated(fit, n_points or _N_PATHS, start, newborn, rng)
+    else:
+        with np.errstate(all="ignore"):
+            found = stationary_histogram(fit, n_points, start, newborn)
+        X, y, weights = found.states, found.controls, found.weights
+        if start is None and newborn is None and not found.is_unique:
+            warnings.warn(
+                "There are several stationary distributions, since some states never lead to "
+                "others. This one is reached from an even spread over all states; give "
+                "initial_state to choose.",
+                UserWarning,
+                stacklevel=3,
+            )
+    if not fit.simulated:
+        warn_about_domain(_describe_outside(fit, X, weights), 3)
+    return Distribution(X, y, space.names or (), equations.controls, weights)
+
+
+def _simulated(
+    fit: Fit, n_paths: int, start: Array | None, newborn: Array | None, rng: np.random.Generator
+) -> tuple[Array, Array, Array]:
+    space, paths = fit.space, np.arange(n_paths)
+    start = newborn if start is None else start
+    if start is None:
+        start = space.spread(n_paths)
+        start[:, : space.domain.n_dims] = space.domain.center
+    restarts = None if newborn is None else newborn[paths % len(newborn)]
+    draws = space.draw(_BURN_IN + _N_LOOKS * _INTERVAL, n_paths, rng)
+    found = run_paths(fit.equations, fit.policies(), start[paths % len(start)], draws, restarts)
+    # Each path has its own times, or lives of a fixed length would all be seen at the same ages.
+    times = _BURN_IN + _INTERVAL * np.arange(_N_LOOKS) + paths[:, None] % _INTERVAL
+    X, y = (
+        table[paths[:, None], times].reshape(times.size, -1)
+        for table in (found.states, found.controls)
+    )
+    return X, y, np.full(len(X), 1 / len(X))
+
+
+def _describe_outside(fit: Fit, X: Array, weights: Array) -> str:
+    box = fit.solved_box
+    share = weights @ (abs(box.to_cube(X[:, : box.n_dims])) > 1 + 1e-6).any(1)
+    if share <= _MAX_OUTSIDE:
+        return ""
+    typical = X[np.searchsorted(np.cumsum(weights), np.linspace(0, 1, 10_001)[1:-1])]
+    return (
+        f"{share:.0%} of the stationary distribution lies outside the domain. The solution is "
+        f"extrapolated there; solve again on {suggest_box(fit.space, typical)!r}."
+    )
