@@ -23,6 +23,8 @@ class Factors:
         self, matrix: Any, rows: Array | None = None, columns: Array | None = None
     ) -> None:
         self._rows, self._columns = (ALL if order is None else order for order in (rows, columns))
+        if not np.isfinite(matrix.data).all():
+            raise RuntimeError("The matrix is not finite.")
         if rows is None:
             self._factors = splu(sparse.csc_array(matrix))
         else:

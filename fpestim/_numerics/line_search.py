@@ -71,11 +71,10 @@ def look_beside(line: Line, x: Array, value: Array, low: Array, high: Array) -> 
     lags = loss[:, 1:] < 2 * loss[:, :-1] - 1e-13 * abs(value[rows])
     lags &= (points > low[rows])[:, :-1] & (points < high[rows])[:, :-1]
     lags &= np.isfinite(loss[:, :-1])
-    side, column = np.nonzero(lags.any(1))
+    side, rung, column = np.nonzero(lags)
     if not len(side):
         return x, value
-    rung, owner = lags.argmax(1)[side, column], rows[column]
-    near = offsets[side, rung, column]
+    near, owner = offsets[side, rung, column], rows[column]
     ends = np.sort(np.clip(x[owner] + [near, 4 * near], low[owner], high[owner]), axis=0)
     grid = np.linspace(ends[0], ends[1], _SIDE_SCAN)
     heights = line(grid, owner)
@@ -88,9 +87,9 @@ def look_beside(line: Line, x: Array, value: Array, low: Array, high: Array) -> 
     found, height = _narrow(
         line, owner, grid[around, some], heights[around, some], (high - low)[owner]
     )
-    for which in np.split(np.arange(len(some)), [np.count_nonzero(side[some] == 0)]):
-        better = which[height[which] > value[owner[which]]]
-        x[owner[better]], value[owner[better]] = found[better], height[better]
+    order = np.argsort(height)  # Of a row's several peaks, the highest is written last.
+    better = order[height[order] > value[owner[order]]]
+    x[owner[better]], value[owner[better]] = found[better], height[better]
     return x, value
 
 

@@ -288,6 +288,23 @@ class EquilibriumEquations(Equations):
     def integrand(
         self, x: Array, y: Array, x_next: Array, y_next: Array, eps: Array | None = None
     ) -> Array:
+        values = self._integrand(x, y, x_next, y_next, eps)
+        if not self.space.n_discrete or not len(rows := np.flatnonzero(np.isnan(values).any(1))):
+            return values
+        # At a last age, a weight of 0 may meet the infinite marginal utility of nothing left.
+        x, y, x_next, eps = x[rows], y[rows], x_next[rows], None if eps is None else eps[rows]
+        one, other = (self._integrand(x, y, x_next, stand_in, eps) for stand_in in self._two(y))
+        values = np.array(values)
+        values[rows] = np.where(one == other, one, values[rows])
+        return values
+
+    def _two(self, y: Array) -> tuple[Array, Array]:
+        """These controls, and others beside them."""
+        return y, y + _NUDGE * np.where(y == 0, self.scale, -y)
+
+    def _integrand(
+        self, x: Array, y: Array, x_next: Array, y_next: Array, eps: Array | None
+    ) -> Array:
         if not self.integrand_takes_eps:
             return self._call("integrand", self.n_expectations, x, y, x_next, y_next)
         if eps is None:
@@ -314,10 +331,8 @@ class EquilibriumEquations(Equations):
         if not self.space.n_discrete:
             return np.zeros(len(x), bool)
         listed = self.listed(x_next)
-        guess = self.guess(listed)
         one, other = (
-            self.integrand(x, y, x_next, y_next, eps)
-            for y_next in (guess, guess + _NUDGE * np.where(guess == 0, self.scale, -guess))
+            self.integrand(x, y, x_next, y_next, eps) for y_next in self._two(self.guess(listed))
         )
         # A choice that cannot be evaluated is not made.
         ignores = ((one == other) | np.isnan(one)).all(1)

@@ -25,8 +25,8 @@ from ._refinement import (
     Round,
     describe_round,
     first_approximators,
+    first_parts,
     remedy,
-    with_reachable_states,
 )
 from ._solution import Ending, Fit, Horizon, Solution
 
@@ -66,7 +66,7 @@ def backward_induction(solver: FixedPointSolver, n_periods: int) -> list[Solutio
     freedom = replace(Freedom.of(parts), operator=False)
     if target and freedom.family:
         first = first_approximators(operator, finite_horizon=True)
-        parts = with_reachable_states(replace(parts, approximator=first[0]))
+        parts = first_parts(replace(parts, approximator=first[0]))
     else:
         first = default_approximators(operator, solver.approximator, solver.sampler)
         parts = replace(parts, approximator=first[len(first) > 1])

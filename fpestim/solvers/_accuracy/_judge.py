@@ -192,7 +192,7 @@ def _assessment(fit: Fit, found: Survey, effects: Effects) -> Assessment:
     """A face may be singular. A failure anywhere else means that f is no solution there."""
     box = fit.space.domain
     interior = (abs(box.to_cube(found.X[:, : box.n_dims])) < 1 - 1e-12).all(1)
-    failed = interior & ~found.valid
+    failed = interior & ~found.valid & ~fit.beyond(found.X)
     if not failed.any():
         return conclude(fit, found, effects)
     sources = dict.fromkeys(SOURCES, 0.0) | {"approximation": np.inf}

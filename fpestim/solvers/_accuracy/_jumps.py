@@ -13,7 +13,7 @@ from ._survey import Survey
 #: as much as it usually does.
 _JUMP, _JUMP_OVER_MEDIAN = 0.15, 4.0
 #: Where an action changes, now or later, the other controls jump by less. Such a jump is at least
-#: this share of the control, and this many times all other departures from the trend nearby.
+#: this share of the control, and this many times any other departure from the trend nearby.
 _SMALL_JUMP, _ISOLATED = 0.005, 3.0
 #: Nearby is within this share of the box's width.
 _NEARBY = 0.002
@@ -53,13 +53,13 @@ def _jumps_nearby(axis: Array, y: Array, width: float) -> Array:
     gaps, steps = np.diff(axis)[:, None], np.nan_to_num(np.diff(y, axis=0))
     trend = gaps * ndimage.median_filter(steps / gaps, (_TREND, 1), mode="nearest")
     excess = abs(steps - trend)
-    # For each gap, the points from ``first`` to ``last`` are nearby.
-    first = np.searchsorted(axis, axis[:-1] - _NEARBY * width)
-    last = np.searchsorted(axis, axis[1:] + _NEARBY * width, "right") - 1
-    totals = np.vstack([np.zeros(y.shape[1]), np.cumsum(excess, axis=0)])
-    others = totals[np.minimum(last + 1, len(gaps))] - totals[np.maximum(first - 1, 0)] - excess
-    jumps = (excess > _ISOLATED * others) & (excess > abs(trend) + _SMALL_JUMP * abs(y[1:]))
+    # For each gap, the points from ``first`` to ``last`` are near all of it.
+    first = np.searchsorted(axis, axis[1:] - _NEARBY * width)
+    last = np.searchsorted(axis, axis[:-1] + _NEARBY * width, "right") - 1
+    first, last = np.minimum(first, ends := np.arange(len(gaps))), np.maximum(last, ends + 1)
     found = np.zeros(y.shape)
-    for gap, curve in np.argwhere(jumps):
-        found[first[gap] : last[gap] + 1, curve] = excess[gap, curve]
+    for gap, curve in np.argwhere(excess > abs(trend) + _SMALL_JUMP * abs(y[1:])):
+        around = excess[max(first[gap] - 1, 0) : last[gap] + 1, curve]
+        if (_ISOLATED * around > excess[gap, curve]).sum() == 1:
+            found[first[gap] : last[gap] + 1, curve] = excess[gap, curve]
     return found

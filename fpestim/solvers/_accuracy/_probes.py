@@ -109,7 +109,8 @@ def _axis(fit: Fit, j: int) -> Array:
         count = np.clip(2 * round(n ** (1 / d)), 2 * _MIN_POINTS[d], _MAX_POINTS[d])
         own = np.linspace(box.lower[j], box.upper[j], count // 2 + 1)
     own = own[(own > box.lower[j]) & (own < box.upper[j])]
-    faces = [box.lower[j], box.upper[j], promised.lower[j], promised.upper[j]]
+    ends = box.lower[j], box.upper[j]
+    faces = np.clip([*ends, promised.lower[j], promised.upper[j]], *ends)
     if d > 1 and fit.function.degrees is not None and len(own) >= _MIN_POINTS[d] - 1:
         # A series' defect changes its sign at each node, so the peaks between them tell all.
         axis = np.append(faces, (own[1:] + own[:-1]) / 2)

@@ -28,7 +28,7 @@ from .._parts import (
     is_finite_lived,
     linear_outside,
 )
-from .._refinement import Freedom, first_approximators, with_reachable_states
+from .._refinement import Freedom, first_approximators, first_parts
 
 #: Newton's method with a series that needs more steps has met a kink, or a spurious mode.
 _BOUNDED_SERIES_STEPS = 20
@@ -83,7 +83,7 @@ class Request:
             self.parts, approximator=linear_outside(approximator) if tangent else approximator
         )
         if self.refines and self.freedom.family:
-            parts = with_reachable_states(parts)
+            parts = first_parts(parts)
         return Attempt(parts, start, self.settings, stage=stage, tangent=tangent)
 
     def ways(self, stage: int) -> list[Attempt]:

@@ -1,6 +1,6 @@
 """Refining whatever the user left open, guided by the largest sources of the error."""
 
-from ._first import first_approximators, with_reachable_states
+from ._first import first_approximators, first_parts
 from ._freedom import Freedom
 from ._refiner import Refiner
 from ._round import Round
@@ -13,8 +13,8 @@ __all__ = [
     "Round",
     "describe_round",
     "first_approximators",
+    "first_parts",
     "remedy",
     "round_work",
     "step_work",
-    "with_reachable_states",
 ]

@@ -1,17 +1,19 @@
-"""The approximators from which refinement starts, and the states that finite actions reach."""
+"""The approximators from which refinement starts, and their first knots."""
 
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from sklearn.base import clone
 
 from ..._numerics.arrays import Array
 from ...approximators import ChebyshevCollocation, SplineCollocation
-from ...operators import BoundOperator
-from ...spaces import Discrete
+from ...operators import Batch, BoundOperator
+from ...problems._stages import trial_choices
+from ...spaces import Box, Discrete
 from .._accuracy import LOCATED, MAX_MESH_DIMS
 from .._discretization import Parts
-from .._parts import has_actions, is_finite_lived
+from .._parts import has_actions, is_finite_lived, make_rule
 
 #: By the number of variables: even knots that show a function's shape, and cost little.
 FIRST_KNOTS = {1: 33, 2: 13}
@@ -21,6 +23,11 @@ _MAX_VALUES = 300
 _N_TRIALS, _MAX_ROWS = 16, 2_000_000
 #: Values that agree to this share of the box's width are one.
 _SAME = 1e-11
+#: The shares of the width by which a face is moved in, until the problem is defined on it: for
+#: a value, and for a policy, whose differences need more room.
+_HAIRS = {True: (1e-10, 1e-8, 1e-6, 1e-4), False: (1e-5, 1e-4)}
+#: Towards such a face, each gap is narrower by this factor.
+_CLOSING = 1.5
 
 
 def first_approximators(operator: BoundOperator, finite_horizon: bool = False) -> list[Any]:
@@ -37,7 +44,58 @@ def first_approximators(operator: BoundOperator, finite_horizon: bool = False) -
     return [ChebyshevCollocation(), *([] if operator.traits.maximizes else [cubic]), linear]
 
 
-def with_reachable_states(parts: Parts) -> Parts:
+def first_parts(parts: Parts) -> Parts:
+    """With the first approximator's knots placed where the model shows that they are needed."""
+    if not isinstance(parts.approximator, SplineCollocation):
+        return parts
+    parts = _with_reachable_states(parts)
+    return _off_singular_faces(parts) if parts.operator.space.n_discrete else parts
+
+
+def _off_singular_faces(parts: Parts) -> Parts:
+    """A face on which the problem is undefined moves in."""
+    box, given = parts.box, parts.approximator.knots
+    even = map(np.linspace, box.lower, box.upper, [FIRST_KNOTS[box.n_dims]] * box.n_dims)
+    knots = [
+        _moved_in(parts.operator, j, _moved_in(parts.operator, j, np.array(axis))[::-1])[::-1]
+        for j, axis in enumerate(even if given is None else given)
+    ]
+    inner = Box(*np.transpose([axis[[0, -1]] for axis in knots]))
+    if inner == box:
+        return parts
+    spline = clone(parts.approximator).set_params(n_knots=None, knots=[k.tolist() for k in knots])
+    return replace(parts, approximator=spline, box=inner)
+
+
+def _moved_in(operator: BoundOperator, j: int, knots: Array) -> Array:
+    """The knots, with the first at a state where the problem is defined."""
+    face, width, maximizes = knots[0], knots[-1] - knots[0], operator.traits.maximizes
+    hairs = (h for h in (0.0, *_HAIRS[maximizes]) if _is_defined(operator, j, face + h * width))
+    if not (hair := next(hairs, 0.0)):
+        return knots
+    # A value falls without bound towards such a face, and a policy does not.
+    reach = 2 / (FIRST_KNOTS[operator.space.domain.n_dims] - 1) if maximizes else hair
+    shares = np.geomspace(hair, reach, int(np.log(reach / hair) / np.log(_CLOSING)) + 1)
+    return np.append(face + shares * width, knots[(knots - face) / width > 1.25 * reach])
+
+
+def _is_defined(operator: BoundOperator, j: int, value: float) -> bool:
+    """Whether every cell has some choice, with the continuous state j at this value."""
+    equations, space = operator.equations, operator.space
+    X = space.complete(space.domain.center[None])
+    X[:, j] = value
+    if operator.traits.maximizes:
+        return len(np.unique(trial_choices(equations, X)[0], axis=0)) == len(X)
+    bounds = equations.bounds(X)
+    if bounds is None or (bounds[0] < bounds[1]).all():
+        return True
+    batch = Batch.of(space, X, make_rule(None, space, 0)[1])
+    start = operator.start(batch)
+    has_room = bool((bounds[0] <= bounds[1]).all())
+    return has_room and callable(start) and bool(np.isfinite(operator.step(start, batch)).all())
+
+
+def _with_reachable_states(parts: Parts) -> Parts:
     """With finite actions, a knot on each value that a variable reaches, if those are few.
 
     The value function may jump there, as an action becomes feasible, so two more knots stand

@@ -28,6 +28,8 @@ _MAX_GROWTH = 1.5
 _NEGLIGIBLE = 0.03
 #: A model's equations have other roots, and a longer step can stray towards them.
 _MAX_STEP = 0.3
+#: A fast step keeps this share of the room that the plain one leaves to a control's bound.
+_ROOM_KEPT = 0.5
 #: A step that runs against the plain one is let through if it is shorter than this.
 _SHORT_STEP = 0.01
 #: A failed fast step is cut to this share, this many times at most.
@@ -135,7 +137,7 @@ class Safeguarded(Stepper):
         step = method.step(point, scale, self._mixing)
         if step is None or not self._is_safe(step / scale, point.residual / scale):
             return self.plain(point)
-        self._step = self._limited(step, scale)
+        self._step = self._off_the_bounds(self._limited(step, scale), point)
         self.jumped, self.has_jumped, self._on_plain_path = True, True, False
         return point.values + self._step
 
@@ -163,6 +165,18 @@ class Safeguarded(Stepper):
         if operator.equations is None or operator.traits.monotone:
             return step
         return step / max(abs(step / scale).max() / _MAX_STEP, 1.0)
+
+    def _off_the_bounds(self, step: Array, point: Point) -> Array:
+        """A bound can hold a root of its own, as no consumption solves an Euler equation."""
+        operator = self._gamma.operator
+        if operator.equations is None or operator.traits.represents not in ("policy", "unclipped"):
+            return step
+        if (bounds := operator.equations.bounds(self._gamma.batch.X)) is None:
+            return step
+        low, high = (bound + _ROOM_KEPT * (point.targets - bound) for bound in bounds)
+        free = (point.targets > bounds[0]) & (point.targets < bounds[1])
+        kept = np.fmin(np.fmax(point.values + step, low), high) - point.values
+        return np.where(free, kept, step)
 
     def _fall_back(self, to_anchor: bool = False) -> Array:
         """Go on plainly from the best point; if that has not helped before, from the anchor."""
