@@ -17,7 +17,7 @@ Search = Callable[[Array], tuple[Array, Array]]
 
 #: Every so many problems there is an anchor, and at least one in each unit of the position.
 _STRIDE = 8
-#: With fewer problems between anchors, the further calls cost more than they save.
+#: With less work between the anchors, the further calls cost more than they save.
 _MIN_SAVED = 400
 #: Newton's steps: their most, the share of the interval in a difference, and in a last step.
 _MAX_STEPS, _DIFFERENCE, _SETTLED = 5, 2e-5, 2e-7
@@ -27,14 +27,23 @@ _SPIKE, _SLIGHT = 3.0, 0.1
 
 
 def maximize_along_lines(
-    objective: Objective, search: Search, lower: Array, upper: Array, line: Array, position: Array
+    objective: Objective,
+    search: Search,
+    lower: Array,
+    upper: Array,
+    line: Array,
+    position: Array,
+    cost: int,
 ) -> tuple[Array, Array]:
-    """The problems are in order of their ``line``, and of their ``position`` on it."""
+    """The problems are in order of their ``line``, and of their ``position`` on it.
+
+    ``cost`` is that of one trial, in values of a function.
+    """
     n = len(line)
     edge = (np.diff(line) != 0) | (np.diff(position) > 1) | (np.diff(position) == 0)
     anchor = np.append(True, edge | (np.diff(np.floor(position)) != 0)) | np.append(edge, True)
     anchor |= np.arange(n) % _STRIDE == 0
-    if n - anchor.sum() < max(_MIN_SAVED, n // 3):
+    if n - anchor.sum() < max(_MIN_SAVED / cost, 1):
         return search(np.arange(n))
     y, value = np.empty(n), np.empty(n)
     anchors, rows = np.flatnonzero(anchor), np.flatnonzero(~anchor)

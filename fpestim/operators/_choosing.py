@@ -164,8 +164,10 @@ class Chooser:
         others = np.hstack([y[:, :k], np.delete(X[owner], self._axis, axis=1)])
         line = np.cumsum(np.append(0, (others[1:] != others[:-1]).any(1)))
         unit = 2 * self._equations.space.domain.half_width[self._axis] / _ANCHORS
-        bounds = lower[:, k], upper[:, k]
-        return maximize_along_lines(objective, search, *bounds, line, X[owner, self._axis] / unit)
+        bounds, cost = (lower[:, k], upper[:, k]), 1 if self._quickly else self._batch.n_nodes
+        return maximize_along_lines(
+            objective, search, *bounds, line, X[owner, self._axis] / unit, cost
+        )
 
 
 class _Problems(NamedTuple):

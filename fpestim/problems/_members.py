@@ -1,7 +1,7 @@
 """Which optional members of the model language a model has.
 
 A model may use one of these names for something of its own. Such a member is recognised by its
-type, by its arguments, or by the model's other methods reading it. One that fits neither reading
+type, by its arguments, or by the model's basic members reading it. One that fits neither reading
 is *doubtful*: it is left out, and the user is told.
 """
 
@@ -20,6 +20,10 @@ _SIGNATURES = {
     "aggregate": ("x", "y", "certain"),
     "risk_transform": ("v",),
     "inverse_risk_transform": ("e",),
+}
+_BASIC = {
+    *("domain", "shocks", "transition", "bounds", "initial_guess"),
+    *("integrand", "residual", "control", "reward", "discount", "actions"),
 }
 
 
@@ -57,7 +61,7 @@ class Members:
             raise TypeError("\n".join(self.doubts))
 
     def is_read(self, member: str) -> bool:
-        """Whether another of the model's methods uses it."""
+        """Whether one of the model's basic members uses it."""
         return bool(_readers(type(self._model), member))  # type: ignore[arg-type]
 
     def has_method(self, member: str) -> bool:
@@ -131,17 +135,17 @@ def _names_states(discrete: Any, states: Any) -> bool:
 
 @lru_cache(maxsize=256)
 def _readers(kind: type, member: str) -> frozenset[str]:
-    """The methods and properties of a class in whose code a name appears."""
-    found = set()
+    """The basic members of a class that read another, themselves or through its other methods."""
+    reads: dict[str, set[str]] = {}
     for base in kind.__mro__:
-        if base in Model.__mro__:
-            continue
-        for name, value in vars(base).items():
+        for name, value in () if base in Model.__mro__ else vars(base).items():
             function = getattr(value, "fget", None) or getattr(value, "func", value)
-            code = getattr(function, "__code__", None)
-            if code and name not in ("__init__", member) and member in _names_in(code):
-                found.add(name)
-    return frozenset(found)
+            if code := getattr(function, "__code__", None):
+                reads.setdefault(name, set()).update(_names_in(code))
+    found = {member}
+    while more := {name for name, names in reads.items() if names & found} - found:
+        found |= more
+    return frozenset(found & _BASIC)
 
 
 def _names_in(code: CodeType) -> Iterator[str]:

@@ -11,7 +11,7 @@ from .._numerics.arrays import nonzero
 from .._validation import check_integer
 from ..exceptions import DivergenceError
 from ..operators._batch import Function
-from ._accuracy import REFUSALS, Target, judge_horizon, merged_guide
+from ._accuracy import REFUSALS, Target, judge_horizon
 from ._attempts import first_iterate
 from ._base import draw_seed
 from ._discretization import Discretization, Parts, Workers, discretize
@@ -111,17 +111,17 @@ def _refined(
         else:
             judgements = judge_horizon(fits)
             period = _worst([judgement.assessment for judgement in judgements])
-            overall = replace(judgements[period], guide=merged_guide(judgements))
-            rounds.append(Round(parts, changes, fits[period], overall))
+            rounds.append(Round(parts, changes, fits[period], judgements[period]))
             if not best or rounds[-1].error < least:
                 best = [replace(f, assessment=j.assessment) for f, j in zip(fits, judgements)]
                 least = rounds[-1].error
         if verbose:
             say(describe_round(rounds[-1]))
+        if changes:
+            spent += refiner.work(parts, rounds[-1].trials or rounds[0].trials)
         if (proposal := refiner.propose(rounds, spent)) is None:
             return best
         parts, changes = proposal.parts, proposal.changes
-        spent += refiner.work(parts, rounds[0].trials)
 
 
 def _induct(

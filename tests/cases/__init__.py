@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from fpestim import FixedPointSolver
+
 CASES = {}
 
 
@@ -13,3 +15,28 @@ def case(function):
 def off(found, true):
     """The largest error, relative to the largest true value."""
     return abs(np.ravel(found) - np.ravel(true)).max() / np.abs(true).max()
+
+
+def solve(model):
+    return FixedPointSolver(model, random_state=0).fit()
+
+
+def points(rows, *chains):
+    """Test states. The last columns are given as indices into the chains' values."""
+    X = np.array(rows, float)
+    for column, chain in enumerate(chains, -len(chains)):
+        X[:, column] = np.ravel(chain.values)[X[:, column].astype(int)]
+    return X
+
+
+def worst(*errors):
+    """Unlike max, this keeps a NaN."""
+    return np.max(errors)
+
+
+def off_by_column(found, true):
+    return worst(*(off(f, t) for f, t in zip(np.transpose(found), np.transpose(true), strict=True)))
+
+
+def worst_ratio(found, true):
+    return abs(np.ravel(found) / np.ravel(true) - 1).max()

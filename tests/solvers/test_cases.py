@@ -5,7 +5,17 @@ import warnings
 import pytest
 
 from fpestim.exceptions import AccuracyWarning
-from tests.cases import CASES, closed_forms, economics, lectures, mathematics, textbook  # noqa: F401
+from tests.cases import (  # noqa: F401
+    CASES,
+    choices,
+    closed_forms,
+    economics,
+    lectures,
+    mathematics,
+    research,
+    risks,
+    textbook,
+)
 
 #: These miss the accuracy somewhere in their box, within the default budget.
 WARNED = {

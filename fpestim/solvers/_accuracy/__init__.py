@@ -7,7 +7,7 @@ through the linearised operator, and the results are translated into errors of t
 
 from ._effects import SAFETY
 from ._guide import Guide
-from ._judge import Judgement, judge, judge_horizon, merged_guide
+from ._judge import Judgement, judge, judge_horizon
 from ._probes import LOCATED, MAX_MESH_DIMS, SLIVER, spread_to_faces
 from ._rules import finer_integrator
 from ._survey import REFUSALS
@@ -26,6 +26,5 @@ __all__ = [
     "finer_integrator",
     "judge",
     "judge_horizon",
-    "merged_guide",
     "spread_to_faces",
 ]

@@ -107,6 +107,12 @@ class Carrier:
         """Γ′ as a sparse matrix on errors that are ordered by output, if it is known as one."""
         return self.by_probe(self._slopes) if sparse.issparse(self._slopes) else None
 
+    def matrix_of(self, earlier: Survey) -> Any:
+        """The same for the derivative of the period before, on a mesh."""
+        if not earlier.terms:
+            return None
+        return self.by_probe(coefficient_slopes(self._function.basis_matrix, earlier.terms))
+
     def by_probe(self, slopes: Any) -> Any:
         """A derivative by a mesh's coefficients, as one by the values at its probes."""
         n, n_values = len(self._survey.X), self._function.n_values

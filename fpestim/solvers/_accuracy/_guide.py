@@ -1,6 +1,7 @@
 """Where on a mesh the error is made, which is where a refinement should go."""
 
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -35,8 +36,26 @@ class Guide:
         return cls(*([np.concatenate(same) for same in zip(*field)] for field in fields))
 
 
+class Readers(NamedTuple):
+    """The states whose choices look at a value, and how far each of them is misled."""
+
+    #: Their derivative by the value at the probes, if it is known.
+    matrix: Any
+    misled: Array
+
+    @classmethod
+    def of(cls, matrix: Any, effects: Effects) -> "Readers":
+        shifts = abs(effects.by_source["approximation"][:, effects.n_outputs :])
+        return cls(matrix, shifts.max(1, initial=0) * effects.promised)
+
+
 def trace(
-    fit: Fit, survey: Survey, effects: Effects, axes: list[Array], carrier: Carrier | None
+    fit: Fit,
+    survey: Survey,
+    effects: Effects,
+    axes: list[Array],
+    carrier: Carrier | None,
+    readers: Readers | None,
 ) -> Guide:
     """``carrier`` is ``None`` over a finite horizon, where each defect stands for itself."""
     defect, errors = abs(survey.defect) / fit.scale, effects.per_state
@@ -59,10 +78,9 @@ def trace(
     inner = [(axis >= a) & (axis <= b) for axis, a, b in zip(axes, box.lower, box.upper)]
     wiggles = _wiggles((survey.defect / fit.scale).reshape(shape), np.ix_(*inner))
     gaps = [local.reshape(shape) * share for share in _shares(wiggles, m)]
-    if survey.controls.size:
-        misled = abs(effects.by_source["approximation"][:, m:]).max(1) * effects.promised
+    if survey.controls.size and readers is not None:
         gaps = [
-            np.maximum(blame, _on_slopes(survey, misled, wiggle, axes, j, carrier).reshape(shape))
+            np.maximum(blame, _on_slopes(survey, readers, wiggle, axes, j).reshape(shape))
             for j, (blame, wiggle) in enumerate(zip(gaps, wiggles))
         ]
     if survey.cap_defect[~outside].any():  # The economy is held back, and would go on and on.
@@ -103,15 +121,14 @@ def _shares(wiggles: list[Array], m: int) -> list[Array]:
     return [size / np.maximum(np.max(sizes, axis=0), 1e-300) for size in sizes]
 
 
-def _on_slopes(
-    survey: Survey, misled: Array, wiggle: Array, axes: list[Array], j: int, carrier: Carrier | None
-) -> Array:
+def _on_slopes(survey: Survey, readers: Readers, wiggle: Array, axes: list[Array], j: int) -> Array:
     """A maximiser is misled by the slope of the defect at the states to which it may move."""
     spacing = np.gradient(axes[j]).reshape(-1, *[1] * (len(axes) - j))
     slope = (wiggle / spacing).ravel() * (survey.defect[:, 0] != 0)
-    if carrier is None or carrier.matrix is None:
+    matrix, misled = readers
+    if matrix is None:
         return _scaled(slope / np.maximum(_steepness(survey, axes, j), 1e-300), misled.max())
-    blame = abs(carrier.matrix).multiply(slope).tocsr()
+    blame = abs(matrix).multiply(slope).tocsr()
     largest = blame.max(axis=1).toarray().ravel()
     blame = blame.multiply((misled / np.maximum(largest, 1e-300))[:, None])
     return blame.max(axis=0).toarray().ravel()

@@ -1,7 +1,7 @@
 """Assessing a solution: survey, carry, and translate."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -18,7 +18,7 @@ from ._effects import (
     measure,
     policy_shifts,
 )
-from ._guide import Guide, trace
+from ._guide import Guide, Readers, trace
 from ._jumps import beside_jumps, beside_switches
 from ._paths import carry_along, follow_paths
 from ._probes import MAX_MESH_DIMS, SLIVER, Mesh, Probes, Scatter
@@ -28,7 +28,7 @@ from ._visited import visited
 
 #: A source whose error in f is below this share of the largest cannot matter to the policy.
 _MINOR = 1e-3
-#: One below this share is handed to the period before as it is, which saves a step.
+#: One below this share is handed to the period before as it is, if carrying it would take a step.
 _NOT_CARRIED = 0.1
 
 
@@ -57,19 +57,29 @@ def judge(fit: Fit) -> Judgement:
     promised = _judged(fit, found) | visited(fit, found, carrier, errors)
     changes = {name: partial(carrier.interpolate, error) for name, error in errors.items()}
     effects = _effects(fit, probes, found, errors, changes, promised)
-    guide = (
-        partial(trace, fit, found, effects, probes.axes, carrier)
-        if isinstance(probes, Mesh)
-        else None
+
+    def guide() -> Guide:
+        assert isinstance(probes, Mesh)
+        return trace(fit, found, effects, probes.axes, carrier, Readers.of(carrier.matrix, effects))
+
+    return Judgement(
+        _assessment(fit, found, effects),
+        guide if isinstance(probes, Mesh) else None,
+        effects.error_of_f,
+        found.trials,
     )
-    return Judgement(_assessment(fit, found, effects), guide, effects.error_of_f, found.trials)
 
 
 def judge_horizon(fits: list[Fit]) -> list[Judgement]:
-    """For the periods of a finite horizon. Each inherits the errors of the next."""
+    """For the periods of a finite horizon. Each inherits the errors of the next.
+
+    They share their parts, and so their guide.
+    """
     judgements: list[Judgement] = []
     later: dict[str, Callable[[], Function]] = {}
     sizes: dict[str, float] = {}
+    guides: list[Guide] = []
+    untraced: tuple[Callable[[Readers | None], Guide], Carrier] | None = None
     for fit in reversed(fits):
         try:
             probes, found, carrier = _examine(fit)
@@ -78,31 +88,24 @@ def judge_horizon(fits: list[Fit]) -> list[Judgement]:
         errors = _defects(fit, found)
         for name, change in later.items():
             minor = sizes[name] < _NOT_CARRIED * max(sizes.values())
+            minor &= not fit.operator.traits.linearizes
             inherited = change()(found.X) if minor else carrier.through(change(), sizes[name])
             errors[name] = errors[name] + inherited
         effects = _effects(fit, probes, found, errors, later, _judged(fit, found))
-        guide = trace(fit, found, effects, probes.axes, None) if isinstance(probes, Mesh) else None
+        if untraced is not None:  # A period's value misleads the choices of the one before.
+            matrix = untraced[1].matrix_of(found) if found.controls.size else None
+            guides.append(untraced[0](Readers.of(matrix, effects)))
+        if isinstance(probes, Mesh):
+            untraced = partial(trace, fit, found, effects, probes.axes, None), carrier
         judgements.append(
-            Judgement(
-                _assessment(fit, found, effects),
-                partial(_given, guide) if guide else None,
-                effects.error_of_f,
-                found.trials,
-            )
+            Judgement(_assessment(fit, found, effects), None, effects.error_of_f, found.trials)
         )
         sizes = {name: float((abs(error) / fit.scale).max()) for name, error in errors.items()}
         later = {name: partial(carrier.interpolate, errors[name]) for name in errors if sizes[name]}
+    if untraced is not None:
+        shared = partial(Guide.merge, [*guides, untraced[0](None)])
+        judgements = [replace(judgement, guide=shared) for judgement in judgements]
     return judgements[::-1]
-
-
-def merged_guide(judgements: list[Judgement]) -> Callable[[], Guide] | None:
-    """One guide for parts that several periods share."""
-    guides = [judgement.guide() for judgement in judgements if judgement.guide]
-    return partial(Guide.merge, guides) if guides else None
-
-
-def _given(guide: Guide) -> Guide:
-    return guide
 
 
 def _unknown(fit: Fit, obstacle: str) -> Judgement:

@@ -16,7 +16,7 @@ _AUTO_GOAL, _AUTO_LIMIT = 1e-4, 1e-3
 MAX_WORK = 3e8
 #: Cheap is this share of ``max_work``.
 _CHEAP = 0.2
-#: The budget is for this many stages, such as ages, so that a longer life is no less accurate.
+#: The budget is for this many ages or periods, so that a longer life is no less accurate.
 _STAGES = 10
 #: ``tol`` is at most this share of a given accuracy, so that the iteration leaves room for the
 #: rest.

@@ -49,7 +49,7 @@ def first_parts(parts: Parts) -> Parts:
     if not isinstance(parts.approximator, SplineCollocation):
         return parts
     parts = _with_reachable_states(parts)
-    return _off_singular_faces(parts) if parts.operator.space.n_discrete else parts
+    return _off_singular_faces(parts) if parts.operator.equations is not None else parts
 
 
 def _off_singular_faces(parts: Parts) -> Parts:
@@ -82,7 +82,7 @@ def _moved_in(operator: BoundOperator, j: int, knots: Array) -> Array:
 def _is_defined(operator: BoundOperator, j: int, value: float) -> bool:
     """Whether every cell has some choice, with the continuous state j at this value."""
     equations, space = operator.equations, operator.space
-    X = space.complete(space.domain.center[None])
+    X = space.complete(np.array([space.domain.center]))
     X[:, j] = value
     if operator.traits.maximizes:
         return len(np.unique(trial_choices(equations, X)[0], axis=0)) == len(X)

@@ -56,7 +56,10 @@ class Refiner:
     def propose(self, rounds: list[Round], spent: float) -> Proposal | None:
         """The first round must have a solution."""
         least = np.minimum.accumulate([one.error for one in rounds])
-        left = self.target.budget(least[-1], len(rounds[0].parts.operator.stages)) - spent
+        left = (
+            self.target.budget(least[-1], self.n_periods or len(rounds[0].parts.operator.stages))
+            - spent
+        )
         stuck = len(rounds) > _PATIENCE and not least[-1] < _PROGRESS * least[-1 - _PATIENCE]
         stuck &= spent > _TRIFLE * self.target.max_work
         if not left > 0 or stuck or len(rounds) >= _MAX_ROUNDS or np.isnan(least[-1]):

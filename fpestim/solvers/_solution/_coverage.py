@@ -11,6 +11,7 @@ from ...operators._batch import Batch, Function
 from ...problems._equations import Equations
 from ...problems._space import StateSpace
 from ...spaces import Box
+from .._parts import is_finite_lived
 from ._fit import Fit
 from ._simulation import run_paths
 
@@ -64,7 +65,7 @@ def warn_about_domain(complaint: str, stacklevel: int) -> None:
 def check_coverage(fit: Fit) -> str:
     """A complaint if simulated states mostly leave the box. A linear screen spares most runs."""
     equations, space = fit.operator.equations, fit.space
-    if equations is None or not space.domain.n_dims:
+    if equations is None or not space.domain.n_dims or is_finite_lived(fit.operator):
         return ""
     with np.errstate(all="ignore"):
         share = _linear_share_outside(
@@ -84,9 +85,11 @@ def check_coverage(fit: Fit) -> str:
 def _linear_share_outside(equations: Equations, policy: Function, batch: Batch) -> float:
     """The long-run share outside the box, summed over variables, under a linear law of motion."""
     domain, x = equations.space.domain, batch.X
-    if equations.space.n_discrete or not np.isfinite(y := policy(x)).all():
+    if not np.isfinite(y := policy(x)).all():
         return 1.0
-    x_next = equations.transition(*batch.expand(y))
+    xs, ys, eps = batch.expand(y)
+    listed = domain.n_dims + np.arange(equations.space.n_discrete)  # They have no such law.
+    x, x_next = (np.delete(X, listed, axis=1) for X in (x, equations.move_on(xs, ys, eps, xs)))
     if not np.isfinite(x_next).all():
         return 1.0
     unit, origin = np.ptp(x, axis=0) + 1e-300, x[0]
