@@ -20,11 +20,12 @@ from fpestim import (
     FixedPointSolver,
     PEARegression,
     ProjectionSolver,
+    SplineCollocation,
 )
 from fpestim.diagnostics import accuracy_along_simulation, accuracy_at_radius
 from fpestim.integrators import MonomialRule
 from fpestim.kernels import ArcSine
-from fpestim.models import MultiCountry, NewKeynesianZLB, StochasticGrowth
+from fpestim.models import LifeCycle, MultiCountry, NewKeynesianZLB, StochasticGrowth
 from fpestim.operators import ParameterizedExpectations, TimeIteration
 from fpestim.samplers import ErgodicSampler, SobolSampler, UniformSampler
 
@@ -211,6 +212,21 @@ def assessment(model, degree, repeats):
     return {f"{len(model.states)} states, time ratio": with_it / without}
 
 
+def ages():
+    """The time of a life that is four times as long, over that of the shorter."""
+
+    def ratio(**parts):
+        short, long = (
+            best_time(FixedPointSolver(LifeCycle(n), **parts).fit, 2)[1] for n in (30, 120)
+        )
+        return long / short
+
+    return {
+        "time ratio on given knots": ratio(approximator=SplineCollocation(200), accuracy=None),
+        "time ratio at defaults": ratio(),
+    }
+
+
 def small_assessments():
     return (
         assessment(StochasticGrowth(), 8, 50)
@@ -222,6 +238,7 @@ def small_assessments():
 
 CASES = {
     "assessment": small_assessments,
+    "ages": ages,
     "16 states": lambda: countries(8),
     "40 states": lambda: countries(20),
     "100 states": lambda: countries(50),

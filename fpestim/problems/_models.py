@@ -18,7 +18,7 @@ class Model(BaseEstimator):
     shocks: Any = None
 
     def transition(self, x: Array, y: Array, eps: Array) -> Columns:
-        """Next period's continuous states."""
+        """Next period's continuous states, and then its discrete ones."""
         raise NotImplementedError(f"{type(self).__name__} must define transition(x, y, eps).")
 
 
@@ -36,13 +36,23 @@ class EquilibriumModel(Model):
         Feasible controls.
     ``control(x, e)``
         The closed-form solution of ``residual = 0`` for y.
+    ``probabilities(x, y)``
+        ``(n, S)``, in place of the fixed probabilities of the one ``Discrete`` among the shocks.
+
+    ``integrand`` also receives the shocks, if it has an argument named ``eps``.
 
     Attributes
     ----------
     states, controls : tuple of str
-    domain : Box
+        The continuous states come first, then the discrete ones, then the chains' values.
+    domain : Box or None
         The continuous states' box.
-    shocks : law, MarkovChain or None
+    discrete : dict, optional
+        For each state that takes only listed values, those values.
+    max_discrete : int, default=1_000_000
+        More combinations of discrete values and chains' values are refused.
+    shocks : law, MarkovChain, tuple of these, or None
+        Several are independent, and ``eps`` holds their columns side by side.
 
     Examples
     --------
@@ -84,16 +94,24 @@ class BellmanModel(Model):
     """A dynamic programme: V(x) = max over y of reward(x, y) + discount · E[V(x′)].
 
     The conventions are those of :class:`EquilibriumModel`. Besides ``transition`` and ``reward`` a
-    subclass has either ``bounds(x)``, giving ``(lower, upper)`` for continuous controls, or
-    ``actions``. It may define ``initial_guess(x)``, giving feasible controls.
+    subclass has ``bounds(x)``, giving ``(lower, upper)`` for continuous controls, or ``actions``,
+    or both: the action then fills the first columns of y, and ``bounds(x, action)`` may ask for it.
+    It may also define ``initial_guess(x)``, ``probabilities(x, y)``, and:
+
+    ``risk_transform(v)`` with ``inverse_risk_transform(e)``
+        g and g⁻¹, for the certainty equivalent g⁻¹(E g(V′)) in place of E V′.
+    ``aggregate(x, y, certain)``
+        What a choice is worth, in place of ``reward`` and ``discount``.
 
     Attributes
     ----------
     states, controls : tuple of str
-    domain : Box or None
-        The continuous states' box; ``None`` if a Markov chain is the only state.
-    shocks : law, MarkovChain or None
-    discount : float
+    domain, discrete, max_discrete, shocks
+        As in :class:`EquilibriumModel`.
+    discount : float, or method ``discount(x, y)``
+        A method may give 0, which ends the problem, and 1 where it surely ends.
+    taste_shock : float, optional
+        The scale s of a logit choice among the actions: V = s·ln Σ exp(vₐ/s).
     actions : array-like of shape (n_actions, m)
         A finite set of choices. A reward of ``-inf`` marks one as infeasible.
 

@@ -69,7 +69,8 @@ class FixedPointSolver(BaseSolver):
         ``AccuracyWarning`` says if it is not. ``"auto"`` aims at 1e-4 while that is cheap, and
         warns above 1e-3. ``None`` neither assesses nor refines.
     max_work : float, default=3e8
-        The budget for refinement, in evaluations of a simple function at one point.
+        The budget for refinement, in evaluations of a simple function at one point. A life of
+        more than ten ages gets it for every ten.
     acceleration : {"auto", "anderson", "newton", None}, default="auto"
         ``None`` is the textbook iteration. The others are safeguarded, and end at a fixed point
         that attracts it.

@@ -1,7 +1,7 @@
 """The long run of a solved model on a grid, without random draws.
 
-A state that falls between points of the grid is shared among them so that its mean is kept (Young,
-2010). The grid starts even, grows wherever mass would leave it, and is then laid out again,
+A state that falls between points of the grid is shared among them so that its mean is kept.
+The grid starts even, grows wherever mass would leave it, and is then laid out again,
 densest where the mass is.
 """
 
