@@ -14,7 +14,7 @@ from ..problems._equations import Equations, EquilibriumEquations
 from ..problems._space import StateSpace
 from ..solvers import Simulation
 from ..solvers._accuracy import judge, judge_horizon
-from ..solvers._solution import Assessment, Fit, run_paths, start_paths
+from ..solvers._solution import Assessment, Fit, run_paths, start_paths, tabulated_policy
 
 #: A control is on a bound if it is within this share of its typical size.
 _ON_BOUND = 1e-9
@@ -55,7 +55,8 @@ def simulate_quietly(
     """
     length = check_integer(n_periods, "n_periods") + check_integer(burn_in, "burn_in", 0)
     x, draws = start_paths(fit, length, n_paths, start, make_generator(rng))
-    paths = run_paths(fit.equations, repeat(next(fit.policies())), x, draws, restarts=x)
+    policy = tabulated_policy(fit, length, n_paths) or next(fit.policies())
+    paths = run_paths(fit.equations, repeat(policy), x, draws, restarts=x)
     return Simulation(
         paths.states[:, burn_in:],
         paths.controls[:, burn_in:],

@@ -11,6 +11,7 @@ from .._numerics.newton import Jacobians, PointwiseNewton
 from ..problems import BellmanModel
 from ..problems._bellman import BellmanEquations
 from ..problems._equations import check_kind
+from ._action_table import action_table
 from ._batch import Batch, Function, Sensitivity, averaged, constant_function
 from ._bound import BoundOperator, Traits
 from ._choosing import Chooser
@@ -159,9 +160,9 @@ class BoundBellman(BoundOperator):
         equations, quickly = self.equations, None
         if equations.averages_first and (expected := averaged(f)) is not None:
             quickly = partial(self.worth, expected, batch.holding_the_chain())
-        found = Chooser(
-            equations, batch, partial(self.worth, f, batch), quickly, by_neighbours
-        ).choose()
+        table = action_table(equations, batch, f, self._next_states)
+        chooser = Chooser(equations, batch, partial(self.worth, f, batch), quickly, by_neighbours)
+        found = chooser.choose(table.worth_under(f) if table else None)
         batch.memory.update(
             controls=found.controls,
             options=(found.options, found.chances),

@@ -1,7 +1,7 @@
 """The best choice at each state: among finite actions, between bounds, or both."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -59,17 +59,18 @@ class Chooser:
         #: The continuous state along which the lines run.
         self._axis = d - 1 if by_neighbours and d and one_control else None
 
-    def choose(self) -> Choice:
+    def choose(self, tabulated: Callable[[Array], Array] | None) -> Choice:
+        """``tabulated`` gives what each finite action is worth at some rows, if that is known."""
         equations, X = self._equations, self._batch.X
         n_actions = 1 if equations.actions is None else len(equations.actions)
         width, order = (
-            n_actions // 4 if equations.only_actions else 40 * n_actions,
+            2 * n_actions if equations.only_actions else 40 * n_actions,
             np.arange(len(X)),
         )
         if self._axis is not None:
             order = np.lexsort([X[:, self._axis], *np.delete(X, self._axis, axis=1).T])
             width //= 3
-        blocks = [self._choose(order[rows]) for rows in row_blocks(len(X), width)]
+        blocks = [self._choose(order[rows], tabulated) for rows in row_blocks(len(X), width)]
         back = np.argsort(order)
         controls, value = (np.concatenate(part)[back] for part in list(zip(*blocks))[:2])
         options, chances, starts = (
@@ -77,13 +78,14 @@ class Chooser:
         )
         return Choice(controls, value, options, chances, starts, self._n_trials / len(X))
 
-    def _choose(self, rows: Array) -> tuple[Array, ...]:
+    def _choose(self, rows: Array, tabulated: Any) -> tuple[Array, ...]:
         equations = self._equations
         if equations.only_actions:
             assert equations.actions is not None
             shape = (len(equations.actions), len(rows), equations.n_controls)
             options = np.broadcast_to(equations.actions[:, None], shape)
-            worth, starts = evaluate_copies(self._worth, options, rows), options[:0]
+            worth = tabulated(rows) if tabulated else evaluate_copies(self._worth, options, rows)
+            starts = options[:0]
         else:
             options, worth = self._search(rows)
             starts = options

@@ -26,6 +26,17 @@ def equations_for(model: Any) -> Equations:
     return (BellmanEquations if isinstance(model, BellmanModel) else EquilibriumEquations)(model)
 
 
+class _Untouchable:
+    """An argument with which nothing can be done, not even a comparison."""
+
+    __hash__ = None  # type: ignore[assignment]
+
+    def _refuse(self, *args: Any, **kwargs: Any) -> Any:
+        raise TypeError("This argument was taken not to be needed.")
+
+    __array__ = __bool__ = __eq__ = __ne__ = __getattr__ = _refuse
+
+
 class BellmanEquations(Equations):
     kind = BellmanModel
     _refuses_wrong_probabilities = True
@@ -213,6 +224,25 @@ class BellmanEquations(Equations):
             return int(self.feasible(x, self.guess(x)).sum())
 
         return max(_LEVELS, key=n_defined)
+
+    def transition_uses(self, argument: str) -> bool:
+        """Whether it touches ``"x"`` or ``"eps"`` at all."""
+        return argument in self._used
+
+    @cached_property
+    def _used(self) -> set[str]:
+        space, x = self.space, self.probes
+        if not space.domain.n_dims + space.n_discrete:
+            return set()
+        y = self.guess(x)
+        given, used = {"x": x, "y": y, "eps": space.typical_eps(x, y)}, set()
+        for name in ("x", "eps"):
+            try:
+                result = self.model.transition(*(given | {name: _Untouchable()}).values())
+                as_columns(result, len(x), None, "transition")
+            except Exception:  # Whatever the model makes of such an argument.
+                used.add(name)
+        return used
 
     @cached_property
     def averages_first(self) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from .._numerics.arrays import Array, row_blocks, tile_rows
+from .._numerics.arrays import Array, row_blocks, take_rows, tile_rows
 from ._bellman import BellmanEquations
 from ._equations import Equations
 
@@ -21,7 +21,7 @@ _N_STATES = 4
 _SHARES = (0.001, 0.999)
 #: The quantiles of a continuous shock that are tried.
 _QUANTILES = np.array([[0.001], [0.5], [0.999]])
-#: With more trials than this, each gets one of the outcomes in turn, and not all of them.
+#: With more trials than this, fewer states are tried, each with one of the outcomes in turn.
 _MAX_TRIALS = 500_000
 #: Each iterated stage has an overhead. Beyond this many, neighbours are iterated together;
 _MAX_LOOPS = 8
@@ -56,18 +56,24 @@ def find_stages(equations: Equations) -> list[Stage]:
     return [Stage(some, bool(loops)) for some, loops in zip(members, cyclic)]
 
 
-def trial_states(equations: Equations) -> tuple[Array, int]:
-    """Some states in each combination, which cover the box and the chain; and how many each has."""
+def trial_states(equations: Equations) -> Array:
+    """Some states in each combination, which cover the box and the chain."""
     space, d = equations.space, equations.space.domain.n_dims
-    cells = space.cells
-    combinations = np.empty((1, 0)) if cells is None else cells.combinations
-    each = max(_N_STATES + 2 if d else 1, 1 if cells is None else cells.per_combination)
+    combinations = np.empty((1, 0)) if space.cells is None else space.cells.combinations
+    values = np.empty((1, 0)) if space.chain is None else space.chain.values
+    affordable = _MAX_TRIALS // (len(combinations) * _n_choices(equations))
+    each = min(max(_N_STATES + 2 if d else 1, len(values)), max(affordable, 2))
     X = space.spread(each)
     if d:  # Just inside, since a face may be singular.
-        X[-2:, :d] = space.domain.from_cube(np.outer([-0.999, 0.999], np.ones(d)))
+        X[[0, -1], :d] = space.domain.from_cube(np.outer([-0.999, 0.999], np.ones(d)))
+    X[:, d + space.n_discrete :] = values[np.linspace(0, len(values) - 1, each).round().astype(int)]
     X = np.tile(X, (len(combinations), 1))
     X[:, d : d + space.n_discrete] = np.repeat(combinations, each, axis=0)
-    return X, each
+    return X
+
+
+def _n_choices(equations: Equations) -> int:
+    return 1 if equations.actions is None else len(equations.actions)
 
 
 def trial_choices(equations: Equations, X: Array) -> tuple[Array, Array]:
@@ -88,7 +94,7 @@ def trial_choices(equations: Equations, X: Array) -> tuple[Array, Array]:
         y = np.vstack([y, *(np.where(np.isfinite(other), other, y) for other in others)])
         x, y = tile_rows(x, 1 + len(others))[room], y[room]
     feasible = equations.feasible(x, y) if len(x) else np.zeros(0, bool)
-    return x[feasible], y[feasible]
+    return take_rows(x, feasible), take_rows(y, feasible)
 
 
 def _moves(equations: Equations) -> Iterator[Array]:
@@ -99,35 +105,39 @@ def _moves(equations: Equations) -> Iterator[Array]:
     if space.law is not None:
         nodes = space.law.from_uniform(np.repeat(_QUANTILES, space.law.n_dims, axis=1))
         rule = nodes, np.ones(len(nodes))
-    outcomes, (X, _) = space.outcomes(rule), trial_states(equations)
-    n_choices, q = 1 if equations.actions is None else len(equations.actions), outcomes.size
-    for rows in row_blocks(len(X), n_choices * q):
+    outcomes, X = space.outcomes(rule), trial_states(equations)
+    q, n_choices = outcomes.size, _n_choices(equations)
+    in_turn = len(X) * n_choices * q > _MAX_TRIALS
+    for rows in row_blocks(len(X), n_choices * (1 if in_turn else q)):
         x, y = trial_choices(equations, X[rows])
-        if not len(x):
+        if not (n := len(x)):
             continue
         equations.check_probabilities(x, y)
         now = None if space.chain is None else space.chain.index_of(x)
-        possible = np.broadcast_to(outcomes.weights(x, y, now).reshape(q, -1) > 0, (q, len(x)))
-        if len(X) * n_choices * q > _MAX_TRIALS:
-            possible = possible & (np.arange(q)[:, None] == np.arange(len(x)) % q)
-        node, row = np.nonzero(possible)
-        x, y, eps = x[row], y[row], outcomes.eps(len(x), now)[node * len(x) + row]
-        yield _follow(equations, x, y, eps)
+        possible = np.broadcast_to(outcomes.weights(x, y, now).reshape(q, -1) > 0, (q, n))
+        if in_turn:
+            row = np.flatnonzero(possible[np.arange(n) % q, np.arange(n)])
+            eps = outcomes.one_each(now, None, n)[row]
+        else:
+            node, row = np.nonzero(possible)
+            eps = outcomes.eps(n, now)[node * n + row]
+        yield _follow(equations, take_rows(x, row), take_rows(y, row), eps)
 
 
 def _follow(equations: Equations, x: Array, y: Array, eps: Array) -> Array:
     cells = equations.space.cells
     assert cells is not None
-    if isinstance(equations, BellmanEquations):  # It need not have a transition where it ends.
-        going = ~equations.ends(x, y)
-        x, y, eps = x[going], y[going], eps[going]
+    # A maximiser need not have a transition where the problem ends.
+    if isinstance(equations, BellmanEquations) and (ended := equations.ends(x, y)).any():
+        x, y, eps = x[~ended], y[~ended], eps[~ended]
     if not len(x):
         return np.empty(0, np.intp)
     x_next, unlisted = equations.advance(x, y, eps)
     if unlisted is not None:
         equations.refuse_unlisted(x, y, eps, x_next, unlisted)
     codes = cells.combination_of(x) * cells.n_combinations + cells.combination_of(x_next)
-    return np.unique(codes[~equations.ends(x, y, eps, x_next)])
+    codes = np.sort(codes[~equations.ends(x, y, eps, x_next)])
+    return codes[np.diff(codes, prepend=-1) > 0]
 
 
 def _depths(n: int, start: Array, end: Array) -> Array:

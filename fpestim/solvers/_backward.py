@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from .._numerics.arrays import nonzero
-from .._validation import check_integer
+from .._validation import REFUSALS, check_integer
 from ..exceptions import DivergenceError
 from ..operators._batch import Function
-from ._accuracy import REFUSALS, Target, judge_horizon
+from ._accuracy import Target, judge_horizon
 from ._attempts import first_iterate
 from ._base import draw_seed
 from ._discretization import Discretization, Parts, Workers, discretize

@@ -324,7 +324,7 @@ def _never_ends(equations: BellmanEquations, operator: BoundOperator) -> bool:
     if not all(stage.cyclic for stage in operator.stages):
         return False
     space = equations.space
-    X = np.vstack([trial_states(equations)[0], space.spread(_N_ENDING_TRIALS)])
+    X = np.vstack([trial_states(equations), space.spread(_N_ENDING_TRIALS)])
     if 0 < space.domain.n_dims <= MAX_MESH_DIMS:  # It may end only on a face.
         corners = cartesian(list(np.transpose([space.domain.lower, space.domain.upper])))
         X = np.vstack([X, space.complete(corners)])

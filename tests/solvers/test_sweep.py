@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from fpestim import Box, FixedPointSolver, SplineCollocation
+from fpestim import Box, ChebyshevCollocation, FixedPointSolver, SplineCollocation
 from fpestim.exceptions import DivergenceError
 from fpestim.problems import BellmanModel
 from fpestim.solvers import backward_induction
@@ -61,6 +61,13 @@ def test_a_move_that_the_trials_miss_is_noticed():
     solver = FixedPointSolver(Loop(), SplineCollocation(5, degree=1), accuracy=None).fit()
     assert [stage.cyclic for stage in solver.operator_.bind().stages] == [False, False]
     assert_allclose(solver.predict([[0.25, 0], [0.25, 1], [0.5, 0]]), [2, 2, 1.5])
+
+
+def test_a_series_is_swept_again_under_its_final_extrapolation():
+    solver = FixedPointSolver(Saver(), ChebyshevCollocation(12), accuracy=1e-5).fit()
+    X = states_of(Saver())
+    assert solver.n_iter_ <= 2 and abs(solver.residuals(solver.states_)).max() < 1e-12
+    assert_allclose(solver.policy(X)[:, 0], Saver().exact(X), 1e-5)
 
 
 def test_a_failure_names_its_age():

@@ -10,14 +10,12 @@ from ._guide import Guide
 from ._judge import Judgement, judge, judge_horizon
 from ._probes import LOCATED, MAX_MESH_DIMS, SLIVER, spread_to_faces
 from ._rules import finer_integrator
-from ._survey import REFUSALS
 from ._target import MAX_WORK, Target
 
 __all__ = [
     "LOCATED",
     "MAX_MESH_DIMS",
     "MAX_WORK",
-    "REFUSALS",
     "SAFETY",
     "SLIVER",
     "Guide",

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from ...approximators import SplineCollocation
 from ...operators import Batch
 from ...operators._batch import Function
 from .._parts import Approximation
-from .._solution import Assessment, Fit
+from .._solution import Assessment, Fit, control_scales
 from ._carry import Sum
 from ._survey import Survey
 
@@ -18,13 +19,6 @@ from ._survey import Survey
 SAFETY = 1.5
 #: A control that stays below this share of its typical size is zero, and is measured against that.
 _VANISHED = 1e-6
-#: Where consumption goes to zero no mesh makes its relative error small, so it counts as at least
-#: this share of the control's size.
-_LEAST = 1e-4
-#: The relative step of a second difference, and the relative size below which that is rounding.
-_DIFFERENCE, _NOISE = 1e-4, 1e-13
-#: A slope that changes by this share of itself within that step is at a kink.
-_KINK = 0.1
 
 
 @dataclass(frozen=True)
@@ -59,9 +53,13 @@ def measure(
     odds: dict[str, Array] | None = None,
 ) -> Effects:
     """By source: the ``errors`` of f, and the changes of the controls and their chances."""
-    size = _control_size(fit, survey, promised) if any(s.size for s in shifts.values()) else 1.0
+    size: Any = (
+        _control_size(fit, survey, promised) if any(s.size for s in shifts.values()) else 1.0
+    )
     if survey.controls.size:
-        size = np.clip(_reward_scale(fit, survey, promised & survey.valid), _LEAST * size, size)
+        rows, overall = promised & survey.valid, size
+        size = np.tile(overall, (len(rows), 1))
+        size[rows] = control_scales(fit.equations, survey.X[rows], survey.controls[rows], overall)
     by_source = {
         name: np.nan_to_num(
             np.hstack(
@@ -81,28 +79,6 @@ def _control_size(fit: Fit, survey: Survey, promised: Array) -> Array:
     y = survey.controls[rows] if survey.controls.size else fit.policy(survey.X[rows])
     size, typical = np.fmax.reduce(abs(y), axis=0, initial=0), fit.equations.scale
     return np.where(size > _VANISHED * typical, size, typical)
-
-
-def _reward_scale(fit: Fit, survey: Survey, rows: Array) -> Array:
-    """The change in each control that would upset its first-order condition by 200%.
-
-    That condition is a Bellman model's unit-free residual. For an elasticity of substitution of
-    one half this change is consumption, whether the control is consumption or saving.
-    """
-    equations, x, y = fit.equations, survey.X[rows], survey.controls[rows]
-    lower, upper = equations.bounds(x, y)
-    h = _DIFFERENCE * np.minimum(upper - lower, abs(y) + equations.scale)
-    scale = np.full(survey.controls.shape, np.inf)
-    for j, step in list(enumerate(np.eye(y.shape[1])))[equations.n_action_columns :]:
-        below, at, above = (equations.reward(x, y + k * h * step)[:, 0] for k in (-1, 0, 1))
-        slope, bend = abs(above - below) / 2, abs(above - 2 * at + below)
-        smooth = (
-            (bend > _NOISE * abs(at)) & (bend < _KINK * slope) & (y[:, j] + h[:, j] < upper[:, j])
-        )
-        # A marginal reward may pass through zero, and is then no measure of size.
-        typical = np.median(slope[smooth] / h[smooth, j]) * h[:, j] if smooth.any() else 0.0
-        scale[rows, j] = np.where(smooth, 2 * np.maximum(slope, typical) / bend * h[:, j], np.inf)
-    return scale
 
 
 def policy_shifts(

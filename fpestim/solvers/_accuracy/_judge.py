@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from ..._numerics.arrays import Array
+from ..._validation import REFUSALS
 from ...operators._batch import Function
 from .._solution import SOURCES, Assessment, Fit
 from ._carry import Carrier
@@ -23,7 +24,7 @@ from ._jumps import beside_jumps, beside_switches
 from ._paths import carry_along, follow_paths
 from ._probes import MAX_MESH_DIMS, SLIVER, Mesh, Probes, Scatter
 from ._rules import with_rule_defects
-from ._survey import REFUSALS, Survey, join, select, survey, survey_beyond
+from ._survey import Survey, join, select, survey, survey_beyond
 from ._visited import visited
 
 #: A source whose error in f is below this share of the largest cannot matter to the policy.

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._numerics.arrays import Array, even_slices
+from ..._validation import REFUSALS
 from ...integrators import Rule
 from ...operators import Batch, Sensitivity
 from ...operators._batch import Function
@@ -24,8 +25,6 @@ _NEGLIGIBLE_WEIGHT = 1e-7
 _N_RECHECKED = 32
 #: In half-widths: a next state this near a face is held back by it, from about this much further.
 _AT_FACE, _PAST_FACE = 1e-3, 0.25
-#: What a model or an approximator may raise at a state for which it was never meant.
-REFUSALS = (ValueError, IndexError, KeyError, ArithmeticError, AssertionError)
 
 
 @dataclass(frozen=True)

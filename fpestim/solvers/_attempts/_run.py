@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from ..._numerics.arrays import Array
+from ..._validation import REFUSALS
 from ...operators import BoundOperator
-from .._accuracy import REFUSALS
 from .._discretization import Discretization, Effort, Workers, discretize
 from .._monitors import Monitor, NoisyMonitor, Progress
-from .._parts import scoring_rule
+from .._parts import is_finite_lived, scoring_rule
 from .._solution import Ending, Fit
 from .._steppers import make_stepper
 from ._attempt import Attempt, Beginning, Failure, Outcome, Record, Result, Services
@@ -97,8 +97,13 @@ def _sweep(
         iterate = replace(iterate, tuning={}, progress=iterate.progress | {"stages": n_solved})
         services.save(Record.of(attempt, iterate, beginning.past, ""))
 
-    sweep = Sweep(gamma, beginning, attempt.settings.tol)
+    sweep = Sweep(gamma, beginning, attempt.settings.tol, tunes=True)
     swept = sweep.run(solve, save if saves and not attempt.rough else None)
+    unfinished = isinstance(swept, Beginning) and not swept.finished
+    if unfinished and is_finite_lived(gamma.operator) and gamma.function.can.has_basis:
+        assert isinstance(swept, Beginning)
+        again = replace(swept, n_solved_stages=0)
+        swept = Sweep(gamma, again, attempt.settings.tol, tunes=False).run(solve, None)
     gamma.reclaim_workers()
     services.show(np.nan if isinstance(swept, Failure) else swept.past.error)
     return swept

@@ -7,6 +7,7 @@ never comes back and the operator only looks ahead, one step solves it.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import zip_longest
+from typing import Any
 
 import numpy as np
 
@@ -43,7 +44,7 @@ class _Known:
 
     cells: Cells
     stage_of: Array
-    pieces: tuple[Function, ...]
+    pieces: tuple[Any, ...]
     start: Function
 
 
@@ -105,9 +106,15 @@ class _OnStage(BoundOperator):
 
 
 class Sweep:
-    """One pass over all stages, from a ``beginning`` that may have solved the first few."""
+    """One pass over all stages, from a ``beginning`` that may have solved the first few.
 
-    def __init__(self, gamma: Discretization, beginning: Beginning, tol: float) -> None:
+    If it ``tunes``, each stage chooses its own hyperparameters, and in the end all choose together.
+    """
+
+    def __init__(
+        self, gamma: Discretization, beginning: Beginning, tol: float, tunes: bool
+    ) -> None:
+        self._tunes = tunes
         cells, stages = gamma.space.cells, gamma.operator.stages
         assert cells is not None
         self._gamma, self._beginning, self._stages, self._tol = gamma, beginning, stages, tol
@@ -132,9 +139,12 @@ class Sweep:
             elif save and number < n - 1 and (number + 1) % -(-n // _MAX_SAVES) == 0:
                 save(self._values.copy(), number + 1)
         settled = all(fit.ending.converged for fit in self._runs) and self._guesses_were_harmless()
-        # Where the approximator has hyperparameters, all cells share them in the end.
-        function = self._gamma.fit_anew(self._values)
-        separable = function.can.has_basis and not function.tuning
+        whole = (self._gamma.fit_anew if self._tunes else self._gamma.fit)(self._values)
+        separable = whole.can.has_basis and all(
+            np.array_equal(value, piece.tuning.get(key, ()))
+            for piece in self._known.pieces
+            for key, value in whole.tuning.items()
+        )
         past = self._progress()
         return replace(
             self._beginning,
@@ -174,7 +184,7 @@ class Sweep:
 
     def _keep(self, stage: Stage, values: Array) -> None:
         space = replace(self._gamma.space, cells=self._known.cells.only(stage.combinations))
-        piece = self._gamma.function_on(space, values)
+        piece = self._gamma.function_on(space, values, self._tunes)
         self._known = replace(self._known, pieces=(*self._known.pieces, piece))
 
     def _guesses_were_harmless(self) -> bool:

@@ -137,12 +137,12 @@ class Discretization:
         """Another operator's targets at some of the states, and what its step remembers."""
         return self._workers.step_elsewhere(operator, self.batch[rows], f, guess)
 
-    def function_on(self, space: StateSpace, values: Array) -> Approximation:
+    def function_on(self, space: StateSpace, values: Array, tune: bool) -> Approximation:
         """An approximator like the working one, fitted to the values in some of the cells."""
         shares = self.function.can.has_basis and self.function.can.prepares
         estimator = self.function.estimator
         if shares:  # Its factorisation serves any number of outputs.
-            self.fit_anew(values)
+            (self.fit_anew if tune else self.fit)(values)
             estimator = copy.deepcopy(estimator)
         function = Approximation(
             estimator if shares else clone(self.parts.estimator, safe=False),

@@ -12,10 +12,11 @@ import numpy as np
 from sklearn.base import clone
 
 from ..._numerics.arrays import Array
+from ..._validation import REFUSALS
 from ...approximators import ChebyshevCollocation, SplineCollocation
 from ...exceptions import DivergenceError
 from ...operators import BoundOperator
-from .._accuracy import REFUSALS, SAFETY, Judgement, Target, judge, spread_to_faces
+from .._accuracy import SAFETY, Judgement, Target, judge, spread_to_faces
 from .._discretization import Parts
 from .._progress import say
 from .._refinement import Freedom, Refiner, Round, describe_round, remedy

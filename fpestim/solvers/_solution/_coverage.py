@@ -13,7 +13,7 @@ from ...problems._space import StateSpace
 from ...spaces import Box
 from .._parts import is_finite_lived
 from ._fit import Fit
-from ._simulation import run_paths
+from ._paths import run_paths
 
 #: A linear law of motion that puts less than this share outside is far from putting most there.
 _SUSPECT_SHARE = 0.3

@@ -1,16 +1,12 @@
 """Simulated paths, and what is computed from them."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from ..._numerics.arrays import Array
-from ..._validation import check_integer, describe_state
-from ...exceptions import DivergenceError
-from ...problems._equations import Equations
-from ._fit import Policy
+from ..._validation import check_integer
 
 
 def data_frame(*args: Any, **kwargs: Any) -> Any:
@@ -143,53 +139,3 @@ class Moments:
         """A pandas data frame of the mean, standard deviation and autocorrelation."""
         columns = {"mean": self.mean, "std": self.std, "autocorrelation": self.autocorrelation}
         return data_frame(columns, index=self.names)
-
-
-def run_paths(
-    equations: Equations,
-    policies: Iterator[Policy],
-    x: Array,
-    draws: Array,
-    restarts: Array | None = None,
-    shocks: Array | None = None,
-) -> Simulation:
-    """Advance all paths together from the states ``x``, for as many periods as there are draws.
-
-    A path on which the problem ends goes on from its row of ``restarts``, if those are given.
-    ``shocks`` take the place of those that the draws would give.
-    """
-    space, n_periods = equations.space, len(draws)
-    states = np.empty((len(x), n_periods, space.n_dims))
-    controls = np.empty((len(x), n_periods, equations.n_controls))
-    drawn = np.empty((len(x), n_periods - 1, space.shocks.n_dims))
-    with np.errstate(all="ignore"):
-        for t in range(n_periods):
-            y = next(policies)(x, draws[t])
-            states[:, t], controls[:, t] = x, y
-            if t < n_periods - 1 and np.isfinite(y.sum()):
-                eps = drawn[:, t] = space.eps(x, y, draws[t]) if shocks is None else shocks[t]
-                x = (
-                    next_period(equations, x, y, eps, t)
-                    if restarts is None
-                    else equations.move_on(x, y, eps, restarts)
-                )
-            if not np.isfinite(x.sum() + y.sum()):
-                path = (~np.isfinite(x.sum(1) + y.sum(1))).argmax()
-                raise DivergenceError(
-                    f"Simulated path {path} is not finite after period {t}, at the state "
-                    f"{describe_state(states[path, t], space.names)}. The solution is unstable or "
-                    "infeasible there: widen the domain, or raise the accuracy."
-                )
-    return Simulation(states, controls, space.names or (), equations.controls, drawn)
-
-
-def next_period(equations: Equations, x: Array, y: Array, eps: Array, period: int) -> Array:
-    x_next, unlisted = equations.advance(x, y, eps)
-    if unlisted is not None:
-        path = unlisted.argmax()
-        raise ValueError(
-            f"Simulated path {path} ends after period {period}. "
-            f"{equations.describe_move(x[path], y[path], x_next[path])}. Simulate at most "
-            f"{period + 1} periods, or give the problem a state in which to stay."
-        )
-    return x_next

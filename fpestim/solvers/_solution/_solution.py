@@ -3,7 +3,7 @@
 import warnings
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, repeat
 from typing import Any
 
 import numpy as np
@@ -15,9 +15,11 @@ from ..._validation import check_integer, check_size, describe_state
 from ...exceptions import AccuracyWarning
 from ._coverage import describe_outside, warn_about_domain
 from ._fit import SOURCES, Fit, digits
+from ._paths import next_period, run_paths, simulate
 from ._shocks import add_impulse, check_shocks
-from ._simulation import ImpulseResponse, Simulation, next_period, run_paths
+from ._simulation import ImpulseResponse, Simulation
 from ._stationary import Distribution, stationary_distribution
+from ._tabulated import tabulated_policy
 
 #: Shorter paths have not settled, so where they are says nothing about the box.
 _SETTLED_PERIODS = 50
@@ -140,7 +142,7 @@ class SolutionMethods(ABC):
             eps = np.broadcast_to(eps, (len(eps), n_paths, eps.shape[2]))
         x, draws = start_paths(fit, n_periods, n_paths, initial_state, rng, max_samples)
         _check_horizon(fit, n_periods)
-        paths = run_paths(fit.equations, fit.policies(), x, draws, shocks=eps)
+        paths = simulate(fit, x, draws, shocks=eps)
         if n_periods >= _SETTLED_PERIODS and not fit.simulated:
             late = paths.states[:, n_periods // 2 :].reshape(-1, x.shape[1])
             warn_about_domain(describe_outside(fit.space, late), 2)
@@ -188,10 +190,13 @@ class SolutionMethods(ABC):
         )
         eps = fit.space.eps(x, y, draws[0])
 
+        table = tabulated_policy(fit, 2 * n_periods, len(x))
+
         def paths_after(eps: Array) -> Simulation:
             with np.errstate(all="ignore"):
                 start = next_period(fit.equations, x, y, eps, 0)
-            return run_paths(fit.equations, islice(fit.policies(), 1, None), start, later)
+            policies = repeat(table) if table else islice(fit.policies(), 1, None)
+            return run_paths(fit.equations, policies, start, later)
 
         hit, calm = paths_after(add_impulse(fit.space, eps, shock)), paths_after(eps)
         return ImpulseResponse(

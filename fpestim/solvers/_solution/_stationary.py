@@ -10,7 +10,8 @@ from ..._numerics.arrays import Array
 from ._coverage import suggest_box, warn_about_domain
 from ._fit import Fit
 from ._histogram import stationary_histogram
-from ._simulation import Series, data_frame, run_paths
+from ._paths import run_paths
+from ._simulation import Series, data_frame
 
 #: Beyond this many continuous states a grid is too large, and paths are simulated:
 _MAX_GRID_DIMS = 2
