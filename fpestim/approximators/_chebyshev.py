@@ -15,7 +15,15 @@ from .._numerics.polynomials import (
     tame_reach,
 )
 from .._numerics.quadratic import Quadratic, split_sums
-from .._numerics.terms import choose_terms, make_terms, selected_table, tensor_table, tensor_values
+from .._numerics.stencil import StencilFit, stencil_points
+from .._numerics.terms import (
+    choose_terms,
+    count_terms,
+    make_terms,
+    selected_table,
+    tensor_table,
+    tensor_values,
+)
 from .._validation import check_option
 from ..bases._polynomial import EXTRAPOLATIONS, refuse_outside
 from ..spaces._box import Box, box_for, check_box
@@ -46,7 +54,7 @@ class ChebyshevCollocation(SeriesApproximator):
     extrapolate : {"auto", "linear", "polynomial", "clip", "raise"}, default="auto"
         What happens outside the box, in each variable. ``"auto"`` follows the polynomial as far
         as the decay of its coefficients justifies, and a straight line from there on.
-    max_terms : int, default=20_000
+    max_terms : int, default=25_000
         A larger basis is refused.
 
     Attributes
@@ -75,7 +83,7 @@ class ChebyshevCollocation(SeriesApproximator):
         terms: str = "auto",
         domain: Box | None = None,
         extrapolate: str = "auto",
-        max_terms: int = 20_000,
+        max_terms: int = 25_000,
     ) -> None:
         self.degree = degree
         self.terms = terms
@@ -103,10 +111,10 @@ class ChebyshevCollocation(SeriesApproximator):
         n, d = X.shape
         self.domain_ = box_for(self.domain, X)
         chosen = self._choose(d)
-        own = n == count_nodes(*chosen) and (
-            abs(self.domain_.to_cube(X) - polynomial_nodes(*chosen)).max() < 1e-14 * self._blur()
-        )
-        if self.degree is None and not own:
+        own = n == count_nodes(*chosen) and self._are(X, polynomial_nodes(*chosen))
+        quadratic = chosen == ("complete", (2,) * d) and n == count_terms(*chosen)
+        on_stencil = quadratic and self._are(X, stencil_points(d))
+        if self.degree is None and not (own or on_stencil):
             # On scattered points a stable fit needs many points per term, above all in 1-d.
             distinct = count_distinct(X)
             kind = "complete" if self.terms == "auto" else self.terms
@@ -120,6 +128,8 @@ class ChebyshevCollocation(SeriesApproximator):
         if own and self.terms_ == "tensor":
             sizes = [k + 1 for k in self.degree_]
             solve = partial(solve_kronecker, [interpolation_matrix(k).dot for k in sizes], sizes)
+        elif on_stencil:
+            solve = StencilFit(self._terms.exponents).solve
         else:
             solve = LeastSquares(self.basis_matrix(X), weights).solve
         # Points outside the box are fitted by the continued terms, which must then stay as they
@@ -136,9 +146,10 @@ class ChebyshevCollocation(SeriesApproximator):
 
         return refit
 
-    def _blur(self) -> float:
-        """How much mapping to the cube magnifies the rounding of a point."""
-        return 1 + float((abs(self.domain_.center) / self.domain_.half_width).max())
+    def _are(self, X: Array, nodes: Array) -> bool:
+        """Whether the points are these nodes of the cube. Mapping to it magnifies rounding."""
+        blur = 1 + float((abs(self.domain_.center) / self.domain_.half_width).max())
+        return bool(abs(self.domain_.to_cube(X) - nodes).max() < 1e-14 * blur)
 
     def _safe_margins(self) -> Array:
         """In each variable, the widest margin at which the polynomial beats its tangent.

@@ -73,7 +73,7 @@ def policy_tomorrow(fit: Fit, x: Array) -> Array:
 
 def expect(fit: Fit, batch: Batch, y: Array) -> Array:
     """E[integrand], with the controls ``y`` today and the solution's tomorrow."""
-    return expectation(fit.equations, batch, y, lambda x, near: policy_tomorrow(fit, x))
+    return expectation(fit.equations, batch, y, lambda x, *_: policy_tomorrow(fit, x))
 
 
 def bounds_that_bind(fit: Fit, X: Array, y: Array) -> tuple[Array, Array]:

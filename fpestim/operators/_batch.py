@@ -99,6 +99,9 @@ class Batch:
         An inner solve may stop when its step has shrunk to this share of its first.
     linearizing : bool
         Whether ``linearize`` is likely to follow the step.
+    hasty : bool
+        Whether a step need only head from ``guess`` for the targets. It must stay at a ``guess``
+        that is the targets.
     near : ndarray of shape (n, k), or None
         The best controls under nearly the same f. A maximiser need only look beside them.
 
@@ -122,6 +125,7 @@ class Batch:
     slack: float = 0.0
     linearizing: bool = False
     near: Array | None = None
+    hasty: bool = False
     _expanded: Array | None = field(default=None, init=False)
     _weights: Array | None = field(default=None, init=False)
 

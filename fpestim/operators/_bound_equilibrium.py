@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._numerics.arrays import ALL, Array, Rows, map_blocks
+from .._numerics.arrays import ALL, Array, Rows, map_blocks, take_rows
 from .._numerics.newton import (
     Jacobians,
     PointwiseNewton,
@@ -74,7 +74,7 @@ class BoundEquilibrium(BoundOperator):
         """E[integrand], with the controls ``y`` today and those that f gives tomorrow."""
         at_nodes = batch.evaluator(f)
         return expectation(
-            self.equations, batch, y, lambda x, near: self.controls(x, at_nodes(x), near)
+            self.equations, batch, y, lambda x, near, rows: self.controls(x, at_nodes(x), near)
         )
 
     def residual_at(self, f: Function, batch: Batch, y: Array, rows: Rows = ALL) -> Array:
@@ -101,32 +101,42 @@ class BoundEquilibrium(BoundOperator):
 
     def solve_given(self, x: Array, e: Array, near: Array | None = None) -> Array:
         """The controls that solve the equations at ``x`` when the expectations are ``e``."""
-        equations = self.equations
-        bounds = equations.bounds(x)
-        if equations.has_control:
-            return clip(equations.control(x, e), bounds)
-        guess = equations.guess(x) if near is None else near
-        newton = PointwiseNewton(
-            lambda y, rows: equations.residual(x[rows], y, e[rows]),
-            bounds,
-            equations.scale,
-            Jacobians.empty(*guess.shape),
-        )
-        return newton.solve(guess, partial(spare_starts, equations, x, guess))
+        return solve_given(self.equations, x, e, near)
 
     def describe_failure(self) -> str:
         return f"the equations of {self.name} have no root, or cannot be evaluated,"
 
 
+def solve_given(
+    equations: EquilibriumEquations,
+    x: Array,
+    e: Array,
+    near: Array | None,
+    jacobians: Jacobians | None = None,
+) -> Array:
+    """``jacobians`` are those of an earlier solve at nearly the same states."""
+    bounds = equations.bounds(x)
+    if equations.has_control:
+        return clip(equations.control(x, e), bounds)
+    guess = equations.guess(x) if near is None else near
+    newton = PointwiseNewton(
+        lambda y, rows: equations.residual(take_rows(x, rows), y, take_rows(e, rows)),
+        bounds,
+        equations.scale,
+        jacobians or Jacobians.empty(*guess.shape),
+    )
+    return newton.solve(guess, partial(spare_starts, equations, x, guess))
+
+
 def expectation(equations: EquilibriumEquations, batch: Batch, y: Array, tomorrow: Any) -> Array:
-    """E[integrand] in blocks, where ``tomorrow(x_next, y)`` gives next period's controls."""
+    """E[integrand] in blocks, where ``tomorrow(x_next, y, block)`` gives next period's controls."""
     q = batch.n_nodes
 
     def block(rows: slice) -> Array:
         part = batch[rows]
         xs, ys, eps = part.expand(y[rows])
         x_next, listed = next_states(equations, part, xs, ys, eps)
-        return part.average(equations.integrand(xs, ys, x_next, tomorrow(listed, ys), eps))
+        return part.average(equations.integrand(xs, ys, x_next, tomorrow(listed, ys, rows), eps))
 
     return map_blocks(block, len(y), q * equations.width // 3, _MIN_BLOCK if q < 500 else 1)
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._numerics.arrays import ALL, Array, Rows, tile_rows
+from .._numerics.arrays import ALL, Array, Rows, nonzero, tile_rows
 from .._numerics.derivatives import chain, differentiate, slopes
 from .._numerics.newton import (
     Jacobians,
@@ -18,14 +18,27 @@ from .._numerics.newton import (
     clip,
     difference_steps,
     finite_differences,
+    invert,
 )
 from ._base import ModelOperator
 from ._batch import Batch, CheckedCallable, Function, Sensitivity
 from ._bound import BoundOperator, Traits
-from ._bound_equilibrium import BoundEquilibrium, expectation, next_states, spare_starts
+from ._bound_equilibrium import (
+    BoundEquilibrium,
+    expectation,
+    next_states,
+    solve_given,
+    spare_starts,
+)
 
 #: A Jacobian serves again if the controls have moved by less than this, relatively.
 _JACOBIAN_REACH = 0.01
+#: With this many controls, a Jacobian for each state costs more than the steps that it saves.
+_MANY_CONTROLS = 4
+#: A shared Jacobian is trusted for a step of this share of a control's typical size.
+_LONGEST_CHORD = 0.1
+#: The most numbers in the Jacobians at all nodes, if they are kept from step to step.
+_MAX_REMEMBERED = 20_000_000
 #: How far f goes past a bound at most, in units of the control's typical size.
 _REACH = 0.25
 
@@ -117,14 +130,17 @@ def _expectation_slopes(
     xs, ys, eps = batch.expand(y)
     x_next, listed = next_states(equations, batch, xs, ys, eps)
 
+    at_nodes = batch.evaluator(f)(listed)
+    y_next = operator.controls(listed, at_nodes, ys)
+
     def integrand(values: Array, rows: Rows) -> Array:
         copies = len(values) // len(xs)
-        x, y, following = (tile_rows(a, copies) for a in (xs, ys, x_next))
+        x, y, following, near = (tile_rows(a, copies) for a in (xs, ys, x_next, y_next))
         at = following if listed is x_next else tile_rows(listed, copies)
         shocks = tile_rows(eps, copies) if equations.integrand_takes_eps else None
-        return equations.integrand(x, y, following, operator.controls(at, values, y), shocks)
+        return equations.integrand(x, y, following, operator.controls(at, values, near), shocks)
 
-    base, by_value = differentiate(integrand, batch.evaluator(f)(listed))
+    base, by_value = differentiate(integrand, at_nodes)
     return batch.average(base), Sensitivity(listed, batch.weigh(by_value))
 
 
@@ -146,9 +162,33 @@ class BoundTimeIteration(BoundEquilibrium):
 
     def step(self, f: Function, batch: Batch) -> Array:
         guess = f(batch.X) if batch.guess is None else batch.guess
+        if batch.hasty and (targets := self._chord_step(f, batch, guess)) is not None:
+            return targets
         spares = partial(spare_starts, self.equations, batch.X, guess)
         reuse = 0.0 if batch.linearizing else _JACOBIAN_REACH
         return self._newton(f, batch).solve(guess, spares, batch.slack, reuse)
+
+    def _chord_step(self, f: Function, batch: Batch, y: Array) -> Array | None:
+        """One step of Newton's method, with the Jacobian of a central state for all of them."""
+        equations = self.equations
+        if equations.has_bounds or batch.linearizing or equations.n_controls < _MANY_CONTROLS:
+            return None
+        known = batch.memory.get("chord")
+        if (
+            known is None
+            or not (abs(y[known[0]] - known[1]) < _JACOBIAN_REACH * equations.scale).all()
+        ):
+            distance = (((batch.X - batch.X.mean(0)) / nonzero(np.ptp(batch.X, axis=0))) ** 2).sum(
+                1
+            )
+            row = distance.argmin(keepdims=True)
+            system = partial(self.residual_at, f, batch.at_mean())
+            slopes = finite_differences(
+                system, y[row], row, difference_steps(y[row], equations.scale)
+            )[1]
+            known = batch.memory["chord"] = row, y[row], invert(slopes)[0]
+        step = (known[2] @ self.residual_at(f, batch, y).T).T
+        return y - step if (abs(step).max(0) < _LONGEST_CHORD * equations.scale).all() else None
 
     def future_slopes(self, f: Function, batch: Batch, y: Array) -> Sensitivity:
         """How the residual at the controls ``y`` depends on tomorrow's policy."""
@@ -198,7 +238,7 @@ class _BoundExplicit(BoundEquilibrium):
         return e
 
     def _targets_given(self, f: Function, batch: Batch, values: Array, rows: Rows) -> Array:
-        part = batch[rows]
+        part = batch if rows is ALL else batch[rows]
         near = batch.memory.get("controls")
         y = self.controls(part.X, values, None if near is None else near[rows])
         if rows is ALL and np.isfinite(y).all():
@@ -235,6 +275,22 @@ class _BoundExpectations(_BoundExplicit):
     def controls(self, x: Array, values: Array, near: Array | None = None) -> Array:
         return self.solve_given(x, values, near)
 
+    def expect(self, f: Function, batch: Batch, y: Array) -> Array:
+        """The controls at each node are solved for from those of the last step, if they fit."""
+        equations, at_nodes = self.equations, batch.evaluator(f)
+        size = len(y) * batch.n_nodes * equations.n_controls**2
+        if equations.has_control or batch.guess is None or size > _MAX_REMEMBERED:
+            return super().expect(f, batch, y)
+
+        def tomorrow(x: Array, near: Array, block: slice) -> Array:
+            key = f"nodes {batch.n_nodes} {block.start}"
+            near, jacobians = batch.memory.get(key) or (near, Jacobians.empty(*near.shape))
+            found = solve_given(equations, x, at_nodes(x), near, jacobians)
+            batch.memory[key] = np.where(np.isfinite(found), found, near), jacobians
+            return found
+
+        return expectation(equations, batch, y, tomorrow)
+
     def start(self, batch: Batch, policy: Function | None = None) -> Function | Array:
         """The expectation when ``policy``, or the model's guess, holds today and tomorrow."""
         equations = self.equations
@@ -242,5 +298,5 @@ class _BoundExpectations(_BoundExplicit):
         y = batch.memory["controls"] = clip(guess(batch.X), equations.bounds(batch.X))
         at_nodes = batch.evaluator(guess)
         return expectation(
-            equations, batch, y, lambda x, near: clip(at_nodes(x), equations.bounds(x))
+            equations, batch, y, lambda x, *_: clip(at_nodes(x), equations.bounds(x))
         )

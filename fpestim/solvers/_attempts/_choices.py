@@ -38,6 +38,8 @@ class Choices:
     #: Whether f is the expectation, although the solver started with the policy.
     expectations: bool = False
     capped: bool = False
+    corrected: bool = False
+    on_stencil: bool = False
 
     @classmethod
     def of(cls, parts: Parts, stage: int, tangent: bool) -> "Choices":
@@ -50,6 +52,8 @@ class Choices:
             list(parts.two_valued),
             parts.predicts_policy and parts.operator.traits.represents == "expectation",
             parts.capped,
+            parts.corrected,
+            parts.on_stencil,
         )
 
     def applied_to(self, parts: Parts, size_is_free: bool) -> Parts:
@@ -62,7 +66,14 @@ class Choices:
             operator = ParameterizedExpectations(parts.operator.equations.model).bind()
             parts = replace(parts, operator=operator)
         box = parts.box if self.box is None else Box(*self.box)
-        return replace(parts, box=box, two_valued=tuple(self.two_valued), capped=self.capped)
+        return replace(
+            parts,
+            box=box,
+            two_valued=tuple(self.two_valued),
+            capped=self.capped,
+            corrected=self.corrected,
+            on_stencil=self.on_stencil,
+        )
 
 
 def _describe(part: Any) -> dict[str, Any] | None:

@@ -159,7 +159,12 @@ def _solve_roughly(
 ) -> Fit | Failure:
     """A quick solution on the approximator's own nodes, as a start for the map ``fine``."""
     parts = replace(
-        attempt.parts, operator=operator, approximator=approximator, sampler=None, capped=False
+        attempt.parts,
+        operator=operator,
+        approximator=approximator,
+        sampler=None,
+        capped=False,
+        on_stencil=False,
     )
     if fine.parts.rule is None:  # Realised shocks need simulated states.
         parts = replace(parts, integrator=None)

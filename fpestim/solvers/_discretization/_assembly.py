@@ -2,9 +2,12 @@
 
 from dataclasses import replace
 
+from ..._numerics.stencil import stencil_points
 from ...integrators import RealizedShock
 from ...problems._declarations import MAX_DISCRETE
+from ...samplers import FixedStates
 from .._parts import Sampling, draw_states, give_domain, make_estimator, make_rule, make_sampler
+from ._corrected import Corrected
 from ._fixed import Discretization
 from ._resampled import Resampled
 from ._retuning import Retuning
@@ -30,7 +33,7 @@ def discretize(parts: Parts, settings: Settings, workers: Workers) -> Discretiza
     gamma = (
         Resampled(bound, workers, retuning, settings.damping, parts.seed)
         if sampling.resamples
-        else Discretization(bound, workers, retuning)
+        else (Corrected if parts.corrected else Discretization)(bound, workers, retuning)
     )
     gamma.place(states)
     _refuse_too_few_states(gamma)
@@ -42,7 +45,10 @@ def discretize(parts: Parts, settings: Settings, workers: Workers) -> Discretiza
 def _bind(parts: Parts) -> BoundParts:
     space = replace(parts.operator.space, domain=parts.box)
     estimator = make_estimator(parts.approximator, parts.seed)
-    sampler = make_sampler(parts.sampler, estimator, space, parts.seed)
+    given = parts.sampler
+    if parts.on_stencil:
+        given = FixedStates(parts.box.from_cube(stencil_points(parts.box.n_dims)))
+    sampler = make_sampler(given, estimator, space, parts.seed)
     integrator, rule = make_rule(parts.integrator, space, parts.seed)
     return BoundParts(parts.operator, space, estimator, sampler, integrator, rule, parts.capped)
 

@@ -94,9 +94,12 @@ class Discretization:
         """The targets for ``values``."""
         f, self._raw_start = self._raw_start, None
         raw = f is not None
-        targets = self._workers.step(f or self.fit(values, smoothly), values, effort)
+        targets = self._step(f or self.fit(values, smoothly), values, effort)
         self._check_shape(targets, values, raw)
         return targets
+
+    def _step(self, f: Function, values: Array, effort: Effort) -> Array:
+        return self._workers.step(f, values, effort)
 
     def _check_shape(self, targets: Array, values: Array, raw: bool) -> None:
         """A start with one output may stand for several; after that their number is fixed."""

@@ -25,7 +25,7 @@ _MAX_ENTRIES = 2e7
 #: The most unknowns of a dense system; beyond, its cubic cost exceeds that of a Krylov solve.
 _MAX_DENSE = 2000
 #: Up to this many dense unknowns, a few Newton steps cost less than some fifty of Anderson's.
-_CHEAP_DENSE = 400
+CHEAP_DENSE = 400
 #: Differences stand this far above the residual, which is the noise of a rough inner solve,
 _STEP_OVER_RESIDUAL = 100
 #: within these limits: above rounding, and below where curvature shows.
@@ -243,4 +243,4 @@ def newton_pays(gamma: Discretization, m: int) -> bool:
     traits = gamma.operator.traits
     if traits.costly_step and traits.linearizes:
         return True
-    return form is _Sparse or (form is _Dense and size <= _CHEAP_DENSE)
+    return form is _Sparse or (form is _Dense and size <= CHEAP_DENSE)

@@ -31,6 +31,10 @@ class Parts:
     predicts_policy: bool = False
     #: Whether a value function is kept from rising beyond the box.
     capped: bool = False
+    #: Whether most steps take the shocks at their mean, with a frozen correction.
+    corrected: bool = False
+    #: Whether the states are those on which a quadratic needs no factorisation.
+    on_stencil: bool = False
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs
@@ -33,11 +33,26 @@ class Share:
         self.operator, self.batch = operator, batch
 
 
+class Manner(NamedTuple):
+    """How a step is taken."""
+
+    effort: Effort
+    at_mean: bool = False
+    hasty: bool = False
+
+
 def _step(
-    share: Share, memory: dict[str, Any], f: Function, guess: Array | None, effort: Effort
+    share: Share, memory: dict[str, Any], f: Function, guess: Array | None, manner: Manner
 ) -> Outcome:
-    slack, linearizing = effort.value
-    batch = replace(share.batch, memory=memory, guess=guess, slack=slack, linearizing=linearizing)
+    (slack, linearizing), batch = manner.effort.value, share.batch
+    batch = replace(
+        batch.at_mean() if manner.at_mean else batch,
+        memory=memory,
+        guess=guess,
+        slack=slack,
+        linearizing=linearizing,
+        hasty=manner.hasty,
+    )
     with np.errstate(all="ignore"):
         return share.operator.step(f, batch), memory
 
@@ -91,16 +106,23 @@ class Workers(ExitStack):
             for share, memory, rows in zip(self._shares, self._memories, self._slices)
         ]
 
-    def step(self, f: Function, guess: Array | None, effort: Effort) -> Array:
-        whole = self._whole
+    def step(
+        self,
+        f: Function,
+        guess: Array | None,
+        effort: Effort,
+        at_mean: bool = False,
+        hasty: bool = False,
+    ) -> Array:
+        whole, manner = self._whole, Manner(effort, at_mean, hasty)
         if len(self._shares) == 1:
-            return _step(whole, whole.batch.memory, f, guess, effort)[0]
+            return _step(whole, whole.batch.memory, f, guess, manner)[0]
         if whole.operator.traits.pointwise or not self._trials_left:
-            return self._spread(f, guess, effort)
+            return self._spread(f, guess, manner)
         self._trials_left -= 1
-        together = _step(whole, whole.batch.memory, f, guess, effort)[0]
+        together = _step(whole, whole.batch.memory, f, guess, manner)[0]
         try:
-            split = self._spread(f, guess, effort)
+            split = self._spread(f, guess, manner)
             agree = np.allclose(split, together, 0, _AGREEMENT * abs(together).max())
         except (ValueError, IndexError):
             agree = False
@@ -116,10 +138,10 @@ class Workers(ExitStack):
         self.place(operator, batch)
         return self.step(f, guess, Effort.EXACT), self._memories
 
-    def _spread(self, f: Function, guess: Array | None, effort: Effort) -> Array:
+    def _spread(self, f: Function, guess: Array | None, manner: Manner) -> Array:
         self._run = self._run or self._open()
         tasks = [
-            (memory, f, None if guess is None else guess[rows], effort)
+            (memory, f, None if guess is None else guess[rows], manner)
             for memory, rows in zip(self._memories, self._slices)
         ]
         outcomes = self._run(tasks)

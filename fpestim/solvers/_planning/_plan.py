@@ -33,6 +33,9 @@ _REFINEMENT_STEPS = 100
 #: The same for policy iteration, whose steps gain more.
 _POLICY_STEPS = 30
 
+#: The most terms for which scattered states are affordable.
+_MAX_FACTORED = 10_000
+
 #: If the box may be widened, a smaller error from beyond it is taken at its word.
 _SPURIOUS = 0.1
 #: Estimates within this factor of each other do not tell which solution is better.
@@ -46,7 +49,7 @@ def plan(request: Request, outcomes: Outcomes) -> Attempt | None:
     if not outcomes:
         return request.ways(0)[0] if request.saved is None else request.resumption(request.saved)
     # Once there is a first solution, every further attempt changes something about it.
-    rules: tuple[Rule, ...] = (leave_a_spurious_root, refine)
+    rules: tuple[Rule, ...] = (leave_a_spurious_root, leave_the_stencil, refine)
     if not outcomes[-1].attempt.changes:
         rules = (*_FINDING_A_SOLUTION, *rules)
     return next(filter(None, (rule(request, outcomes) for rule in rules)), None)
@@ -136,6 +139,23 @@ def _safer_starts(request: Request, attempt: Attempt) -> list[Attempt]:
     if tamer is None or request.freedom.family:
         return [again]
     return [again, replace(again, parts=replace(attempt.parts, approximator=tamer), tangent=True)]
+
+
+def leave_the_stencil(request: Request, outcomes: Outcomes) -> Attempt | None:
+    """Twice as many states, scattered over the box, may suit the model better."""
+    solutions = _solutions(request, outcomes)
+    if len(solutions) != 1 or not request.refines or not solutions[0].attempt.parts.on_stencil:
+        return None
+    first = solutions[0]
+    assert request.target is not None
+    if not first.as_round.error > request.target.goal or len(first.fit.states) > _MAX_FACTORED:
+        return None
+    return replace(
+        first.attempt,
+        parts=replace(first.attempt.parts, on_stencil=False),
+        start=FromSolution(first.fit.function),
+        changes=frozenset({"states"}),
+    )
 
 
 def refine(request: Request, outcomes: Outcomes) -> Attempt | None:

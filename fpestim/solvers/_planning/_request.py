@@ -29,6 +29,7 @@ from .._parts import (
     linear_outside,
 )
 from .._refinement import Freedom, first_approximators, first_parts
+from ._shortcuts import with_shortcuts
 
 #: Newton's method with a series that needs more steps has met a kink, or a spurious mode.
 _BOUNDED_SERIES_STEPS = 20
@@ -96,6 +97,8 @@ class Request:
         approximator, given = self.approximators[stage], self.start or FromInit(None)
         ways = [self.attempt(stage, start) for start in self._starts(approximator, given)]
         equations = self.parts.operator.equations
+        if not stage and (quick := with_shortcuts(ways[0].parts, self.settings, self.refines)):
+            ways.insert(0, replace(ways[0], parts=quick))
         if (
             self.refines
             and stage < self.last_stage

@@ -174,7 +174,7 @@ class Draft:
             given.set_params(degree=degree, terms=estimator.terms_)
         else:
             return None
-        return "degree", replace(parts, approximator=given)
+        return "degree", replace(parts, approximator=given, on_stencil=False)
 
     def _split(self, knots: list[Array], max_pieces: int) -> list[Array]:
         guide, promised = self._base.guide, self._fit.space.domain

@@ -96,7 +96,7 @@ def _sort_out(rounds: list[Round]) -> tuple[Round, list[Round]]:
     for one in rounds[1:]:
         # A broken line is expected to be coarser, and is safe.
         worse = one.error > _SETBACK * base.error and not (one.fit and one.fit.piecewise_linear)
-        if one.changes == {"start"}:  # Another root of the same equations, or the same one.
+        if one.changes in ({"start"}, {"states"}):  # Not finer, only different.
             base = one if one.error < base.error else base
         elif one.fit is None or worse or np.isnan(one.error):
             failed.append(one)
