@@ -5,9 +5,10 @@ from functools import cache
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 
 from fpestim import Box, ChebyshevCollocation, FixedPointSolver
-from fpestim.exceptions import DivergenceError, DomainWarning
+from fpestim.exceptions import AccuracyWarning, DivergenceError, DomainWarning
 from fpestim.models import BusEngines
 from fpestim.problems import BellmanModel, EquilibriumModel
 from fpestim.solvers import backward_induction
@@ -69,6 +70,64 @@ def test_mass_beyond_the_box_is_kept_and_warned_of():
 def test_an_explosive_state_has_none():
     with pytest.raises(DivergenceError, match="no stationary distribution: 'x0'"):
         FixedPointSolver(Autoregression(rho=1.1)).fit().stationary_distribution()
+
+
+def test_a_coarse_grid_is_warned_of():
+    solver = FixedPointSolver(Autoregression(rho=0.9, reach=3.0)).fit()
+    with pytest.warns(AccuracyWarning, match="Raise n_points"):
+        found = solver.stationary_distribution(n_points=12)
+    assert found.error > 0.2 * abs(found.mean("squares") / (1 + 0.16**2 / 0.19) - 1)
+
+
+class PerpetualYouth(EquilibriumModel):
+    """Wealth grows at random until death, so its tail is a power; c is 5% of it."""
+
+    states, controls = ("w",), ("c",)
+    domain = Box(0.05, 30)
+    shocks = (Discrete([0, 1], [0.95, 0.05]), Normal(std=0.05, mean=0.075))
+
+    def transition(self, x, y, eps):
+        return np.where(eps[:, 0] == 1, 1, (x - y)[:, 0] * np.exp(eps[:, 1]))
+
+    def integrand(self, x, y, x_next, y_next, eps):
+        return (1 - eps[:, 0]) * np.exp(eps[:, 1]) / y_next[:, 0]
+
+    def residual(self, x, y, e):
+        return 1 - 1 / (e * y)
+
+    def initial_guess(self, x):
+        return 0.1 * x
+
+
+@pytest.mark.filterwarnings("ignore::fpestim.exceptions.DomainWarning")
+def test_a_power_tail():
+    mean = 0.05 / (1 - 0.95**2 * np.exp(0.075 + 0.05**2 / 2))
+    assert solved(PerpetualYouth).stationary_distribution().mean("w") == pytest.approx(mean, 1e-3)
+
+
+class Firm(BellmanModel):
+    """It draws a profit each period, and closes for good if that is below a threshold."""
+
+    states, controls, actions = ("profit",), ("close",), (0, 1)
+    domain, shocks = Box(-5, 5), Normal(std=1.0)
+
+    def transition(self, x, y, eps):
+        return eps
+
+    def reward(self, x, y):
+        return (1 - y) * x
+
+    def discount(self, x, y):
+        return 0.5 * (1 - y)
+
+
+def test_a_threshold_and_paths_that_go_on_past_the_end():
+    threshold = 0.0
+    for _ in range(50):
+        threshold = -0.5 * (stats.norm.pdf(threshold) - threshold * stats.norm.sf(threshold))
+    with pytest.warns(UserWarning, match="The problem ends at some states.*newborn="):
+        found = solved(Firm).stationary_distribution()
+    assert found.mean("close") == pytest.approx(stats.norm.cdf(threshold), 2e-3)
 
 
 def test_probabilities_that_depend_on_the_choice():

@@ -2,7 +2,7 @@
 
 A state that falls between points of the grid is shared among them so that its mean is kept.
 The grid starts even, grows wherever mass would leave it, and is then laid out again,
-densest where the mass is.
+densest where the mass is. How far that moves the means tells its error.
 """
 
 from dataclasses import dataclass
@@ -11,30 +11,45 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..._numerics.arrays import Array, cartesian, row_blocks
+from ..._numerics.arrays import Array, cartesian, nonzero, row_blocks
 from ..._numerics.markov import count_closed_classes, long_run, visits
 from ..._validation import describe_state
 from ...approximators._tents import Tents
 from ...exceptions import DivergenceError
+from ...integrators import Rule
 from ...operators import Batch
 from .._discretization._factoring import is_banded, worth_factoring
-from .._parts import Approximation, has_actions, is_finite_lived, scoring_rule
+from .._parts import Approximation, is_finite_lived, n_shocks, scoring_rule
 from ._fit import Fit
+from ._grids import (
+    NO_MASS,
+    around_jumps,
+    beyond,
+    even_in_probability,
+    first_axes,
+    following_the_mass,
+    jumps,
+    own_points,
+)
 
 #: By the number of continuous states: the default points per state, and those of the first grid.
 _POINTS, _FIRST_POINTS = {0: 1, 1: 1000, 2: 120}, {0: 1, 1: 65, 2: 25}
-#: The default grid has no more states than this, and no more moves.
-_MAX_STATES, _MAX_MOVES = 200_000, 6_000_000
-#: Mass below this is rounding.
-_NO_MASS = 1e-12
-#: The grid grows, at most this often, while its faces hold the mean back by this share of it.
-_MAX_EXTENSIONS, _HELD_BACK = 8, 1e-9
-#: If they still hold it back by this share, the economy leaves for good.
-_LEAVING = 1e-5
-#: The share of the points that are spread evenly over where there is any mass.
-_EVEN_SHARE = 0.2
-#: A face on which the problem is undefined moves in by this share of the width.
-_HAIR = 1e-7
+#: The default grid has no more states than this, no more moves, and no more trials of a search,
+_MAX_STATES, _MAX_MOVES, _MAX_TRIALS = 200_000, 4_000_000, 30_000_000
+#: which takes about this many for each pair of controls.
+_TRIALS = 100
+#: Where a shock can carry a state across a jump, nodes matter more than points: at most these.
+_POINTS_AT_JUMPS, _MAX_NODES = {1: 200, 2: 50}, 8192
+#: The grid before the last has this share of its nodes.
+_FEWER_NODES = 0.25
+#: The last grid's error is taken to be this share of how far it moves a mean.
+_LEFT = 0.5
+#: The grid grows, at most this often, while its faces hold a mean back by this share of its size.
+_MAX_EXTENSIONS, _HELD_BACK = 9, 1e-8
+#: Probabilities that miss 1 by less than this sum to it.
+_ROUNDING = 1e-11
+#: If this much mass still presses on a face, the economy leaves for good.
+_LEAVING = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,98 +61,122 @@ class Histogram:
     weights: Array
     #: The probabilities of moving, with a last state that is passed through to start again.
     moves: Any
-    #: For each state, how far its next one is expected to lie beyond the lower and upper faces.
+    #: For each state, how far its next one is expected to lie beyond the lower and upper faces;
     excess: Array
+    #: and the chance that the problem ends there, although the path goes on.
+    endings: Array
 
     @property
     def is_unique(self) -> bool:
         return count_closed_classes(self.moves) == 1
 
+    def along(self, j: int, table: Array) -> Array:
+        """A table with one row per state, as ``(points of axis j, lines, columns)``."""
+        lines = np.moveaxis(table.reshape(*map(len, self.axes), -1, table.shape[1]), j, 0)
+        return lines.reshape(len(lines), -1, table.shape[1])
+
+    def mass(self, j: int) -> Array:
+        return self.along(j, self.weights[:, None]).sum((1, 2))
+
+    def moments(self) -> tuple[Array, Array]:
+        """Each state's and control's mean, and its mean size."""
+        table = np.nan_to_num(np.hstack([self.states, self.controls]))
+        return self.weights @ table, self.weights @ abs(table)
+
 
 def stationary_histogram(
     fit: Fit, n_points: int | None, start: Array | None, newborn: Array | None
-) -> Histogram:
-    """``start`` and ``newborn`` are full states, each of the same weight."""
-    box, d = fit.solved_box, fit.space.domain.n_dims
-    n = n_points or _default_points(fit)
-    builder = _Builder(fit, start, newborn)
-    axes = list(map(np.linspace, box.lower, box.upper, [min(n, _FIRST_POINTS[d])] * d))
-    found = builder.covering(_off_singular_faces(fit, axes))
-    # A grid in between shows where the mass is, which the first may hold in a gap or two.
-    for size in (round(np.sqrt(n * _FIRST_POINTS[d])), n) if d else ():
-        axes = [_following_the_mass(found, j, min(size, n)) for j in range(d)]
-        found = builder.covering(axes)
-    return found
+) -> tuple[Histogram, float]:
+    """With its estimated error. ``start`` and ``newborn`` are states, each of the same weight."""
+    space, d = fit.space, fit.space.domain.n_dims
+    n, rule = n_points or _default_points(fit), scoring_rule(space)
+    found = _Builder(fit, start, newborn, rule).covering(first_axes(fit, min(n, _FIRST_POINTS[d])))
+    rules = [rule, rule]
+    # Without a continuous state, a continuous shock can only act through thresholds.
+    rough = not d or any(
+        jumps(found.along(j, found.controls), found.axes[j]).any() for j in range(d)
+    )
+    if rough and n_shocks(space.law):
+        n = n_points or min(n, _POINTS_AT_JUMPS.get(d, 1))
+        room = _MAX_MOVES // (n**d * space.n_cells * space.outcomes(None).size)
+        most = int(np.clip(room, 2 * len(rule.weights) if rule else 0, _MAX_NODES))
+        rules = [even_in_probability(fit, int(share * most)) for share in (_FEWER_NODES, 1)]
+    elif not d:
+        return found, 0.0
+    # The grid in between shows where the mass is, which the first may hold in a gap or two.
+    for size, rule in zip((min(round(np.sqrt(n * _FIRST_POINTS[d])), n // 2 + 1), n), rules):
+        before = found
+        found = _Builder(fit, start, newborn, rule).covering(_next_axes(fit, before, size))
+    (means, sizes), change = found.moments(), before.moments()[0]
+    return found, _LEFT * float((abs(means - change) / np.maximum(sizes, _least(found))).max())
+
+
+def _least(found: Histogram) -> Array:
+    """A variable that is nearly always zero is measured against a hundredth of its usual range."""
+    table = np.nan_to_num(np.hstack([found.states, found.controls]))
+    return nonzero(0.01 * abs(table[found.weights > 1e-3 * found.weights.max()]).max(0))
+
+
+def _next_axes(fit: Fit, found: Histogram, n: int) -> list[Array]:
+    widths = 2 * fit.space.domain.half_width
+    axes = [
+        following_the_mass(old, found.mass(j), n, widths[j]) for j, old in enumerate(found.axes)
+    ]
+    if len(axes) == 1 and not fit.space.draws_actions:
+        return [
+            np.union1d(axes[0], around_jumps(fit, found.axes[0], found.along(0, found.controls)))
+        ]
+    return axes
 
 
 def _default_points(fit: Fit) -> int:
     space, d = fit.space, fit.space.domain.n_dims
-    most = min(_MAX_STATES, _MAX_MOVES / space.outcomes(scoring_rule(space)).size) / space.n_cells
-    return int(np.clip(most ** (1 / max(d, 1)), _FIRST_POINTS[d], _POINTS[d]))
-
-
-def _off_singular_faces(fit: Fit, axes: list[Array]) -> list[Array]:
-    if not axes:
-        return axes
-    ends = [axis[[0, len(axis) // 2, -1]] for axis in axes]
-    y = fit.policy(fit.space.complete(cartesian(ends)))
-    defined = np.all(np.isfinite(y).reshape(*[3] * len(axes), -1), axis=-1)
-    for j, axis in enumerate(axes):
-        below, _, above = np.any(np.moveaxis(defined, j, 0).reshape(3, -1), axis=1)
-        axis[[0, -1]] += _HAIR * np.ptp(axis) * np.array([not below, -(not above)])
-    return axes
-
-
-def _following_the_mass(found: Histogram, j: int, n: int) -> Array:
-    """Sharing adds a variance of the gap squared, so the best gaps go like density^(−1/3)."""
-    old = found.axes[j]
-    mass = np.moveaxis(found.weights.reshape(*map(len, found.axes), -1), j, 0)
-    mass = mass.reshape(len(old), -1).sum(1)
-    held = np.flatnonzero(mass > _NO_MASS)
-    kept = slice(max(held[0] - 1, 0), held[-1] + 2)
-    old, mass = old[kept], mass[kept]
-    gaps = np.diff(old)
-    need = np.cbrt((mass[1:] + mass[:-1]) * gaps**2)
-    share = (1 - _EVEN_SHARE) * need / need.sum() + _EVEN_SHARE * gaps / gaps.sum()
-    axis = np.interp(np.linspace(0, 1, n), np.append(0, np.cumsum(share)), old)
-    axis[-1] = old[-1]
-    return np.unique(axis)
+    most, equations = (
+        min(_MAX_STATES, _MAX_MOVES / space.outcomes(scoring_rule(space)).size),
+        fit.equations,
+    )
+    if fit.operator.traits.maximizes and equations.has_bounds:
+        searches = 1 if equations.actions is None else len(equations.actions)
+        trials = _TRIALS * (equations.n_controls - equations.n_action_columns) ** 2 * searches
+        most = min(most, _MAX_TRIALS / (trials * space.outcomes(fit.rule).size))
+    return int(np.clip((most / space.n_cells) ** (1 / max(d, 1)), _FIRST_POINTS[d], _POINTS[d]))
 
 
 class _Builder:
-    def __init__(self, fit: Fit, start: Array | None, newborn: Array | None) -> None:
-        self._fit, self._newborn = fit, newborn
+    def __init__(
+        self, fit: Fit, start: Array | None, newborn: Array | None, rule: Rule | None
+    ) -> None:
+        self._fit, self._newborn, self._rule = fit, newborn, rule
         self._start = newborn if start is None else start
-        self._rule = scoring_rule(fit.space)
 
     def covering(self, axes: list[Array]) -> Histogram:
         """The histogram on these axes, with further points wherever mass would leave them."""
         axes = [self._with_own_points(axis, j) for j, axis in enumerate(axes)]
-        for _ in range(_MAX_EXTENSIONS):
+        for extension in range(_MAX_EXTENSIONS):
             found = self._on(axes)
-            held_back = np.tensordot(found.weights, found.excess, 1) / list(map(np.ptp, axes))
-            if not (held_back > _HELD_BACK).any():
+            size = found.moments()[1][: len(axes)] + self._fit.space.domain.half_width
+            held_back = np.tensordot(found.weights, found.excess, 1) > _HELD_BACK * size
+            if not held_back.any():
                 return found
-            steps = found.excess[found.weights > _NO_MASS].max(0) * (held_back > _HELD_BACK)
+            steps = found.excess[found.weights > NO_MASS].max(0) * held_back
+            growth = 0.25 * 2.5**extension  # A tail may be a power.
             axes = [
-                np.concatenate([-_beyond(-axis[::-1], down)[::-1], axis, _beyond(axis, up)])
+                np.concatenate(
+                    [-beyond(-axis[::-1], down, growth)[::-1], axis, beyond(axis, up, growth)]
+                )
                 for axis, down, up in zip(axes, *steps)
             ]
-        if held_back.max() > _LEAVING:
-            name = (self._fit.space.names or ())[held_back.max(0).argmax()]
+        pressing = np.tensordot(found.weights, found.excess > _HELD_BACK * size, 1).max(0)
+        if pressing.max() > _LEAVING:
+            name = (self._fit.space.names or ())[pressing.argmax()]
             raise DivergenceError(
                 f"There is no stationary distribution: {name!r} keeps moving out of the domain."
             )
         return found
 
     def _with_own_points(self, axis: Array, j: int) -> Array:
-        """A start beyond the axis; and the knots, if they are the values that actions reach."""
-        fit, own = self._fit, [axis]
-        if self._start is not None:
-            own.append(np.quantile(self._start[:, j], [0, 1]))
-        if has_actions(fit.operator) and (knots := fit.function.knots) is not None:
-            own += [knots[j]] * (len(knots[j]) <= len(axis))
-        return np.unique(np.concatenate(own))
+        ends: Any = [] if self._start is None else np.quantile(self._start[:, j], [0, 1])
+        return np.unique(np.concatenate([axis, ends, own_points(self._fit, j, len(axis))]))
 
     def _on(self, axes: list[Array]) -> Histogram:
         space, d = self._fit.space, len(axes)
@@ -146,7 +185,7 @@ class _Builder:
         width = space.outcomes(self._rule).size * 2**d // 4
         blocks = [self._moves(X[rows], share, axes) for rows in row_blocks(len(X), width, 64)]
         moves, *tables = zip(*blocks)
-        controls, ended, excess = map(np.concatenate, tables)
+        controls, ended, excess, endings = map(np.concatenate, tables)
         start = self._spread(X, axes) if self._start is None else _mass_of(share, self._start)
         born = start if self._newborn is None else _mass_of(share, self._newborn)
         within = _by_state(sparse.vstack(moves, format="csr"), space.n_cells)
@@ -155,27 +194,31 @@ class _Builder:
         if self._newborn is not None and is_finite_lived(self._fit.operator):
             weights = visits(within, born)
         else:
-            direct = worth_factoring(d, space.n_cells, len(X))
+            direct = worth_factoring(d, space.n_cells, len(X), matrix)
             weights = long_run(matrix, np.append(start, 0), direct, is_banded(d, space.n_cells))[
                 :-1
             ]
-        found = Histogram(axes, X, controls, weights / weights.sum(), matrix, excess)
+        found = Histogram(axes, X, controls, weights / weights.sum(), matrix, excess, endings)
         self._refuse_dead_ends(found, ended)
         return found
 
     def _spread(self, X: Array, axes: list[Array]) -> Array:
         """The uniform distribution on the box and the cells."""
         widths = cartesian([np.gradient(axis) for axis in axes]).prod(1) if axes else np.ones(1)
-        weights = np.repeat(widths, self._fit.space.n_cells) * (self._fit.promises(X) + _NO_MASS)
+        weights = np.repeat(widths, self._fit.space.n_cells) * (self._fit.promises(X) + NO_MASS)
         return weights / weights.sum()
 
     def _moves(self, X: Array, share: Approximation, axes: list[Array]) -> tuple[Any, ...]:
-        """From some states: the moves, the controls, the chance of an end, and the excess."""
+        """From some states: moves, controls, the chance of no move, excess and endings."""
         fit, n = self._fit, len(X)
         options, chances = fit.options(X)
         chances = np.nan_to_num(chances * np.isfinite(options).all(2))
         option, rows = np.nonzero(chances)
         found = [np.empty(0, np.intp), X[:0], np.empty(0)]
+        endings: Array = np.zeros(n)
+        if len(rows) and self._newborn is None and fit.operator.traits.maximizes:
+            ends = fit.equations.ends(X[rows], options[option, rows])
+            endings = np.bincount(rows, chances[option, rows] * ends, n)
         if len(rows):
             found = self._follow(X[rows], options[option, rows], chances[option, rows], rows)
         origin, x_next, weights = found
@@ -189,7 +232,7 @@ class _Builder:
         controls[~chances.any(0)] = np.nan
         lost = 1 - np.bincount(origin, weights, n)
         moves = gather @ share.basis_matrix(x_next if len(origin) else X[:1])[: len(origin)]
-        return moves, controls, np.where(lost > _NO_MASS, lost, 0.0), excess
+        return moves, controls, np.where(lost > _ROUNDING, lost, 0.0), excess, endings
 
     def _follow(self, x: Array, y: Array, chance: Array, rows: Array) -> list[Array]:
         """Each possible move that leads to a state: its row, that state, and its probability."""
@@ -221,16 +264,6 @@ class _Builder:
             f"The problem ends at the state {state}, so it has no long run of its own. Give "
             "newborn=, the state in which the next life starts."
         )
-
-
-def _beyond(axis: Array, step: float) -> Array:
-    """Points past the upper end. A variable that has kept its sign keeps it."""
-    if not step > 0:
-        return np.empty(0)
-    reach = max(4 * step, 0.25 * np.ptp(axis))
-    if axis[-1] + step < 0:
-        reach = min(reach, max(-0.9 * axis[-1], step))
-    return axis[-1] + reach * np.linspace(0, 1, max(len(axis) // 8, 4))[1:] ** 2
 
 
 def _by_state(moves: Any, n_cells: int) -> Any:

@@ -1,15 +1,18 @@
 """Where a solved model spends its time in the long run."""
 
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ..._numerics.arrays import Array
+from ..._numerics.arrays import Array, nonzero
+from ..._validation import describe_state
+from ...exceptions import AccuracyWarning
 from ._coverage import suggest_box, warn_about_domain
 from ._fit import Fit
-from ._histogram import stationary_histogram
+from ._histogram import Histogram, stationary_histogram
 from ._paths import run_paths
 from ._simulation import Series, data_frame
 
@@ -17,8 +20,10 @@ from ._simulation import Series, data_frame
 _MAX_GRID_DIMS = 2
 #: by default this many, for this many periods, and then observed this often at this interval.
 _N_PATHS, _BURN_IN, _N_LOOKS, _INTERVAL = 500, 500, 20, 11
-#: More mass than this beyond the box that was solved on is warned of.
+#: These are warned of: a larger share of the mass, or of a mean, beyond the box that was solved on;
 _MAX_OUTSIDE = 0.01
+#: a larger error in a mean; and a larger share of periods in which the problem ends.
+_MAX_ERROR, _RARE = 1e-3, 1e-9
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -31,6 +36,8 @@ class Distribution(Series):
         With taste shocks, a control is its expectation at the state.
     weights : ndarray of shape (n,)
         They are not negative, and sum to 1.
+    error : float
+        The estimated relative error that the grid leaves in the means; NaN if it was simulated.
     state_names, control_names : tuple of str
 
     Examples
@@ -43,6 +50,7 @@ class Distribution(Series):
     """
 
     weights: Array
+    error: float
 
     def mean(self, name: str) -> float:
         """The long-run mean of a state or control."""
@@ -68,21 +76,37 @@ def stationary_distribution(
         raise ValueError("A finite horizon has no stationary distribution: use simulate.")
     if space.domain.n_dims > _MAX_GRID_DIMS:
         X, y, weights = _simulated(fit, n_points or _N_PATHS, start, newborn, rng)
+        error = np.nan
     else:
         with np.errstate(all="ignore"):
-            found = stationary_histogram(fit, n_points, start, newborn)
+            found, error = stationary_histogram(fit, n_points, start, newborn)
         X, y, weights = found.states, found.controls, found.weights
-        if start is None and newborn is None and not found.is_unique:
-            warnings.warn(
-                "There are several stationary distributions, since some states never lead to "
-                "others. This one is reached from an even spread over all states; give "
-                "initial_state to choose.",
-                UserWarning,
-                stacklevel=3,
-            )
+        for doubt in _doubts(fit, found, start is None and newborn is None):
+            warnings.warn(doubt, UserWarning, stacklevel=3)
+    if error > _MAX_ERROR:
+        warnings.warn(
+            f"The means of this distribution may be off by {error:.1e} of their size. Raise "
+            f"n_points, which is about {max(map(len, found.axes), default=1)}, or use simulate.",
+            AccuracyWarning,
+            stacklevel=3,
+        )
     if not fit.simulated:
         warn_about_domain(_describe_outside(fit, X, weights), 3)
-    return Distribution(X, y, space.names or (), equations.controls, weights)
+    return Distribution(X, y, space.names or (), equations.controls, weights, error)
+
+
+def _doubts(fit: Fit, found: Histogram, starts_anywhere: bool) -> Iterator[str]:
+    if starts_anywhere and not found.is_unique:
+        yield (
+            "There are several stationary distributions, since some states never lead to others. "
+            "This one is reached from an even spread over all states; give initial_state to choose."
+        )
+    if (endings := found.weights * found.endings).sum() > _RARE:
+        state = describe_state(found.states[endings.argmax()], fit.space.names)
+        yield (
+            f"The problem ends at some states, such as {state}, but here paths go on from there by "
+            "`transition`. Give newborn=, the state in which the next life starts."
+        )
 
 
 def _simulated(
@@ -107,9 +131,17 @@ def _simulated(
 
 def _describe_outside(fit: Fit, X: Array, weights: Array) -> str:
     box = fit.solved_box
-    share = weights @ (abs(box.to_cube(X[:, : box.n_dims])) > 1 + 1e-6).any(1)
-    if share <= _MAX_OUTSIDE:
+    x = X[:, : box.n_dims]
+    share = weights @ (abs(box.to_cube(x)) > 1 + 1e-6).any(1)
+    in_tails = weights @ abs(x - np.clip(x, box.lower, box.upper)) / nonzero(weights @ abs(x))
+    if max(share, in_tails.max(initial=0)) <= _MAX_OUTSIDE:
         return ""
+    if share <= _MAX_OUTSIDE:
+        j = in_tails.argmax()
+        return (
+            f"{in_tails[j]:.0%} of the mean of {(fit.space.names or ())[j]!r} comes from a tail "
+            "outside the domain. The solution is extrapolated there; solve on a far wider one."
+        )
     typical = X[np.searchsorted(np.cumsum(weights), np.linspace(0, 1, 10_001)[1:-1])]
     return (
         f"{share:.0%} of the stationary distribution lies outside the domain. The solution is "
