@@ -10,18 +10,34 @@ from scipy.sparse.linalg import splu
 
 from .arrays import ALL, Array
 
+#: A band is narrow if its factorisation takes no more operations than this, with this many
+#: exceptions; and a matrix with fewer rows than this is quick in any order.
+_MAX_OPERATIONS, _N_DEFERRED, _SMALL = 3e9, 64, 2000
+
+
+def narrow_order(matrix: Any) -> Array | None:
+    """The given order, with the most linked unknowns last, if the rest then form a narrow band."""
+    n, (rows, columns) = matrix.shape[0], matrix.nonzero()
+    deferred = np.zeros(n, bool)
+    deferred[np.argsort(-np.bincount(np.append(rows, columns), minlength=n))[:_N_DEFERRED]] = True
+    width = abs(rows - columns)[~(deferred[rows] | deferred[columns])].max(initial=0)
+    narrow = n * (float(width) + _N_DEFERRED) ** 2 < _MAX_OPERATIONS
+    return np.argsort(deferred, kind="stable") if narrow else None
+
 
 class Factors:
     """The LU factors of a matrix whose entries, in the given orders, lie near a monotone curve.
 
     That is so when states are ordered along a line and each leads to a few others. SuperLU's own
-    ordering, which is used if none is given, then fills in several times more. A singular matrix
-    raises ``RuntimeError``.
+    ordering, which is used if none is given or found, then fills in several times more. A singular
+    matrix raises ``RuntimeError``.
     """
 
     def __init__(
         self, matrix: Any, rows: Array | None = None, columns: Array | None = None
     ) -> None:
+        if rows is None and matrix.shape[0] > _SMALL:
+            rows = columns = narrow_order(matrix)
         self._rows, self._columns = (ALL if order is None else order for order in (rows, columns))
         if not np.isfinite(matrix.data).all():
             raise RuntimeError("The matrix is not finite.")

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from .._numerics.arrays import Array, map_blocks, nonzero, take_rows, tile_rows
-from .._numerics.newton import Jacobians, PointwiseNewton
 from ..problems import BellmanModel
 from ..problems._bellman import BellmanEquations
 from ..problems._equations import check_kind
@@ -19,6 +18,8 @@ from ._rest import reward_at_rest
 
 #: The relative step of a central difference; a value counts as at least this share of the largest.
 _DIFFERENCE, _LEAST = 1e-5, 1e-4
+#: The sizes between which a first value is looked for, and the halvings that then find it.
+_SIZES, _HALVINGS = 100.0 ** np.arange(-6, 8), 36
 
 
 class BoundBellman(BoundOperator):
@@ -61,20 +62,25 @@ class BoundBellman(BoundOperator):
         return reward / (1 - equations.discount)
 
     def _for_ever(self, x: Array, y: Array) -> Array:
-        """The v with v = aggregate(x, y, v), which is a value that the transforms can take."""
+        """The v with v = aggregate(x, y, v) that attracts, whatever the units. 0 may be another."""
         equations = self.equations
-        level = np.full((len(x), 1), equations.level)
-        once = equations.aggregate(x, y, level)
-        once = np.where(np.isfinite(once), once, level)
-        newton = PointwiseNewton(
-            lambda v, rows: v - equations.aggregate(x[rows], y[rows], v),
-            None,
-            nonzero(np.median(abs(once), axis=0)),
-            Jacobians.empty(len(x), 1),
-        )
-        value = newton.solve(once, tuple, slack=0.01)
-        known = np.isfinite(value)
-        return np.where(known, value, np.median(value[known]) if known.any() else once)
+        ladder = np.concatenate([-_SIZES[::-1], [0.0], _SIZES])
+
+        def gain(v: Array) -> Array:
+            return (equations.aggregate(x, y, v[:, None]) - v[:, None])[:, 0]
+
+        gains = np.array([gain(np.full(len(x), v)) for v in ladder])
+        falls = (gains[:-1] > 0) & (gains[1:] <= 0)
+        # An even power may mirror the root; the sign that the model is defined for comes first.
+        merit = falls * np.where(ladder[:-1] * equations.level >= 0, 2, 1)[:, None]
+        rung, known = merit.argmax(0), falls.any(0)
+        low, high = ladder[rung], ladder[rung + 1]
+        for _ in range(_HALVINGS):
+            rises = gain(middle := (low + high) / 2) > 0
+            low, high = np.where(rises, middle, low), np.where(rises, high, middle)
+        return np.where(known, high, np.median(high[known]) if known.any() else equations.level)[
+            :, None
+        ]
 
     def worth(self, f: Function, batch: Batch, y: Array, rows: Array | None = None) -> Array:
         """What the controls ``y`` are worth at some of the states, ``(n,)``, with f tomorrow."""
@@ -183,7 +189,8 @@ class BoundBellman(BoundOperator):
         return batch.memory["options"]
 
     def describe_failure(self) -> str:
-        return f"{self.name} has no feasible choice with a finite value"
+        overflow = ", or its risk_transform overflows," * self.equations.transforms
+        return f"{self.name} has no feasible choice with a finite value{overflow}"
 
 
 def _slope(func: Callable[[Array], Array], at: Array) -> Array:

@@ -85,6 +85,11 @@ class BellmanEquations(Equations):
         return None
 
     def _check_actions(self, actions: Any) -> Array:
+        if callable(actions):
+            raise TypeError(
+                f"{self.name}.actions must be a list of all choices, not a method. Where one is "
+                "infeasible, give it a reward of -inf."
+            )
         size, source = len(np.atleast_1d(actions)), f"{self.name}.actions"
         width = None if self.has_bounds else self.n_controls
         table = as_columns(np.asarray(actions), size, width, source)

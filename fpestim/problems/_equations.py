@@ -116,7 +116,13 @@ class Equations(ABC):
             return self._call("transition", d, x, y, eps), None
         x_next, k = np.empty((len(x), space.n_dims), order="F"), d + len(cells.lists)
         if k:
-            x_next[:, :k] = self._call("transition", k, x, y, eps)
+            moved = self._invoke("transition", x, y, eps)
+            source = f"{self.name}.transition"
+            try:
+                x_next[:, :k] = as_columns(moved, len(x), k, source)
+            except ValueError as error:
+                error.add_note(f"It gives next period's {(space.names or ())[:k]}, and no chain.")
+                raise
         if cells.lists:
             x_next[:, d:k], unlisted = cells.match(x_next[:, d:k])
         for j, column in enumerate(space.shocks.columns.get("chain", ()), k):

@@ -44,7 +44,22 @@ class Members:
                 or (self.defines("actions") and self.defines("bounds"))
             )
         if not has_discrete and _names_states(getattr(model, "discrete", None), model.states):
-            self.doubt("discrete", "`domain` and the chains cover all states; take them out of it")
+            reason = "`domain` and the chains account for every name in `states`"
+            self.doubt("discrete", f"{reason}. Take them out of `domain`, or name the chain too")
+        self._doubt_misspellings(maximizes)
+
+    def _doubt_misspellings(self, maximizes: bool) -> None:
+        model = self._model
+        if maximizes and self.defines("actions") and not self.defines("taste_shock"):
+            for name in ("taste_shocks", "tasteshock"):
+                if isinstance(getattr(model, name, None), Real):
+                    self.doubt(name, "the member is called taste_shock")
+        for name in () if self.defines("probabilities") else ("probability", "probs"):
+            if callable(method := getattr(model, name, None)) and list(parameters(method)) == [
+                "x",
+                "y",
+            ]:
+                self.doubt(name, "the member is called probabilities")
 
     def defines(self, member: str) -> bool:
         value = getattr(self._model, member, None)

@@ -104,7 +104,7 @@ def test_logit_tends_to_the_plain_choice(model):
 
 
 @given(problems(), st.sampled_from([None, 0.7]))
-@pytest.mark.filterwarnings("ignore:There are several stationary")
+@pytest.mark.filterwarnings("ignore:There are several stationary", "ignore:The problem ends")
 def test_a_stationary_distribution_is_invariant(model, scale):
     solver = FixedPointSolver(model.set_params(taste_shock=scale)).fit()
     found = solver.stationary_distribution()
@@ -114,3 +114,22 @@ def test_a_stationary_distribution_is_invariant(model, scale):
     after = found.weights @ np.einsum("sa,sat->st", chances, model.moves)
     assert_allclose(after, found.weights, atol=1e-12)
     assert found.mean("a") == pytest.approx(found.weights @ chances @ model.actions)
+
+
+def test_many_states_in_a_line_with_a_way_back():
+    """The factors keep the order of such states, with those that all lead to last."""
+
+    class Machine(BellmanModel):
+        states, controls, actions, discount = ("wear",), ("renew",), (0, 1), 0.99
+        discrete, shocks = {"wear": range(2500)}, Discrete([0, 1], [0.3, 0.7])
+
+        def transition(self, x, y, eps):
+            return np.minimum(x * (1 - y) + eps, 2499)
+
+        def reward(self, x, y):
+            return -0.01 * x * (1 - y) - 100 * y
+
+    wear = np.arange(2500)
+    value = FixedPointSolver(Machine()).fit().predict(wear[:, None]).ravel()
+    ahead = 0.99 * (0.3 * value + 0.7 * value[np.minimum(wear + 1, 2499)])
+    assert_allclose(value, np.maximum(ahead - 0.01 * wear, ahead[0] - 100), 1e-9)

@@ -51,6 +51,7 @@ MISTAKES = [
     (Switch, {"__init__": lambda self: None, "taste_shock": -1}, "taste_shock must be a number"),
     (Switch, {"__init__": lambda self: None, "taste_shock": [1, 2]}, "it is not a number"),
     (Switch, {"bounds": lambda s, x: (1, -1)}, "lower bound 1 and the upper bound -1"),
+    (Switch, {"actions": lambda s, x: (0, 1)}, "list of all choices, not a method"),
     (EpsteinZin, {"inverse_risk_transform": None}, "inverse_risk_transform is missing"),
     (EpsteinZin, {"inverse_risk_transform": lambda s, e: e**0.25}, "does not undo"),
     (EpsteinZin, {"aggregate": lambda s, x, y, certain: y - certain}, "aggregate falls"),
@@ -149,6 +150,8 @@ def test_a_name_that_means_something_else(members):
     [
         {"discrete": {"profit": [-1, 1]}},
         {"probabilities": lambda self, x: (0.1, 0.9)},
+        {"probability": lambda self, x, y: (0.1, 0.9)},
+        {"taste_shocks": 1.0},
         {"risk_transform": lambda self, v: v**3},
         {"taste_shock": 1.0, "reward": lambda s, x, y: s.taste_shock * x * y},
     ],

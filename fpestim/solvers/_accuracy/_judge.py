@@ -11,6 +11,7 @@ from ..._validation import REFUSALS
 from ...operators._batch import Function
 from .._solution import SOURCES, Assessment, Fit
 from ._carry import Carrier
+from ._degenerate import degenerate
 from ._effects import (
     Effects,
     Maximizer,
@@ -198,6 +199,8 @@ def _assessment(fit: Fit, found: Survey, effects: Effects) -> Assessment:
     interior = (abs(box.to_cube(found.X[:, : box.n_dims])) < 1 - 1e-12).all(1)
     failed = interior & ~found.valid & ~fit.beyond(found.X)
     if not failed.any():
-        return conclude(fit, found, effects)
+        return degenerate(fit, found, interior & _judged(fit, found)) or conclude(
+            fit, found, effects
+        )
     sources = dict.fromkeys(SOURCES, 0.0) | {"approximation": np.inf}
     return Assessment(np.inf, sources, found.X[failed.argmax()], fit.operator.describe_failure())

@@ -10,7 +10,7 @@ import numpy as np
 from ..._numerics.arrays import Array
 from ..._validation import REFUSALS
 from ...operators import BoundOperator
-from .._discretization import Discretization, Effort, Workers, discretize
+from .._discretization import Discretization, Effort, Workers, discretize, is_long_series
 from .._monitors import Monitor, NoisyMonitor, Progress
 from .._parts import is_finite_lived, scoring_rule
 from .._solution import Ending, Fit
@@ -166,6 +166,7 @@ def _solve_roughly(
         capped=False,
         on_stencil=False,
     )
+    parts = replace(parts, corrected=parts.corrected and is_long_series(parts))
     if fine.parts.rule is None:  # Realised shocks need simulated states.
         parts = replace(parts, integrator=None)
     settings = replace(

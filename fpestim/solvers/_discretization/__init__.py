@@ -8,13 +8,13 @@ states, the working approximator and what is cached about them.
 """
 
 from ._assembly import discretize
+from ._corrected import is_long_series
 from ._fixed import Discretization
-from ._jacobian import CHEAP_DENSE, Jacobian, is_direct, make_jacobian, newton_pays
+from ._jacobian import Jacobian, is_direct, make_jacobian, newton_pays
 from ._types import Effort, Iterate, Parts, Point, Settings
 from ._workers import Workers, count_workers
 
 __all__ = [
-    "CHEAP_DENSE",
     "Discretization",
     "Effort",
     "Iterate",
@@ -26,6 +26,7 @@ __all__ = [
     "count_workers",
     "discretize",
     "is_direct",
+    "is_long_series",
     "make_jacobian",
     "newton_pays",
 ]

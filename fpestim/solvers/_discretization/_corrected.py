@@ -8,10 +8,12 @@ tolerance: the fixed point is that rule's own.
 import numpy as np
 
 from ..._numerics.arrays import Array, nonzero
+from ...approximators import ChebyshevCollocation
 from ...operators._batch import Function
 from ._fixed import Discretization
+from ._jacobian import CHEAP_DENSE
 from ._retuning import Retuning
-from ._types import BoundParts, Effort, Iterate, Refresh
+from ._types import BoundParts, Effort, Iterate, Parts, Refresh
 from ._workers import Workers
 
 #: The error at which the first correction is found, from a start that is not a solution.
@@ -21,6 +23,15 @@ _FIRST_GOAL = 1e-4
 _GAINS = 1e-4, 0.05
 #: If a renewal leaves more than this share, the risk is too large for it: all steps are then full.
 _TOO_SLOW = 0.5
+
+
+def is_long_series(parts: Parts) -> bool:
+    """A series, whose fit is cheap beside a step; and too long a one for Newton's few steps."""
+    series, operator = parts.approximator, parts.operator
+    if not isinstance(series, ChebyshevCollocation):
+        return False
+    n_terms = len(series.exponents(parts.box.n_dims))
+    return n_terms * operator.space.n_cells * (operator.n_outputs or 1) > CHEAP_DENSE
 
 
 class Corrected(Discretization):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..._numerics.factors import BlockFactors, Factors
+from ..._numerics.factors import BlockFactors, Factors, narrow_order
 from ...problems._space import StateSpace
 from ...problems._stages import Stage
 
@@ -23,9 +23,11 @@ def is_banded(n_dims: int, n_cells: int) -> bool:
     return n_dims == 1 and n_cells <= _MAX_BANDED_CELLS
 
 
-def worth_factoring(n_dims: int, n_cells: int, n_unknowns: int) -> bool:
+def worth_factoring(n_dims: int, n_cells: int, n_unknowns: int, matrix: Any = None) -> bool:
     limit = _MAX_UNKNOWNS if n_dims <= 1 else _MAX_ON_A_PLANE
-    return n_unknowns <= limit or is_banded(n_dims, n_cells)
+    if n_unknowns <= limit or is_banded(n_dims, n_cells):
+        return True
+    return not n_dims and matrix is not None and narrow_order(matrix) is not None
 
 
 def factor_by_stage(slopes: Any, space: StateSpace, stages: list[Stage], m: int) -> Any:
@@ -38,7 +40,7 @@ def factor_by_stage(slopes: Any, space: StateSpace, stages: list[Stage], m: int)
 
     def factor(own: Any, place: int) -> Factors:
         size, n_cells = own.shape[0], blocks[place].shape[1]
-        if not worth_factoring(d, n_cells, size):
+        if not worth_factoring(d, n_cells, size, own):
             raise RuntimeError("The factors would fill in.")
         order = np.arange(size) if d > 1 or is_banded(d, n_cells) else None
         return Factors(sparse.eye_array(size) - own, order, order)

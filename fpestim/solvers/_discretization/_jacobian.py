@@ -6,6 +6,7 @@ Otherwise J is applied to one vector at a time, by finite differences.
 """
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -169,18 +170,29 @@ class _Sparse(_Explicit):
         return self._from_coefficients(_flatten(self.gamma.fit(direction).coefficients))
 
     def newton_step(self, residual: Array) -> Array:
-        if not _factors_pay(self.gamma, self._slopes.shape[1]):
+        if self._factors is None:
             return super().newton_step(residual)
-        design = sparse.block_diag([self.gamma.design.matrix] * residual.shape[1], format="csr")
-        system, right = design - self._slopes, _flatten(residual)
-        if design.shape[0] != design.shape[1]:
-            system, right = design.T @ system, design.T @ right
+        right, design = _flatten(residual), self._design
+        right = right if design.shape[0] == design.shape[1] else design.T @ right
+        return residual + self._from_coefficients(self._factors.solve(right))
+
+    @cached_property
+    def _design(self) -> Any:
+        return sparse.block_diag([self.gamma.design.matrix] * self.values.shape[1], format="csr")
+
+    @cached_property
+    def _factors(self) -> Any:
+        if not _factors_pay(self.gamma, self._slopes.shape[1], self._slopes):
+            return None
+        design = self._design
+        system = design - self._slopes
+        system = system if design.shape[0] == design.shape[1] else design.T @ system
         if not abs(system).sum(0).all():  # A piece of the spline holds no state.
-            return super().newton_step(residual)
+            return None
         try:
-            return residual + self._from_coefficients(self._factorize(system).solve(right))
+            return self._factorize(system)
         except RuntimeError:  # Singular.
-            return super().newton_step(residual)
+            return None
 
     def _factorize(self, system: Any) -> Any:
         (n, m), space = self.values.shape, self.gamma.space
@@ -191,8 +203,8 @@ class _Sparse(_Explicit):
         return Factors(system, by_state, by_knot)
 
 
-def _factors_pay(gamma: Discretization, n_unknowns: int) -> bool:
-    return worth_factoring(gamma.space.domain.n_dims, gamma.space.n_cells, n_unknowns)
+def _factors_pay(gamma: Discretization, n_unknowns: int, matrix: Any = None) -> bool:
+    return worth_factoring(gamma.space.domain.n_dims, gamma.space.n_cells, n_unknowns, matrix)
 
 
 def _form(gamma: Discretization, m: int) -> tuple[Any, int]:

@@ -7,7 +7,7 @@ import numpy as np
 from ...approximators import ChebyshevCollocation
 from ...problems._equations import EquilibriumEquations
 from .._accuracy import MAX_MESH_DIMS
-from .._discretization import CHEAP_DENSE, Parts, Settings
+from .._discretization import Parts, Settings, is_long_series
 from .._parts import Sampling, make_rule, n_shocks
 
 #: A rule with fewer nodes is hardly dearer than the mean.
@@ -28,22 +28,15 @@ def with_shortcuts(parts: Parts, settings: Settings, assessed: bool) -> Parts | 
         return None
     rule = make_rule(parts.integrator, space, parts.seed)[1]
     costly = n_shocks(space.law) > 0 and rule is not None and len(rule.weights) >= _MANY_NODES
-    corrected = costly and operator.traits.linearizes and not space.n_discrete and _is_large(parts)
+    corrected = (
+        costly and operator.traits.linearizes and not space.n_discrete and is_long_series(parts)
+    )
     on_stencil = assessed and parts.sampler is None and _is_wide_quadratic(parts)
     return (
         replace(parts, corrected=corrected, on_stencil=on_stencil)
         if corrected or on_stencil
         else None
     )
-
-
-def _is_large(parts: Parts) -> bool:
-    """A series, whose fit is cheap beside a step; and too long a one for Newton's few steps."""
-    series, operator = parts.approximator, parts.operator
-    if not isinstance(series, ChebyshevCollocation):
-        return False
-    n_terms = len(series.exponents(parts.box.n_dims))
-    return n_terms * operator.space.n_cells * (operator.n_outputs or 1) > CHEAP_DENSE
 
 
 def _is_wide_quadratic(parts: Parts) -> bool:

@@ -29,6 +29,8 @@ def describe_round(one: Round) -> str:
 
 def remedy(fit: Fit, freedom: Freedom) -> str:
     assert fit.assessment is not None
+    if fit.assessment.remedy:
+        return fit.assessment.remedy
     source = fit.assessment.largest_source
     if source == "iteration":
         return "Lower tol." if fit.ending.converged else "Let the iteration converge first."

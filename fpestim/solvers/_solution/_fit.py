@@ -65,6 +65,8 @@ class Assessment:
     state: Array
     #: Why the error is infinite or unknown, if it is.
     obstacle: str = ""
+    #: What to do about it, if no refinement can help.
+    remedy: str = ""
 
     @property
     def largest_source(self) -> str:

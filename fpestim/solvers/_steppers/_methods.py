@@ -68,7 +68,18 @@ class Newton:
     def step(self, point: Point, scale: Array, mixing: float) -> Array | None:
         self.jacobian = None  # Free the old one first.
         self.jacobian = make_jacobian(self._gamma, point, scale, self.effort)
+        traits = self._gamma.operator.traits
+        if traits.monotone and traits.rate is None and not self._contracts(self.jacobian, point):
+            return None
         return self.jacobian.newton_step(point.residual)
+
+    @staticmethod
+    def _contracts(jacobian: Jacobian, point: Point) -> bool:
+        """A monotone J does if (I − J)⁻¹ keeps a positive vector positive.
+
+        Where it does not, Newton's step heads for a root that repels, such as a value of zero.
+        """
+        return bool((jacobian.newton_step(np.ones_like(point.values)) > 0).all())
 
     def reset(self, keep_slopes: bool) -> None:
         self.jacobian = None
