@@ -39,7 +39,7 @@ def peak_megabytes():
 
 
 def solved(solver, repeats=1):
-    _, seconds = best_time(solver.set_params(accuracy=None).fit, repeats)
+    _, seconds = best_time(solver.fit, repeats)
     assert solver.converged_
     found = {"seconds": seconds, "peak MB": peak_megabytes()}
     found |= {f"residual at {r}": accuracy_at_radius(solver, r) for r in (0.01, 0.1)}
@@ -53,19 +53,6 @@ def countries(n):
         found["times faster than by hand"] = (
             best_time(lambda: by_hand.solve(n), 3 if n < 20 else 1)[1] / found["seconds"]
         )
-    if n >= 20:
-        # The products that one plain step needs by the textbook route: every term at every node.
-        points, terms = len(solver.states_), solver.approximator_.coef_.shape[1]
-        square = RNG.random((2000, 2000))
-        rate = 2 * 2000**3 / best_time(lambda: square @ square)[1]
-        textbook = 2 * points * terms * n * (2 * n + 2)
-        performed = 2 * points * n * (2 * terms + (2 * n) ** 2 + 2 * n * (n + 2))
-        per_second = solver.n_iter_ / found["seconds"] / rate
-        found |= {
-            "matmul GFlop/s": rate / 1e9,
-            "share, work done": performed * per_second,
-            "share, textbook work": textbook * per_second,
-        }
     return found
 
 
