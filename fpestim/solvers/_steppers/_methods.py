@@ -75,11 +75,13 @@ class Newton:
 
     @staticmethod
     def _contracts(jacobian: Jacobian, point: Point) -> bool:
-        """A monotone J does if (I − J)⁻¹ keeps a positive vector positive.
+        """A monotone J does if (I − J)⁻¹ keeps some positive vector positive.
 
         Where it does not, Newton's step heads for a root that repels, such as a value of zero.
+        A constant shows it for bounded values, and the values themselves for those that grow.
         """
-        return bool((jacobian.newton_step(np.ones_like(point.values)) > 0).all())
+        weights = (np.ones_like(point.values), abs(point.values))
+        return any((jacobian.newton_step(weight) > 0).all() for weight in weights)
 
     def reset(self, keep_slopes: bool) -> None:
         self.jacobian = None
