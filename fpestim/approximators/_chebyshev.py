@@ -54,7 +54,7 @@ class ChebyshevCollocation(SeriesApproximator):
     extrapolate : {"auto", "linear", "polynomial", "clip", "raise"}, default="auto"
         What happens outside the box, in each variable. ``"auto"`` follows the polynomial as far
         as the decay of its coefficients justifies, and a straight line from there on.
-    max_terms : int, default=25_000
+    max_terms : int, default=20_000
         A larger basis is refused.
 
     Attributes
@@ -83,7 +83,7 @@ class ChebyshevCollocation(SeriesApproximator):
         terms: str = "auto",
         domain: Box | None = None,
         extrapolate: str = "auto",
-        max_terms: int = 25_000,
+        max_terms: int = 20_000,
     ) -> None:
         self.degree = degree
         self.terms = terms
