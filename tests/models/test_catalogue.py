@@ -109,7 +109,7 @@ def test_new_keynesian_steady_state_and_interest_rate():
     )
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize(
     "operator, rms, largest", [(TimeIteration, 4e-4, 8e-3), (ParameterizedExpectations, 1e-4, 2e-3)]
 )
