@@ -62,11 +62,8 @@ class Chooser:
     def choose(self, tabulated: Callable[[Array], Array] | None) -> Choice:
         """``tabulated`` gives what each finite action is worth at some rows, if that is known."""
         equations, X = self._equations, self._batch.X
-        n_actions = 1 if equations.actions is None else len(equations.actions)
-        width, order = (
-            2 * n_actions if equations.only_actions else 40 * n_actions,
-            np.arange(len(X)),
-        )
+        width = equations.n_choices * (2 if equations.only_actions else 40)
+        order = np.arange(len(X))
         if self._axis is not None:
             order = np.lexsort([X[:, self._axis], *np.delete(X, self._axis, axis=1).T])
             width //= 3

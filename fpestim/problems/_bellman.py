@@ -260,13 +260,8 @@ class BellmanEquations(Equations):
             return False
         x, rng = space.spread(_N_CHAIN_TRIALS), np.random.default_rng(0)
         y = self.guess(x)
-        if (bounds := self.bounds(x, y)) is not None:
-            y = clip(
-                y * rng.uniform(0, 2, y.shape) + rng.normal(0, 0.1, y.shape) * nonzero(abs(y)),
-                bounds,
-            )
-        elif self.actions is not None:
-            y = rng.choice(self.actions, len(x))
+        tried = y * rng.uniform(0, 2, y.shape) + rng.normal(0, 0.1, y.shape) * nonzero(abs(y))
+        y = clip(tried, self.bounds(x, y))
         feasible = self.feasible(x, y)
         if not feasible.any():
             return False

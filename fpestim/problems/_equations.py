@@ -83,6 +83,11 @@ class Equations(ABC):
         return self.actions is not None and not self.has_bounds
 
     @property
+    def n_choices(self) -> int:
+        """The number of finite actions. A model without any has one choice to search."""
+        return 1 if self.actions is None else len(self.actions)
+
+    @property
     def n_action_columns(self) -> int:
         return 0 if self.actions is None else self.actions.shape[1]
 

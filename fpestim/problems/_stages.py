@@ -61,7 +61,7 @@ def trial_states(equations: Equations) -> Array:
     space, d = equations.space, equations.space.domain.n_dims
     combinations = np.empty((1, 0)) if space.cells is None else space.cells.combinations
     values = np.empty((1, 0)) if space.chain is None else space.chain.values
-    affordable = _MAX_TRIALS // (len(combinations) * _n_choices(equations))
+    affordable = _MAX_TRIALS // (len(combinations) * equations.n_choices)
     each = min(max(_N_STATES + 2 if d else 1, len(values)), max(affordable, 2))
     X = space.spread(each)
     if d:  # Just inside, since a face may be singular.
@@ -70,10 +70,6 @@ def trial_states(equations: Equations) -> Array:
     X = np.tile(X, (len(combinations), 1))
     X[:, d : d + space.n_discrete] = np.repeat(combinations, each, axis=0)
     return X
-
-
-def _n_choices(equations: Equations) -> int:
-    return 1 if equations.actions is None else len(equations.actions)
 
 
 def trial_choices(equations: Equations, X: Array) -> tuple[Array, Array]:
@@ -106,7 +102,7 @@ def _moves(equations: Equations) -> Iterator[Array]:
         nodes = space.law.from_uniform(np.repeat(_QUANTILES, space.law.n_dims, axis=1))
         rule = nodes, np.ones(len(nodes))
     outcomes, X = space.outcomes(rule), trial_states(equations)
-    q, n_choices = outcomes.size, _n_choices(equations)
+    q, n_choices = outcomes.size, equations.n_choices
     in_turn = len(X) * n_choices * q > _MAX_TRIALS
     for rows in row_blocks(len(X), n_choices * (1 if in_turn else q)):
         x, y = trial_choices(equations, X[rows])

@@ -329,8 +329,7 @@ def _never_ends(equations: BellmanEquations, operator: BoundOperator) -> bool:
         corners = cartesian(list(np.transpose([space.domain.lower, space.domain.upper])))
         X = np.vstack([X, space.complete(corners)])
     with np.errstate(all="ignore"):
-        n_choices = 1 if equations.actions is None else len(equations.actions)
-        for rows in row_blocks(len(X), n_choices):
+        for rows in row_blocks(len(X), equations.n_choices):
             x, y = trial_choices(equations, X[rows])
             if not len(x) or np.min(equations.discount_at(x, y)) < 1:
                 return False

@@ -98,12 +98,11 @@ def _values_per_node(operator: BoundOperator, trials: float | None) -> float:
     equations = operator.equations
     if equations is None:
         return _PLAIN
-    n_actions = 1 if equations.actions is None else len(equations.actions)
     if equations.only_actions:
-        return 2 * n_actions + _PLAIN
+        return 2 * equations.n_choices + _PLAIN
     k = equations.n_controls - equations.n_action_columns
     if operator.traits.maximizes:
-        return trials or _TRIALS * k**2 * n_actions
+        return trials or _TRIALS * k**2 * equations.n_choices
     nested = operator.traits.represents == "expectation" and not equations.has_control
     return _PER_CONTROL * k * (_NESTED if nested else 1)
 

@@ -130,14 +130,11 @@ def _next_axes(fit: Fit, found: Histogram, n: int) -> list[Array]:
 
 
 def _default_points(fit: Fit) -> int:
-    space, d = fit.space, fit.space.domain.n_dims
-    most, equations = (
-        min(_MAX_STATES, _MAX_MOVES / space.outcomes(scoring_rule(space)).size),
-        fit.equations,
-    )
+    space, d, equations = fit.space, fit.space.domain.n_dims, fit.equations
+    most = min(_MAX_STATES, _MAX_MOVES / space.outcomes(scoring_rule(space)).size)
     if fit.operator.traits.maximizes and equations.has_bounds:
-        searches = 1 if equations.actions is None else len(equations.actions)
-        trials = _TRIALS * (equations.n_controls - equations.n_action_columns) ** 2 * searches
+        n_free = equations.n_controls - equations.n_action_columns
+        trials = _TRIALS * n_free**2 * equations.n_choices
         most = min(most, _MAX_TRIALS / (trials * space.outcomes(fit.rule).size))
     return int(np.clip((most / space.n_cells) ** (1 / max(d, 1)), _FIRST_POINTS[d], _POINTS[d]))
 
@@ -223,11 +220,11 @@ class _Builder:
             found = self._follow(X[rows], options[option, rows], chances[option, rows], rows)
         origin, x_next, weights = found
         gather = sparse.csr_array((weights, (origin, np.arange(len(origin)))), (n, len(origin)))
-        ends = np.reshape([axis[[0, -1]] for axis in axes], (-1, 2)).T
-        beyond = np.maximum((x_next[:, None, : len(axes)] - ends) * [[-1], [1]], 0)
+        faces = np.reshape([axis[[0, -1]] for axis in axes], (-1, 2)).T
+        past = np.maximum((x_next[:, None, : len(axes)] - faces) * [[-1], [1]], 0)
         excess = np.zeros((n, 2, len(axes)))
-        out = np.flatnonzero(beyond.any((1, 2)))
-        np.add.at(excess, origin[out], beyond[out] * weights[out, None, None])
+        out = np.flatnonzero(past.any((1, 2)))
+        np.add.at(excess, origin[out], past[out] * weights[out, None, None])
         controls = np.einsum("an,ank->nk", chances, np.nan_to_num(options))
         controls[~chances.any(0)] = np.nan
         lost = 1 - np.bincount(origin, weights, n)

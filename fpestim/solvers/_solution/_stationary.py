@@ -83,13 +83,14 @@ def stationary_distribution(
         X, y, weights = found.states, found.controls, found.weights
         for doubt in _doubts(fit, found, start is None and newborn is None):
             warnings.warn(doubt, UserWarning, stacklevel=3)
-    if error > _MAX_ERROR:
-        warnings.warn(
-            f"The means of this distribution may be off by {error:.1e} of their size. Raise "
-            f"n_points, which is about {max(map(len, found.axes), default=1)}, or use simulate.",
-            AccuracyWarning,
-            stacklevel=3,
-        )
+        if error > _MAX_ERROR:
+            n = max(map(len, found.axes), default=1)
+            warnings.warn(
+                f"The means of this distribution may be off by {error:.1e} of their size. Raise "
+                f"n_points, which is about {n}, or use simulate.",
+                AccuracyWarning,
+                stacklevel=3,
+            )
     if not fit.simulated:
         warn_about_domain(_describe_outside(fit, X, weights), 3)
     return Distribution(X, y, space.names or (), equations.controls, weights, error)
