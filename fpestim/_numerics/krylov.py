@@ -8,6 +8,11 @@ from scipy import linalg
 
 from .arrays import Array
 
+#: A step of GMRES costs about as much as a product with this many entries in each row.
+_ENTRIES_PER_STEP = 70
+#: The highest power of J, the most products, and the most steps of GMRES in a solve by sweeps.
+_MAX_SWEEPS, _MAX_PRODUCTS, _MAX_STEPS = 7, 400, 150
+
 
 def _orthogonalize(basis: Array, vector: Array) -> tuple[Array, Array]:
     """A vector's coordinates in orthonormal rows, and what is left; twice, to undo rounding."""
@@ -98,6 +103,28 @@ def solve_shifted(
     if not k:
         return right
     return np.linalg.lstsq(H[: k + 1, :k], length * np.eye(k + 1)[0], 1e-9)[0] @ basis[:k]
+
+
+def solve_by_sweeps(
+    apply: Callable[[Array], Array], right: Array, rtol: float, row_length: float
+) -> Array | None:
+    """The same for a sparse J with rows of about that length; ``None`` if it takes too long.
+
+    A product with short rows costs less than GMRES's own work on it, so GMRES is given a power of
+    J: I − Jᵏ = (I − J)(I + J + … + Jᵏ⁻¹).
+    """
+    k = int(np.clip(_ENTRIES_PER_STEP / max(row_length, 1), 1, _MAX_SWEEPS))
+
+    def power(z: Array) -> Array:
+        for _ in range(k):
+            z = apply(z)
+        return z
+
+    x = z = solve_shifted(power, right, rtol, min(_MAX_PRODUCTS // k, _MAX_STEPS))
+    for _ in range(k - 1):
+        x = z + apply(x)
+    missed = np.linalg.norm(right - x + apply(x))
+    return x if missed <= 2 * rtol * np.linalg.norm(right) else None
 
 
 class Spectrum(NamedTuple):

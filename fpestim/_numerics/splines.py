@@ -1,7 +1,7 @@
 """B-splines in one variable, in the local form that tensor products and sparse fits need."""
 
 from collections.abc import Callable
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -27,21 +27,31 @@ class SplineAxis:
         self.t = np.concatenate([[knots[0]] * degree, knots, [knots[-1]] * degree])
         self.first = np.flatnonzero(np.diff(knots) > 0)
         self.left, self.lower, self.upper = knots[self.first], knots[0], knots[-1]
+        self._breaks = np.append(self.left, self.upper)
+        self._origins = np.append(self.lower, self._breaks)
+        gaps = np.diff(knots)
+        self._even = degree > 0 and np.ptp(gaps) < 1e-12 * gaps[0]
+
+    def __deepcopy__(self, memo: object) -> "SplineAxis":
+        """It never changes, but for caches that another thread may be filling."""
+        return self
+
+    @cached_property
+    def _pieces(self) -> Array:
+        """The polynomials of the splines that are alive: ``(powers, splines, pieces)``."""
+        degree = self.degree
         # Splines that are degree + 1 apart never overlap, so that many sums of them tell all.
         colours = np.arange(self.size)[:, None] % (degree + 1) == np.arange(degree + 1)
         sums = BSpline(self.t, colours.astype(float), degree)
         alive = (self.first[:, None] + np.arange(degree + 1)) % (degree + 1)
         factorials = np.cumprod([1, *range(1, degree + 1)])
-        self._pieces = np.array(
+        return np.array(
             [
                 np.take_along_axis(sums(self.left, k), alive, 1).T / f
                 for k, f in enumerate(factorials)
-            ]
+            ],
+            order="C",
         )
-        self._breaks = np.append(self.left, self.upper)
-        self._origins = np.append(self.lower, self._breaks)
-        gaps = np.diff(knots)
-        self._even = degree > 0 and np.ptp(gaps) < 1e-12 * gaps[0]
 
     def _locate(self, x: Array) -> Array:
         if not self._even:
@@ -67,18 +77,23 @@ class SplineAxis:
         return self.first[piece], values
 
     def polynomials(self, coef: Array, extrapolate: str) -> Array:
-        """Each piece's polynomial, for splines with the coefficients ``(size, ...)``.
+        """Each piece's polynomial, for splines with the coefficients ``(g, size)``.
 
-        The result is ``(degree + 1, pieces + 2, ...)``, in powers of the offsets that ``place``
+        The result is ``(degree + 1, g, pieces + 2)``, in powers of the offsets that ``place``
         gives. Its first and last pieces continue the spline beyond the ends.
         """
-        local = coef[self.first[:, None] + np.arange(self.degree + 1)]
-        inner = np.einsum("kwp,pw...->kp...", self._pieces, local)
+        local = coef.take(self.first + np.arange(self.degree + 1)[:, None], axis=1)
+        out = np.empty((self.degree + 1, len(coef), len(self.first) + 2))
+        np.einsum("kwp,gwp->kgp", self._pieces, local, out=out[:, :, 1:-1])
+        out[:, :, 0], out[:, :, -1] = out[:, :, 1], self._to_upper @ out[:, :, -2]
+        out[{"linear": 2, "clip": 1}.get(extrapolate, self.degree + 1) :, :, [0, -1]] = 0
+        return out
+
+    @cached_property
+    def _to_upper(self) -> Array:
+        """It moves the origin of the last piece's polynomial to the upper end."""
         width, k = self.upper - self.left[-1], np.arange(self.degree + 1)
-        shift = special.comb(k, k[:, None]) * width ** np.maximum(k - k[:, None], 0)
-        ends = np.stack([inner[:, 0], np.tensordot(shift, inner[:, -1], 1)], axis=1)
-        ends[{"linear": 2, "clip": 1}.get(extrapolate, self.degree + 1) :] = 0
-        return np.concatenate([ends[:, :1], inner, ends[:, 1:]], axis=1)
+        return special.comb(k, k[:, None]) * width ** np.maximum(k - k[:, None], 0)
 
     def place(self, x: Array) -> tuple[Array, Array]:
         """Each point's piece, counting one beyond each end, and its offset in that piece."""
@@ -130,9 +145,9 @@ class PiecewisePolynomial:
     def __init__(self, axes: list[SplineAxis], coef: Array, extrapolate: str) -> None:
         self._axes, table = axes, coef.reshape(len(coef), *[axis.size for axis in axes])
         for axis in axes:  # Each pass puts a power first and its pieces last.
-            table = np.moveaxis(
-                axis.polynomials(np.moveaxis(table, table.ndim - len(axes), 0), extrapolate), 1, -1
-            )
+            lines = np.moveaxis(table, table.ndim - len(axes), -1)
+            table = axis.polynomials(lines.reshape(-1, axis.size), extrapolate)
+            table = table.reshape(len(table), *lines.shape[:-1], -1)
         self._n_cells = int(np.prod(table.shape[-len(axes) :]))
         self._table = np.ascontiguousarray(table).reshape(*table.shape[: len(axes)], -1)
 

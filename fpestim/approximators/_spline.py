@@ -171,7 +171,9 @@ class SplineCollocation(SeriesApproximator):
         self.knots_ = [axis.t[axis.degree : len(axis.t) - axis.degree] for axis in axes]
         self.domain_ = bounding_box(np.array([[a.lower for a in axes], [a.upper for a in axes]]))
         solve: Callable[[Array], Array]
-        if grid is not None and len(axes) > 1 and not additive:
+        if grid is not None and not additive and not self.monotone and _are_tents_on(axes, grid):
+            solve = np.array
+        elif grid is not None and len(axes) > 1 and not additive:
             solvers = [
                 SparseLeastSquares(
                     to_sparse(
@@ -285,6 +287,14 @@ def _complete_knots(knots: Array, lower: float, upper: float, degree: int) -> Ar
     if np.unique(inner, return_counts=True)[1].max(initial=0) > degree + 1:
         raise ValueError(f"At degree {degree}, a knot may appear at most {degree + 1} times.")
     return np.concatenate([[lower], inner, [upper]])
+
+
+def _are_tents_on(axes: list[SplineAxis], grid: list[Array]) -> bool:
+    """Then the coefficients are the values."""
+    return all(
+        axis.degree == 1 and np.array_equal(axis.t[1:-1], points)
+        for axis, points in zip(axes, grid)
+    )
 
 
 def _grid_axes(X: Array) -> list[Array] | None:

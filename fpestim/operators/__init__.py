@@ -5,6 +5,7 @@ from ._batch import Batch, Sensitivity
 from ._bound import BoundOperator, Traits
 from ._bound_bellman import BoundBellman
 from ._bound_equilibrium import BoundEquilibrium
+from ._endogenous import EndogenousGrid
 from ._equilibrium import EulerIteration, ParameterizedExpectations, TimeIteration
 from ._value import ValueIteration
 
@@ -13,6 +14,7 @@ __all__ = [
     "BoundBellman",
     "BoundEquilibrium",
     "BoundOperator",
+    "EndogenousGrid",
     "EulerIteration",
     "FunctionOperator",
     "ModelOperator",

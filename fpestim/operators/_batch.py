@@ -31,6 +31,10 @@ class NodeAware(ABC):
         """Its expectation over the chain's next value, if that costs no more than the function."""
         return None
 
+    def on_line(self, knots: Array) -> Array | None:
+        """Its values at these knots in every cell, if it is straight between and beyond them."""
+        return None
+
 
 def averaged(f: Function) -> Function | None:
     return f.averaged() if isinstance(f, NodeAware) else None
@@ -104,6 +108,8 @@ class Batch:
         that is the targets.
     near : ndarray of shape (n, k), or None
         The best controls under nearly the same f. A maximiser need only look beside them.
+    line : ndarray of shape (p,), or None
+        The knots of f, if it is a broken line and the states are each knot in each of their cells.
 
     Examples
     --------
@@ -126,6 +132,7 @@ class Batch:
     linearizing: bool = False
     near: Array | None = None
     hasty: bool = False
+    line: Array | None = None
     _expanded: Array | None = field(default=None, init=False)
     _weights: Array | None = field(default=None, init=False)
 

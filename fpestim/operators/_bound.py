@@ -1,5 +1,6 @@
 """An operator as a solver sees it: a checked problem, with the traits that it declares."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -49,6 +50,9 @@ class Traits:
     averages_noise : bool, default=False
         Targets are plain expectations by ``Batch.average``, so ``RealizedShock`` does not bias a
         fit to them.
+    takes_line : bool, default=False
+        A step on all knots of a broken line at once is cheap. That is then the default
+        approximator, ``Batch.line`` holds its knots, and plain steps follow each of Newton's.
 
     Examples
     --------
@@ -64,6 +68,7 @@ class Traits:
     pointwise: bool = False
     looks_ahead: bool = False
     averages_noise: bool = False
+    takes_line: bool = False
 
     def __post_init__(self) -> None:
         check_option(
@@ -196,6 +201,13 @@ class BoundOperator:
             f"{type(self).__name__} declares linearizes=True, so it must define "
             "linearize(f, batch, targets)."
         )
+
+    def linearize_on_line(self, batch: Batch) -> Callable[[Array], Array] | None:
+        """If ``batch.line`` gives one: the last step's derivative by f's values at the states.
+
+        It maps a change ``(n,)`` in those to the change in the targets.
+        """
+        return None
 
     def describe_failure(self) -> str:
         """What NaN in a step means, as the start of a sentence that goes on to name the state."""

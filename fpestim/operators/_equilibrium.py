@@ -71,7 +71,7 @@ class TimeIteration(ModelOperator):
 
     def build(self) -> BoundOperator:
         """The bound operator for ``self.model``."""
-        return (_BoundPastBounds if self.past_bounds else BoundTimeIteration)(self.model)
+        return (BoundPastBounds if self.past_bounds else BoundTimeIteration)(self.model)
 
 
 class EulerIteration(ModelOperator):
@@ -201,7 +201,7 @@ class BoundTimeIteration(BoundEquilibrium):
         return [Sensitivity(points, chain(self._newton(f, batch).sensitivity(targets), weights))]
 
 
-class _BoundPastBounds(BoundTimeIteration):
+class BoundPastBounds(BoundTimeIteration):
     """Past a bound, f is where one step of Newton's method from that bound would lead.
 
     That has the policy's own value and slope where the bound starts to bind.

@@ -61,7 +61,7 @@ def backward_induction(solver: FixedPointSolver, n_periods: int) -> list[Solutio
     if not isinstance(solver, FixedPointSolver):
         raise TypeError(f"backward_induction takes a FixedPointSolver; got {solver!r}.")
     settings, target = check_settings(solver), Target.of(solver.accuracy, solver.max_work)
-    operator = bind_operator(operator_for(solver.operator))
+    operator = bind_operator(operator_for(solver.operator, solver.approximator))
     parts = given_parts(solver, operator, draw_seed(solver.random_state))
     freedom = replace(Freedom.of(parts), operator=False)
     if target and freedom.family:

@@ -185,7 +185,8 @@ class FixedPointSolver(BaseSolver):
             If the iteration becomes non-finite or explodes beyond recovery.
         """
         settings = check_settings(self)  # Before the problem is even looked at.
-        target, given = Target.of(self.accuracy, self.max_work), operator_for(self.operator)
+        target = Target.of(self.accuracy, self.max_work)
+        given = operator_for(self.operator, self.approximator)
         operator, watched = self._bind(partial(bind_operator, given), X)
         _check_discount(operator)
         store = None if self.checkpoint is None else Checkpoint(self, operator)

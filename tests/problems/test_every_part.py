@@ -277,4 +277,4 @@ def test_past_the_bounds_needs_no_knot_at_the_kink():
         return abs(solver.predict(X) - true).max()
 
     assert error(True) < 5e-4 < error(False) / 5
-    assert FixedPointSolver(Eater()).fit().operator_.past_bounds
+    assert FixedPointSolver(Eater(), SplineCollocation()).fit().operator_.past_bounds

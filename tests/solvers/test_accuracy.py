@@ -227,10 +227,13 @@ class Household(economics.Household, EquilibriumModel):
         return e[:, 0] ** -0.5 / (self.cash(x) - y[:, 0]) - 1
 
 
-def test_the_household_reaches_four_digits_with_no_knots_given():
-    solver = FixedPointSolver(Household(), accuracy=1e-4).fit()
+@pytest.mark.parametrize(
+    ("problem", "most_knots"), [(Household(), 1200), (TimeIteration(Household()), 400)]
+)
+def test_the_household_reaches_four_digits_with_no_knots_given(problem, most_knots):
+    solver = FixedPointSolver(problem, accuracy=1e-4).fit()
     assert Household().consumption_error(solver) < 1e-4
-    assert len(solver.approximator_.knots_[0]) < 400
+    assert len(solver.approximator_.knots_[0]) < most_knots
 
 
 def test_a_residual_at_a_bound_is_in_its_own_units():

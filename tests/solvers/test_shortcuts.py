@@ -5,8 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy import sparse
 
 from fpestim import Box, ChebyshevCollocation, FixedPointSolver
+from fpestim._numerics.krylov import solve_by_sweeps
 from fpestim._numerics.stencil import stencil_points
 from fpestim.integrators import MonomialRule
 from fpestim.models import MultiCountry
@@ -113,3 +115,18 @@ def test_many_countries_on_the_stencil(tmp_path):
 def test_scattered_states_are_kept_where_the_stencil_is_worse():
     solver = FixedPointSolver(Prices(24, std=0.001, a=0.3), ChebyshevCollocation(2)).fit()
     assert len(solver.states_) == 650
+
+
+@given(st.integers(0, 1000), st.floats(0.5, 0.97), st.sampled_from([2, 14, 100]))
+def test_sweeps_solve_a_discounted_chain(seed, discount, row_length):
+    rng = np.random.default_rng(seed)
+    moves = sparse.random_array((60, 60), density=0.1, rng=rng) + sparse.eye_array(60, k=1)
+    J = (discount * moves / np.maximum(moves.sum(1), 1e-9)[:, None]).tocsr()
+    right = rng.normal(size=60)
+    found = solve_by_sweeps(J.dot, right, 1e-9, row_length)
+    assert_allclose(found, np.linalg.solve(np.eye(60) - J, right), atol=1e-6)
+
+
+def test_sweeps_give_up_on_a_long_cycle():
+    J = 0.9999 * sparse.csr_array(np.roll(np.eye(1000), 1, axis=1))
+    assert solve_by_sweeps(J.dot, np.eye(1000)[0], 1e-4, 1) is None

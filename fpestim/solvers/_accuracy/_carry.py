@@ -8,17 +8,22 @@ import numpy as np
 from scipy import sparse
 
 from ..._numerics.arrays import Array, even_slices
-from ..._numerics.krylov import solve_shifted
-from ...operators import Batch
+from ..._numerics.krylov import solve_by_sweeps, solve_shifted
+from ...operators import Batch, Sensitivity
 from ...operators._batch import Function, NodeAware, averaged
-from .._discretization._factoring import factor_by_stage
-from .._discretization._jacobian import coefficient_slopes, stack_by_output
+from .._discretization._factoring import factor_by_stage, sweeps_first
+from .._discretization._slopes import by_state, coefficient_slopes, stack_by_output
 from .._parts import Approximation
 from .._solution import Fit
 from ._survey import Survey, select
 
-#: What the Krylov solve may leave of a defect. Even a slow mode then stays below the defect itself.
-_KRYLOV_TOL = 1e-3
+#: What a Krylov solve may leave of the largest defect: so little that, carried at the slowest rate,
+#: it stays below this share of that defect; but within these limits.
+_LEFT, _KRYLOV_TOLS = 0.3, (1e-3, 0.02)
+#: Of a smaller defect it leaves at most this share.
+_ROUGHEST = 0.1
+#: The same for influences, which only steer the refinement.
+_INFLUENCE_TOL = 0.02
 #: Its most products, when each is a matrix product and when each is a step of the operator.
 _MAX_PRODUCTS, _MAX_STEPS = 300, 40
 #: The relative size of a difference, well above an inner solve's noise.
@@ -56,9 +61,6 @@ class Carrier:
         self._function.fit(errors)
         return self._function
 
-    def basis_matrix(self, X: Array) -> Any:
-        return self._function.basis_matrix(X)
-
     def through(self, change: Function, size: float) -> Array:
         """Γ′ applied to a change in next period's function, of about this relative size."""
         survey, fit = self._survey, self._fit
@@ -88,38 +90,37 @@ class Carrier:
     @cached_property
     def _slopes(self) -> Any:
         """The derivative by the interpolator's coefficients, if the operator gives one."""
-        survey, basis = self._survey, self._function.basis_matrix
+        survey, function = self._survey, self._function
         if not self._fit.operator.traits.linearizes:
             return None
-        (n, m), row = survey.values.shape, basis(survey.X[:1])
+        (n, m), row = survey.values.shape, function.basis_matrix(survey.X[:1])
         if not sparse.issparse(row) and n * row.size * m * m > _MAX_DENSE:
             return None
         width = row.nnz if sparse.issparse(row) else row.size
         entries = width * m * m * sum(len(points) for points, _ in survey.terms)
         blocks = even_slices(n, min(int(entries / _MAX_ENTRIES) + 1, n))
         if len(blocks) == 1:
-            return coefficient_slopes(basis, survey.terms)
-        parts = [coefficient_slopes(basis, select(survey, np.arange(n)[b]).terms) for b in blocks]
+            return coefficient_slopes(function, survey.terms)
+        parts = [
+            coefficient_slopes(function, select(survey, np.arange(n)[b]).terms) for b in blocks
+        ]
         return stack_by_output(parts, m)
 
     @cached_property
     def matrix(self) -> Any:
         """Γ′ as a sparse matrix on errors that are ordered by output, if it is known as one."""
-        return self.by_probe(self._slopes) if sparse.issparse(self._slopes) else None
+        return self._by_probe(self._slopes) if sparse.issparse(self._slopes) else None
 
     def matrix_of(self, earlier: Survey) -> Any:
         """The same for the derivative of the period before, on a mesh."""
-        if not earlier.terms:
-            return None
-        return self.by_probe(coefficient_slopes(self._function.basis_matrix, earlier.terms))
+        return self.on_probes(earlier.terms) if earlier.terms else None
 
-    def by_probe(self, slopes: Any) -> Any:
-        """A derivative by a mesh's coefficients, as one by the values at its probes."""
-        n, n_values = len(self._survey.X), self._function.n_values
-        if n_values == 1:
-            return slopes
-        order = np.arange(slopes.shape[1]).reshape(-1, n_values, n // n_values)
-        return slopes[:, order.transpose(0, 2, 1).ravel()]
+    def on_probes(self, terms: list[Sensitivity]) -> Any:
+        """Any derivative by the values at a mesh's probes."""
+        return self._by_probe(coefficient_slopes(self._function, terms))
+
+    def _by_probe(self, slopes: Any) -> Any:
+        return by_state(slopes, self._function.n_values, slopes.shape[1] // len(self._survey.X))
 
     @cached_property
     def _factors(self) -> Any:
@@ -129,14 +130,38 @@ class Carrier:
         fit = self._fit
         return factor_by_stage(matrix, fit.space, fit.operator.stages, len(self._size))
 
-    def solve(self, defect: Array) -> Array:
-        """The errors ``(n, m)`` that a defect builds up to."""
+    def _invert(self, right: Array, unit: Array, rtol: float, transposed: bool) -> Array | None:
+        """With I − ``matrix``, in the given units; ``None`` if no quick way serves."""
+        if self.matrix is None:
+            return None
+        space, matrix = self._fit.space, self.matrix.T if transposed else self.matrix
+        in_one_stage = len(self._fit.operator.stages) <= 1
+        if in_one_stage and sweeps_first(space.domain.n_dims, space.n_cells, len(right)):
+            apply = matrix.dot if len(self._size) == 1 else lambda z: matrix @ (z * unit) / unit
+            found = solve_by_sweeps(apply, right, rtol, matrix.nnz / len(right))
+            if found is not None:
+                return found
+        if self._factors is None:
+            return None
+        return self._factors.solve(right * unit, transposed) / unit
+
+    def carry(self, defects: dict[str, Array]) -> dict[str, Array]:
+        """The errors ``(n, m)`` that defects build up to."""
+        sizes = {name: np.linalg.norm(defect / self._size) for name, defect in defects.items()}
+        rate = np.nan_to_num(self._fit.ending.progress.rate, nan=1.0)
+        left = np.clip(_LEFT * (1 - rate), *_KRYLOV_TOLS) * max(sizes.values())
+        return {
+            name: self._solve(defect, min(left / sizes[name], _ROUGHEST)) if sizes[name] else defect
+            for name, defect in defects.items()
+        }
+
+    def _solve(self, defect: Array, rtol: float) -> Array:
         n, m = defect.shape
-        if not defect.any():
-            return defect
-        if self._factors is not None:
-            return self._factors.solve(defect.T.ravel()).reshape(m, n).T
         unit = np.repeat(self._size, n)
+        if (
+            found := self._invert(defect.T.ravel() / unit, unit, rtol, transposed=False)
+        ) is not None:
+            return (found * unit).reshape(m, n).T
 
         def apply(z: Array) -> Array:
             if self.matrix is not None:
@@ -147,7 +172,7 @@ class Carrier:
             return self.through(change, abs(z).max()).T.ravel() / unit
 
         limit = _MAX_PRODUCTS if self._fit.operator.traits.linearizes else _MAX_STEPS
-        found = solve_shifted(apply, defect.T.ravel() / unit, _KRYLOV_TOL, limit)
+        found = solve_shifted(apply, defect.T.ravel() / unit, rtol, limit)
         return (found * unit).reshape(m, n).T
 
     def influence(self, weights: Array) -> Array | None:
@@ -157,10 +182,8 @@ class Carrier:
             return None
         unit = np.repeat(self._size, len(weights))
         right = np.tile(weights, len(self._size))
-        if self._factors is not None:
-            found = self._factors.solve(right / unit, transposed=True) * unit
-        else:
+        if (found := self._invert(right, 1 / unit, _INFLUENCE_TOL, transposed=True)) is None:
             found = solve_shifted(
-                lambda z: matrix.T @ (z / unit) * unit, right, _KRYLOV_TOL, _MAX_PRODUCTS
+                lambda z: matrix.T @ (z / unit) * unit, right, _INFLUENCE_TOL, _MAX_PRODUCTS
             )
         return abs(found).reshape(len(self._size), -1).T

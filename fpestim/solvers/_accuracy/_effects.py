@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -31,7 +32,7 @@ class Effects:
     #: The probes at which the answer is promised.
     promised: Array
 
-    @property
+    @cached_property
     def total(self) -> Array:
         return abs(sum(self.by_source.values())) * self.promised[:, None]
 
@@ -39,7 +40,7 @@ class Effects:
     def error_of_f(self) -> float:
         return float(self.total[:, : self.n_outputs].max())
 
-    @property
+    @cached_property
     def per_state(self) -> Array:
         return np.maximum(self.total.max(1), self.residual * self.promised)
 
@@ -60,6 +61,8 @@ def measure(
         rows, overall = promised & survey.valid, size
         size = np.tile(overall, (len(rows), 1))
         size[rows] = control_scales(fit.equations, survey.X[rows], survey.controls[rows], overall)
+    elif np.isfinite(survey.units).any():
+        size = np.minimum(size, survey.units[:, None])
     by_source = {
         name: np.nan_to_num(
             np.hstack(

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._numerics.arrays import Array
+from ..._numerics.arrays import Array, nonzero
 from .._solution import Fit
 from ._carry import Carrier
 from ._effects import SAFETY, Effects
@@ -86,8 +86,12 @@ def trace(
     if survey.cap_defect[~outside].any():  # The economy is held back, and would go on and on.
         felt = np.where(outside, survey.cap_defect.max(1) > 0, felt)
     beyond = _scaled(felt * outside, largest("domain")).reshape(shape)
-    valid = survey.valid.reshape(shape)
-    return Guide(
+    valid, ahead = survey.valid.reshape(shape), []
+    if fit.operator.traits.takes_line and fit.piecewise_linear:
+        share = _share_of_carries(fit, survey, axes[0])
+        there, here = (gaps[0] * np.minimum(2 * part, 1) for part in (share, 1 - share))
+        ahead, gaps = [_at_next_states(fit, survey, there)], [here]
+    own = Guide(
         axes,
         [0.6 * np.minimum(np.diff(a, prepend=-np.inf), np.diff(a, append=np.inf)) for a in axes],
         [SAFETY * _along(blame, j).max(1) for j, blame in enumerate(gaps)],
@@ -96,6 +100,22 @@ def trace(
             for j in range(len(axes))
         ],
     )
+    return Guide.merge([own, *ahead])
+
+
+def _share_of_carries(fit: Fit, survey: Survey, axis: Array) -> Array:
+    """On a knot there is no gap to blame, but for the one in which next period's state lies."""
+    defect, knots = survey.defect.reshape(len(axis), -1), np.isin(axis, fit.states[:, 0])
+    at_knots = np.column_stack([np.interp(axis, axis[knots], d[knots]) for d in defect.T])
+    return abs(at_knots) / nonzero(abs(at_knots) + abs(defect - at_knots))
+
+
+def _at_next_states(fit: Fit, survey: Survey, blame: Array) -> Guide:
+    points, box = survey.terms[0].points[: blame.size, 0], fit.solved_box
+    # One on the lower face is held there by a bound, whatever the gaps.
+    inside = (points > box.lower[0]) & (points < box.upper[0])
+    none = np.zeros(inside.sum())
+    return Guide([points[inside]], [none], [SAFETY * blame.ravel()[inside]], [none])
 
 
 def _scaled(blame: Array, largest: float) -> Array:

@@ -25,7 +25,7 @@ from ._jumps import beside_jumps, beside_switches
 from ._paths import carry_along, follow_paths
 from ._probes import MAX_MESH_DIMS, SLIVER, Mesh, Probes, Scatter
 from ._rules import with_rule_defects
-from ._survey import Survey, join, select, survey, survey_beyond
+from ._survey import Survey, join, select, survey, survey_beyond, without_idle_defects
 from ._visited import visited
 
 #: A source whose error in f is below this share of the largest cannot matter to the policy.
@@ -55,7 +55,7 @@ def judge(fit: Fit) -> Judgement:
         probes, found, carrier = _examine(fit)
     except REFUSALS as error:
         return _unknown(fit, f"{type(error).__name__}: {error}")
-    errors = {name: carrier.solve(defect) for name, defect in _defects(fit, found).items()}
+    errors = carrier.carry(_defects(fit, found))
     promised = _judged(fit, found) | visited(fit, found, carrier, errors)
     changes = {name: partial(carrier.interpolate, error) for name, error in errors.items()}
     effects = _effects(fit, probes, found, errors, changes, promised)
@@ -124,6 +124,7 @@ def _examine(fit: Fit) -> tuple[Probes, Survey, Carrier]:
     if len(outer):
         rows = _in_each_cell(order, space.n_cells)
         found = select(join([found, survey_beyond(fit, space.complete(outer), found)]), rows)
+    found = without_idle_defects(fit, found)
     return probes, found, Carrier(fit, found, interpolator, fit.scale)
 
 

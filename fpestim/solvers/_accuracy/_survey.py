@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._numerics.arrays import Array, even_slices
+from ..._numerics.newton import clip
 from ..._validation import REFUSALS
 from ...integrators import Rule
 from ...operators import Batch, Sensitivity
@@ -21,6 +22,8 @@ _SLACK = 0.01
 _TRIFLE = 1e-3
 #: A next state of less weight does not call for states beyond the box.
 _NEGLIGIBLE_WEIGHT = 1e-7
+#: A smaller residual has too few digits to give a slope.
+_ROUNDING = 1e-11
 #: The worst states, at which a model's residuals are found again under the finer rule.
 _N_RECHECKED = 32
 #: In half-widths: a next state this near a face is held back by it, from about this much further.
@@ -48,6 +51,8 @@ class Survey:
     cap_shift: Array
     #: The largest of a model's residuals.
     residual: Array
+    #: For a broken line, the change in the policy that moves the residual by 1; otherwise infinite.
+    units: Array
     #: The operator's derivative, if it has one.
     terms: list[Sensitivity]
     #: Next period's continuous states.
@@ -119,6 +124,18 @@ def _without_cap(fit: Fit, capped: Survey) -> Survey:
     )
 
 
+def without_idle_defects(fit: Fit, found: Survey) -> Survey:
+    """Where f and Γf are both past a bound, no control depends on how far."""
+    if fit.operator.traits.represents != "unclipped":
+        return found
+    bounds = fit.equations.bounds(found.X)
+    if bounds is None:
+        return found
+    ends = np.array([found.values, found.values + found.defect + found.rule_defect])
+    matters = ~((ends <= bounds[0]).all(0) | (ends >= bounds[1]).all(0))
+    return replace(found, defect=found.defect * matters, rule_defect=found.rule_defect * matters)
+
+
 def survey_beyond(fit: Fit, X: Array, like: Survey) -> Survey:
     """The same for states outside the box, where the problem may not be defined at all."""
     try:
@@ -167,10 +184,23 @@ def _survey(fit: Fit, X: Array, linearize: bool) -> Survey:
         cap_defect=no_defect,
         cap_shift=no_shift,
         residual=residual,
+        units=_units(fit, batch, values, targets, residual),
         terms=terms,
         reached=_reached(terms, spy, X)[:, : fit.space.domain.n_dims],
         trials=batch.memory.get("trials"),
     )
+
+
+def _units(fit: Fit, batch: Batch, values: Array, targets: Array, residual: Array) -> Array:
+    """A broken line lies to one side of a curve, so that its defects add up.
+
+    Their sum is then far larger than any residual, and must be measured in a residual's units too.
+    """
+    if not (fit.operator.traits.takes_line and fit.piecewise_linear):
+        return np.full(len(values), np.inf)
+    bounds = fit.equations.bounds(batch.X)
+    units = abs(clip(targets, bounds) - clip(values, bounds))[:, 0] / residual
+    return np.where((residual > _ROUNDING) & (units > 0), units, np.inf)
 
 
 def _largest(values: Array) -> Array:

@@ -5,7 +5,6 @@ from scipy import sparse
 
 from ..._numerics.arrays import Array, nonzero
 from ...operators import Batch, Sensitivity
-from .._discretization._jacobian import coefficient_slopes
 from .._parts import is_finite_lived
 from .._solution import Fit
 from ._carry import Carrier
@@ -60,6 +59,4 @@ def _transitions(fit: Fit, survey: Survey, carrier: Carrier) -> sparse.csr_array
     if fit.space.chances is not None:
         batch.expand(fit.policy(survey.X))
     chances = np.nan_to_num(batch.weigh(np.ones((len(points), 1, 1)))) * survey.valid[:, None, None]
-    return carrier.by_probe(
-        coefficient_slopes(carrier.basis_matrix, [Sensitivity(points, chances)])
-    )
+    return carrier.on_probes([Sensitivity(points, chances)])

@@ -19,6 +19,15 @@ _MAX_BANDED_CELLS = 32
 _MAX_UNKNOWNS, _MAX_ON_A_PLANE = 10_000, 1500
 
 
+#: Even there they fill in. From this many unknowns on, a Krylov solve is usually the quicker.
+_MIN_FOR_SWEEPS = 700
+
+
+def sweeps_first(n_dims: int, n_cells: int, n_unknowns: int) -> bool:
+    """Whether to factorise only if a Krylov solve turns out to be slow."""
+    return n_dims > 0 and n_dims + n_cells > 2 and n_unknowns >= _MIN_FOR_SWEEPS
+
+
 def is_banded(n_dims: int, n_cells: int) -> bool:
     return n_dims == 1 and n_cells <= _MAX_BANDED_CELLS
 

@@ -1,6 +1,7 @@
 """The map on states that stay where they are."""
 
 import copy
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -66,7 +67,9 @@ class Discretization:
         self._realized = realized
         if realized is not None and self.space.cells is not None:
             realized = np.repeat(realized, self.space.n_cells, axis=0)
-        self.batch = Batch.of(self.space, self.space.complete(states), self.parts.rule, realized)
+        batch = Batch.of(self.space, self.space.complete(states), self.parts.rule, realized)
+        on_line = self.operator.traits.takes_line and self.function.joins_its_values
+        self.batch = replace(batch, line=states[:, 0] if on_line and states.shape[1] == 1 else None)
         self.design = Design(self.function, self.batch.X)
         self._workers.place(self.operator, self.batch)
 
@@ -137,8 +140,9 @@ class Discretization:
     def step_on(
         self, operator: BoundOperator, rows: Array, f: Function, guess: Array
     ) -> tuple[Array, list[dict[str, Any]]]:
-        """Another operator's targets at some of the states, and what its step remembers."""
-        return self._workers.step_elsewhere(operator, self.batch[rows], f, guess)
+        """Another operator's targets in some of the cells, and what its step remembers."""
+        batch = replace(self.batch[rows], line=self.batch.line)
+        return self._workers.step_elsewhere(operator, batch, f, guess)
 
     def function_on(self, space: StateSpace, values: Array, tune: bool) -> Approximation:
         """An approximator like the working one, fitted to the values in some of the cells."""

@@ -15,10 +15,11 @@ from scipy.linalg import lapack
 
 from ..._numerics.arrays import Array
 from ..._numerics.factors import Factors
-from ..._numerics.krylov import solve_shifted
+from ..._numerics.krylov import solve_by_sweeps, solve_shifted
 from ...operators import Sensitivity
-from ._factoring import is_banded, worth_factoring
+from ._factoring import is_banded, sweeps_first, worth_factoring
 from ._fixed import Discretization
+from ._slopes import by_state, coefficient_slopes, stack_by_output
 from ._types import Effort, Point
 
 #: The most numbers that an explicit derivative, or the basis behind it, may hold.
@@ -38,45 +39,6 @@ _KRYLOV_ENTRIES, _MIN_RESTART = 5e7, 20
 
 #: The sensitivities of each worker's share of the states.
 Terms = list[list[Sensitivity]]
-
-
-def coefficient_slopes(basis: Callable[[Array], Any], terms: list[Sensitivity]) -> Any:
-    """The derivative of n × out targets by in × p coefficients, both ordered by output."""
-    total: Any = 0
-    for points, weights in terms:
-        q, n, n_out, n_in = weights.shape
-        table = basis(points)
-        if sparse.issparse(table):
-            layout = (np.arange(q * n).reshape(q, n).T.ravel(), np.arange(n + 1) * q)
-            blocks = [
-                [
-                    sparse.csr_array((weights[:, :, a, b].T.ravel(), *layout), (n, q * n)) @ table
-                    for b in range(n_in)
-                ]
-                for a in range(n_out)
-            ]
-            single = n_out * n_in == 1
-            total = total + (blocks[0][0] if single else sparse.block_array(blocks, format="csr"))
-        else:
-            by_state = weights.reshape(q, n, -1).transpose(1, 2, 0)
-            if n_out * n_in == 1:
-                total = total + np.einsum(
-                    "pqn,qn->np", table.T.reshape(-1, q, n), weights[:, :, 0, 0]
-                )
-                continue
-            table = np.ascontiguousarray(table.reshape(q, n, -1).transpose(1, 0, 2))
-            product = (np.ascontiguousarray(by_state) @ table).reshape(n, n_out, -1)
-            total = total + product.transpose(1, 0, 2).reshape(n_out * n, -1)
-    return total
-
-
-def stack_by_output(parts: list[Any], m: int) -> Any:
-    """One derivative, ordered by output, from those of consecutive blocks of states."""
-    if len(parts) == 1:
-        return parts[0]
-    sizes = [part.shape[0] // m for part in parts]
-    rows = [part[a * n : (a + 1) * n] for a in range(m) for part, n in zip(parts, sizes)]
-    return sparse.vstack(rows, format="csr") if sparse.issparse(parts[0]) else np.vstack(rows)
 
 
 def _flatten(values: Array) -> Array:
@@ -107,8 +69,8 @@ class Jacobian:
             return change
         return (self._base - self._evaluate(self.values - h * direction)) / h
 
-    def newton_step(self, residual: Array) -> Array:
-        """The solution of (I − J) step = residual."""
+    def newton_step(self, residual: Array, rtol: float = _KRYLOV_TOL) -> Array:
+        """The solution of (I − J) step = residual. It may leave the share ``rtol`` of that."""
         shape = residual.shape
 
         def product(z: Array) -> Array:
@@ -141,11 +103,28 @@ class _ThroughFunction(Jacobian):
         return np.vstack([sum(term(*pair) for pair in terms) for terms in self._terms])
 
 
+class _OnLine(Jacobian):
+    """The operator's own product with J, for a function of one variable with one output."""
+
+    def __init__(
+        self, gamma: Discretization, point: Point, scale: Array, product: Callable[[Array], Array]
+    ) -> None:
+        super().__init__(gamma, point, scale)
+        self._product = product
+
+    def apply(self, direction: Array) -> Array:
+        return self._product(direction[:, 0])[:, None]
+
+    def newton_step(self, residual: Array, rtol: float = _KRYLOV_TOL) -> Array:
+        found = solve_by_sweeps(self._product, residual[:, 0], rtol, row_length=1)
+        return super().newton_step(residual) if found is None else found[:, None]
+
+
 class _Explicit(Jacobian):
     def __init__(self, gamma: Discretization, point: Point, scale: Array, terms: Terms) -> None:
         super().__init__(gamma, point, scale)
         m = point.values.shape[1]
-        parts = [coefficient_slopes(gamma.function.basis_matrix, share) for share in terms]
+        parts = [coefficient_slopes(gamma.function, share) for share in terms]
         self._slopes = stack_by_output(parts, m)
 
     def _from_coefficients(self, coef: Array) -> Array:
@@ -156,7 +135,7 @@ class _Dense(_Explicit):
     def apply(self, direction: Array) -> Array:
         return self._from_coefficients(_flatten(self.gamma.design.inverse @ direction))
 
-    def newton_step(self, residual: Array) -> Array:
+    def newton_step(self, residual: Array, rtol: float = _KRYLOV_TOL) -> Array:
         n, m = residual.shape
         inverse = self.gamma.design.inverse
         system = -(inverse @ self._slopes.reshape(m, n, -1)).reshape(m * len(inverse), -1)
@@ -167,9 +146,33 @@ class _Dense(_Explicit):
 
 class _Sparse(_Explicit):
     def apply(self, direction: Array) -> Array:
+        if self._by_values is not None:
+            return (self._by_values @ _flatten(direction)).reshape(direction.shape[::-1]).T
         return self._from_coefficients(_flatten(self.gamma.fit(direction).coefficients))
 
-    def newton_step(self, residual: Array) -> Array:
+    @cached_property
+    def _by_values(self) -> Any:
+        """J itself, if the coefficients are the values."""
+        function = self.gamma.function
+        if not function.joins_its_values:
+            return None
+        return by_state(self._slopes, function.n_values, function.n_outputs)
+
+    def _swept(self, residual: Array, rtol: float) -> Array | None:
+        (n, m), length = residual.shape, self._slopes.nnz / residual.size
+
+        def product(z: Array) -> Array:
+            return _flatten(self.apply(z.reshape(m, n).T * self.scale) / self.scale)
+
+        apply = self._by_values.dot if m == 1 and self._by_values is not None else product
+        found = solve_by_sweeps(apply, _flatten(residual / self.scale), rtol, length)
+        return None if found is None else found.reshape(m, n).T * self.scale
+
+    def newton_step(self, residual: Array, rtol: float = _KRYLOV_TOL) -> Array:
+        space = self.gamma.space
+        sweeps = sweeps_first(space.domain.n_dims, space.n_cells, residual.size)
+        if sweeps and (step := self._swept(residual, rtol)) is not None:
+            return step
         if self._factors is None:
             return super().newton_step(residual)
         right, design = _flatten(residual), self._design
@@ -232,6 +235,8 @@ def make_jacobian(
     """
     if not gamma.operator.traits.linearizes:
         return Jacobian(gamma, point, scale, effort)
+    if not clipped and (product := gamma.operator.linearize_on_line(gamma.batch)) is not None:
+        return _OnLine(gamma, point, scale, product)
     terms = gamma.sensitivities(point)
     if clipped:
         box = gamma.batch.X.min(0), gamma.batch.X.max(0)
@@ -245,8 +250,9 @@ def make_jacobian(
 def is_direct(gamma: Discretization, m: int) -> bool:
     """Whether Newton's step comes from a factorised matrix."""
     form, size = _form(gamma, m)
-    on_a_line = gamma.space.domain.n_dims <= 1 and _factors_pay(gamma, size)
-    return form is _Dense or (form is _Sparse and on_a_line)
+    d, n_cells = gamma.space.domain.n_dims, gamma.space.n_cells
+    factors = d <= 1 and _factors_pay(gamma, size) and not sweeps_first(d, n_cells, size)
+    return form is _Dense or (form is _Sparse and factors and gamma.batch.line is None)
 
 
 def newton_pays(gamma: Discretization, m: int) -> bool:

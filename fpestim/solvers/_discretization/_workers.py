@@ -92,7 +92,8 @@ class Workers(ExitStack):
 
     def place(self, operator: BoundOperator, batch: Batch) -> None:
         self._whole = Share(operator, batch)
-        self._slices = even_slices(len(batch.X), min(self._n_workers, len(batch.X)))
+        n_shares = min(self._n_workers, len(batch.X)) if batch.line is None else 1
+        self._slices = even_slices(len(batch.X), n_shares)
         parts = [batch] if len(self._slices) == 1 else [batch[rows] for rows in self._slices]
         # Each share is sent once, so what changes from step to step travels beside it.
         self._memories = [part.memory for part in parts]

@@ -16,6 +16,7 @@ from ._capabilities import Capabilities, Sampling
 from ._defaults import (
     coarse_approximator,
     default_approximators,
+    graded_line,
     has_actions,
     is_finite_lived,
     linear_outside,
@@ -34,6 +35,7 @@ __all__ = [
     "default_approximators",
     "draw_states",
     "give_domain",
+    "graded_line",
     "has_actions",
     "is_finite_lived",
     "linear_outside",

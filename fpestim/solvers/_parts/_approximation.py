@@ -12,11 +12,14 @@ import numpy as np
 from scipy import sparse
 from sklearn import config_context
 
-from ..._numerics.arrays import Array, map_blocks, nonzero, squeeze_outputs
+from ..._numerics.arrays import Array, cartesian, map_blocks, nonzero, squeeze_outputs
 from ...approximators._base import Tuning
 from ...operators._batch import CheckedCallable, Function, NodeAware
 from ...problems._space import StateSpace
 from ._capabilities import Capabilities, takes_one_output
+
+#: With fewer states, looking for a pattern in their cells costs more than it saves.
+_MANY_STATES = 200
 
 
 def _frame(X: Array) -> tuple[Array, Array]:
@@ -30,6 +33,11 @@ def _frame(X: Array) -> tuple[Array, Array]:
     Z = (X - X.mean(0)) @ whiten
     middle, half = (Z.max(0) + Z.min(0)) / 2, np.maximum(np.ptp(Z, axis=0) / 2, 1.0)
     return X.mean(0) + middle @ np.linalg.inv(whiten), whiten / half
+
+
+def _is_mesh_of(spline: Any, X: Array) -> bool:
+    tents = np.all(np.equal(spline.degree, 1)) and spline.terms_ == "tensor" and not spline.monotone
+    return bool(tents) and np.array_equal(cartesian(spline.knots_), X)
 
 
 class Approximation(NodeAware):
@@ -59,6 +67,8 @@ class Approximation(NodeAware):
         self._X = np.empty((0, 0))
         self._trusted: tuple[Array, Array] | None = None
         self._averaged: Approximation | None = None
+        #: Whether it is a spline of degree 1 whose states are its knots.
+        self.joins_its_values = False
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy only evaluates: the factorisation is large, and stays behind."""
@@ -101,6 +111,7 @@ class Approximation(NodeAware):
         if self.can.prepares:
             self._refit = self.estimator.prepare(X, tuning or None)
             self._refit_smoothly = getattr(self._refit, "smoothly", None)
+        self.joins_its_values = self.knots is not None and _is_mesh_of(self.estimator, X)
 
     def release(self) -> None:
         """Free the factorisation. The function can still be evaluated."""
@@ -145,6 +156,11 @@ class Approximation(NodeAware):
             self._averaged = found
         return self._averaged
 
+    def on_line(self, knots: Array) -> Array | None:
+        straight = self.joins_its_values and self.estimator.extrapolate == "linear"
+        same = straight and np.array_equal(self.estimator.knots_[0], knots)
+        return self.estimator.coef_.T if same else None
+
     def _within_cap(self, X: Array) -> Array:
         """The points at which f has the values that it is capped to at ``X``."""
         box = self.space.domain
@@ -159,13 +175,35 @@ class Approximation(NodeAware):
     def __call__(self, X: Array, n_nodes: int = 1) -> Array:
         return self._values(self._within_cap(X), 1) if self.capped else self._values(X, n_nodes)
 
+    def shared_by(self, X: Array, n_nodes: int) -> int:
+        """How many blocks of ``X`` have the same continuous states, as a chain's moves often do."""
+        chain, d = self.space.chain, self.space.domain.n_dims
+        k = 1 if chain is None or self.capped else chain.possible_moves[0].shape[1]
+        if k == 1 or not d or n_nodes % k or not len(X):
+            return 1
+        blocks = X.T[:d].reshape(d, k, -1)
+        return k if (blocks[:, 1:] == blocks[:, :1]).all() else 1
+
+    def cell_of(self, X: Array, n_nodes: int) -> Array:
+        """Each state's cell. At one node that is often the same for all."""
+        cells, n = self.space.cells, len(X) // n_nodes
+        assert cells is not None
+        if n_nodes > 1 and n >= _MANY_STATES:
+            by_node = X.T[-cells.n_dims :].reshape(cells.n_dims, n_nodes, n)
+            if (by_node == by_node[:, :, :1]).all():
+                return np.repeat(cells.index_of(X[::n]), n)
+        return cells.index_of(X)
+
     def _values(self, X: Array, n_nodes: int) -> Array:
         cells = self.space.cells
         if cells is None:
             return self._evaluate(X, n_nodes)
         if self.can.evaluates_outputs and self._trusted is None:
-            outputs = cells.index_of(X)[:, None] * self.n_outputs + np.arange(self.n_outputs)
-            return self.estimator.evaluate_outputs(X[:, : -cells.n_dims], outputs)
+            k, m = self.shared_by(X, n_nodes), self.n_outputs
+            outputs = self.cell_of(X, n_nodes) * m + np.arange(m)[:, None]
+            points = X[: len(X) // k, : -cells.n_dims]
+            found = self.estimator.evaluate_outputs(points, outputs.reshape(m * k, -1).T)
+            return found.T.reshape(m, -1).T
 
         def block(rows: slice) -> Array:
             values = self._evaluate(X[rows, : -cells.n_dims], 1)

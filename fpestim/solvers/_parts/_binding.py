@@ -8,10 +8,12 @@ from sklearn.base import clone
 
 from ..._estimators import derive_seed, fill_in, working_copy
 from ..._numerics.arrays import ALL, Array, cartesian
+from ...approximators import SplineCollocation
 from ...integrators import RealizedShock, Rule
-from ...operators import BoundOperator, Operator, TimeIteration, ValueIteration
+from ...operators import BoundOperator, EndogenousGrid, Operator, TimeIteration, ValueIteration
 from ...problems import BellmanModel, EquilibriumModel
-from ...problems._bellman import equations_for
+from ...problems._budget import find_budget
+from ...problems._equations import EquilibriumEquations
 from ...problems._space import StateSpace
 from ...samplers import FixedStates, RandomChebyshevNodes, SobolSampler
 from ...spaces import Discrete
@@ -23,14 +25,19 @@ from ._defaults import default_integrator, default_n_states
 APPROXIMATOR, SAMPLER, INTEGRATOR = range(3)
 
 
-def operator_for(problem: Any) -> Any:
+def operator_for(problem: Any, approximator: Any = None) -> Any:
     """The operator to start with, if a model was given in place of one."""
     if isinstance(problem, BellmanModel):
         return ValueIteration(problem)
     if not isinstance(problem, EquilibriumModel):
         return problem
+    equations = EquilibriumEquations(problem)
+    broken_line = isinstance(approximator, SplineCollocation) and np.max(approximator.degree) == 1
+    if (approximator is None or broken_line) and equations.has_bounds:
+        budget = find_budget(equations)
+        if not isinstance(budget, str) and budget.can_bind:
+            return EndogenousGrid(problem)
     # Each combination of discrete values has its kink elsewhere, and all share their knots.
-    equations = equations_for(problem)
     kinks = equations.has_bounds and equations.space.n_discrete and equations.space.domain.n_dims
     return TimeIteration(problem, past_bounds=bool(kinks))
 

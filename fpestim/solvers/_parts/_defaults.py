@@ -24,6 +24,9 @@ from ...spaces._laws import SciPyLaw
 from ...spaces._shocks import Independent
 from ._capabilities import Sampling
 
+#: The knots of a graded broken line that is not refined, and its last gap over its first.
+_LINE_KNOTS, _LINE_GRADING = 1001, 1e4
+
 
 def has_actions(operator: BoundOperator) -> bool:
     """Whether all choices are finite and certain, so that no slope of the value matters."""
@@ -54,9 +57,18 @@ def default_approximators(operator: BoundOperator, approximator: Any, sampler: A
     linear = SplineCollocation(1001 if d == 1 else 61, degree=1)
     if has_actions(operator):
         return [linear]
+    if operator.traits.takes_line:
+        return [graded_line(operator.space.domain, _LINE_KNOTS), linear]
     if is_finite_lived(operator):  # The last periods have kinks, and no iteration smooths them.
         return [SplineCollocation(401 if d == 1 else 41), linear]
     return [ChebyshevCollocation(), SplineCollocation(401 if d == 1 else 41), linear]
+
+
+def graded_line(box: Box, n_knots: int) -> SplineCollocation:
+    """A broken line for a household's policy, which bends most where little is left to carry."""
+    shares = np.geomspace(1, _LINE_GRADING, n_knots)
+    knots = np.interp(shares, shares[[0, -1]], [box.lower[0], box.upper[0]])
+    return SplineCollocation(knots=[knots.tolist()], degree=1)
 
 
 def coarse_approximator(operator: BoundOperator, fine: Any) -> Any:

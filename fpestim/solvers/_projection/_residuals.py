@@ -13,7 +13,7 @@ from ..._numerics.resources import single_threaded_blas
 from ...integrators import Rule
 from ...operators import Batch, Sensitivity
 from ...operators._equilibrium import BoundTimeIteration
-from .._discretization._jacobian import coefficient_slopes
+from .._discretization._slopes import coefficient_slopes
 from .._parts import Approximation
 from ._functional import BoundEquation, Differentiated
 
@@ -81,7 +81,7 @@ class ModelResiduals:
             Sensitivity(batch.X, np.where(binding, np.diag(1 / scale), today)[None]),
             Sensitivity(points, np.where(binding, 0.0, weights)),
         ]
-        return coefficient_slopes(f.basis_matrix, terms)
+        return coefficient_slopes(f, terms)
 
     def slopes(self, coef: Array) -> Iterator[tuple[slice, Any]]:
         """Blocks of points, each with its derivative, whose rows are ordered by equation."""

@@ -13,9 +13,9 @@ from ...operators import ParameterizedExpectations
 from .._accuracy import LOCATED, MAX_MESH_DIMS, finer_integrator
 from .._discretization import Parts
 from .._parts import has_actions, n_shocks
-from ._first import FIRST_KNOTS
+from ._first import FIRST_KNOTS, keeps_a_line
 from ._freedom import Freedom
-from ._knots import blame_gaps, extended, graded, split
+from ._knots import blame_gaps, extended, graded, pieces_for, pieces_of_a_line, split
 from ._round import Round
 from ._series import MAX_DEGREE, degrees_in_use, needed_degrees, raised
 from ._widening import off_singular_faces, widened
@@ -24,6 +24,8 @@ from ._widening import off_singular_faces, widened
 _COMPANION = 0.2
 #: By the number of variables: the most pieces into which one round splits a gap.
 _MAX_PIECES = {1: 5, 2: 3}
+#: The same where steps on a broken line are cheap.
+_MAX_CHEAP_PIECES = 40
 #: Whatever the aim, a gap is split if it has this share of the worst gap's error.
 _WORST = 0.75
 #: A series whose degree was raised should gain at least this factor; at a kink it does not.
@@ -34,6 +36,8 @@ _UNRESOLVED = 0.02
 _NEGLIGIBLE = 0.01
 #: A value function becomes a cubic once a broken line has it to within this share of its size.
 _SHAPE_KNOWN = 0.1
+#: Where steps on a broken line are cheap, it is kept for goals down to this.
+_LINE_GOAL = 1e-5
 #: A change that has failed this often is not tried again.
 _MAX_FAILURES = 2
 
@@ -99,6 +103,11 @@ class Draft:
     def _series(self) -> ChebyshevCollocation | None:
         estimator = self._fit.function.estimator
         return estimator if isinstance(estimator, ChebyshevCollocation) else None
+
+    @property
+    def _steps_are_cheap(self) -> bool:
+        """Then further knots cost less than a further round."""
+        return keeps_a_line(self._fit.operator) and self._fit.piecewise_linear
 
     @cached_property
     def _needed_degrees(self) -> Array:
@@ -179,7 +188,8 @@ class Draft:
     def _split(self, knots: list[Array], max_pieces: int) -> list[Array]:
         guide, promised = self._base.guide, self._fit.space.domain
         if guide is None:
-            return [split(axis, np.full(len(axis) - 1, np.inf), 1.0, 2, 0.0) for axis in knots]
+            everywhere = [np.full(len(axis) - 1, np.inf) for axis in knots]
+            return [split(axis, worst, worst, 2, 0.0) for axis, worst in zip(knots, everywhere)]
         finest = LOCATED * promised.half_width * self._fit.piecewise_linear
         worst = [
             blame_gaps(axis, guide.points[j], guide.radius[j], guide.gaps[j])
@@ -187,7 +197,11 @@ class Draft:
             for j, axis in enumerate(knots)
         ]
         level = min(self._level, _WORST * max(each.max() for each in worst)) or 1.0
-        return [split(axis, worst[j], level, max_pieces, finest[j]) for j, axis in enumerate(knots)]
+        pieces = pieces_of_a_line if self._steps_are_cheap else pieces_for
+        return [
+            split(axis, worst[j], pieces(worst[j] / level), max_pieces, finest[j])
+            for j, axis in enumerate(knots)
+        ]
 
     def _add_knots(self, parts: Parts, changes: set[str]) -> tuple[str, Parts] | None:
         knots = self._fit.function.knots
@@ -195,7 +209,8 @@ class Draft:
             return None
         if self._failures("knots") > _MAX_FAILURES or "operator" in changes:
             return None
-        more = self._split(knots, _MAX_PIECES.get(len(knots), 2))
+        most = _MAX_CHEAP_PIECES if self._steps_are_cheap else _MAX_PIECES.get(len(knots), 2)
+        more = self._split(knots, most)
         if sum(map(len, more)) == sum(map(len, knots)):
             return None
         linear = self._fit.piecewise_linear if self._free.family else None
@@ -211,6 +226,8 @@ class Draft:
         knots = _knots_of(parts) or knots
         if not self._fit.piecewise_linear:
             return ("linear", _with_knots(parts, knots, True)) if self._just_failed else None
+        if self._steps_are_cheap and self._goal >= _LINE_GOAL:
+            return None
         failures = self._failures("cubic") + self._failures("spline")
         assert self._base.judgement is not None
         known = self._base.judgement.error_of_f < _SHAPE_KNOWN / 10**failures
@@ -220,9 +237,9 @@ class Draft:
         return "cubic", _with_knots(parts, self._fit.function.knots or knots, False)
 
     def _widen_the_box(self, parts: Parts, changes: set[str]) -> tuple[str, Parts] | None:
-        guide, failures = self._base.guide, self._failures("box")
         if not self._free.box or not self._matters("domain") or changes & {"spline", "operator"}:
             return None
+        guide, failures = self._base.guide, self._failures("box")
         if guide is None or failures > _MAX_FAILURES:
             return None
         # A series cannot follow a function over many orders of magnitude.

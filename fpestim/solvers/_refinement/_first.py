@@ -13,10 +13,12 @@ from ...problems._stages import trial_choices
 from ...spaces import Box, Discrete
 from .._accuracy import LOCATED, MAX_MESH_DIMS
 from .._discretization import Parts
-from .._parts import has_actions, is_finite_lived, make_rule
+from .._parts import graded_line, has_actions, is_finite_lived, make_rule, n_shocks
 
 #: By the number of variables: even knots that show a function's shape, and cost little.
 FIRST_KNOTS = {1: 33, 2: 13}
+#: The first knots of a broken line that is to be kept, and of one that is only a start.
+_LINE_KNOTS, _START_KNOTS = 300, 50
 #: A variable that reaches more values than this is as good as continuous.
 _MAX_VALUES = 300
 #: The states and shocks with which each value is tried, and the most rows in all.
@@ -30,6 +32,11 @@ _HAIRS = {True: (1e-10, 1e-8, 1e-6, 1e-4), False: (1e-5, 1e-4)}
 _CLOSING = 1.5
 
 
+def keeps_a_line(operator: BoundOperator) -> bool:
+    """Whether its steps on a broken line are cheap, and no rule has to integrate over the kinks."""
+    return operator.traits.takes_line and not n_shocks(operator.space.law)
+
+
 def first_approximators(operator: BoundOperator, finite_horizon: bool = False) -> list[Any]:
     """What to try until one gives a solution. Each is cheaper than it is accurate."""
     d = operator.space.domain.n_dims
@@ -38,6 +45,9 @@ def first_approximators(operator: BoundOperator, finite_horizon: bool = False) -
     cubic, linear = (SplineCollocation(FIRST_KNOTS[d], degree=k) for k in (3, 1))
     if has_actions(operator):
         return [linear]
+    if operator.traits.takes_line:
+        n_knots = _LINE_KNOTS if keeps_a_line(operator) else _START_KNOTS
+        return [graded_line(operator.space.domain, n_knots), cubic, linear]
     if finite_horizon or is_finite_lived(operator):  # Terminal functions often have kinks.
         return [cubic, linear]
     # A broken line keeps the Bellman operator a contraction, which a cubic need not.

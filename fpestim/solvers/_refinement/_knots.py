@@ -1,11 +1,17 @@
 """Placing knots where the error is."""
 
 import numpy as np
+from scipy import ndimage
 
 from ..._numerics.arrays import Array
 
 #: The error falls like this power of the spacing: between a kink's 1 and a smooth cubic's 4.
 _ORDER = 2.5
+#: A broken line's gaps aim this much lower: their errors add up, and a gap's middle shows only part
+#: of the error at a kink.
+_MARGIN = 3.5
+#: A gap holds a kink if its error is this many times the median of this many gaps around it.
+_KINK, _NEIGHBOURHOOD = 1.5, 9
 #: At a face that bears more blame than its neighbour, the gap is halved this many times. A singular
 #: edge needs knots in geometric progression.
 _EDGE_HALVINGS = 7
@@ -30,10 +36,22 @@ def blame_gaps(knots: Array, points: Array, radius: Array, blame: Array) -> Arra
     return worst
 
 
-def split(knots: Array, worst: Array, level: float, max_pieces: int, finest: float) -> Array:
-    """More knots, so that each gap's error comes down to ``level``. None is moved."""
+def pieces_for(excess: Array) -> Array:
+    """Into how many pieces to split each gap, to cut its error by the factor ``excess``."""
+    return excess ** (1 / _ORDER)
+
+
+def pieces_of_a_line(excess: Array) -> Array:
+    """For a broken line, whose error falls like the spacing at a kink, and elsewhere its square."""
+    excess = _MARGIN * excess
+    smooth = np.minimum(ndimage.median_filter(excess, _NEIGHBOURHOOD, mode="nearest"), excess)
+    return np.maximum(np.sqrt(excess), (excess - smooth) * (excess > _KINK * smooth))
+
+
+def split(knots: Array, worst: Array, pieces: Array, max_pieces: int, finest: float) -> Array:
+    """More knots, given each gap's error and the pieces that it calls for. None is moved."""
     gaps = np.diff(knots)
-    pieces = np.clip(np.ceil((worst / level) ** (1 / _ORDER)), 1, max_pieces).astype(int)
+    pieces = np.clip(np.ceil(pieces), 1, max_pieces).astype(int)
     pieces[gaps < np.maximum(finest, _FINEST * abs(knots[1:]))] = 1
     added = [
         np.linspace(knots[i], knots[i + 1], pieces[i] + 1)[1:-1] for i in np.flatnonzero(pieces > 1)

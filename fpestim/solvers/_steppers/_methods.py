@@ -12,6 +12,9 @@ from .._discretization import Discretization, Effort, Jacobian, Point, make_jaco
 _HISTORY_ENTRIES, _HISTORY_LENGTHS = 3e7, (5, 30)
 #: If the outputs' sizes drift apart by this factor, the history weighs them wrongly.
 _MAX_SCALE_DRIFT = 30
+#: A linear solve may leave this share of what Newton's step will, were the last gain squared
+#: (Eisenstat and Walker, 1996); but within these limits.
+_FORCING, _FORCING_LIMITS = 0.3, (1e-4, 0.02)
 
 
 class Method(Protocol):
@@ -64,6 +67,7 @@ class Newton:
         self._gamma = gamma
         #: That of the last step.
         self.jacobian: Jacobian | None = None
+        self._norm = 0.0
 
     def step(self, point: Point, scale: Array, mixing: float) -> Array | None:
         self.jacobian = None  # Free the old one first.
@@ -71,7 +75,9 @@ class Newton:
         traits = self._gamma.operator.traits
         if traits.monotone and traits.rate is None and not self._contracts(self.jacobian, point):
             return None
-        return self.jacobian.newton_step(point.residual)
+        last, self._norm = self._norm, point.norm(scale)
+        rtol = np.clip(_FORCING * (self._norm / last) ** 2 if last else 1.0, *_FORCING_LIMITS)
+        return self.jacobian.newton_step(point.residual, float(rtol))
 
     @staticmethod
     def _contracts(jacobian: Jacobian, point: Point) -> bool:

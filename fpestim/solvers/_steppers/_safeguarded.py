@@ -46,6 +46,8 @@ _MIN_MIXING_AFTER_FAILURE = 0.01
 _ESCAPED = 0.03
 #: Newton's last derivative still holds for values that have moved by less than this.
 _JACOBIAN_REACH = 1e-4
+#: Cheap plain steps are at least this many, and go on while each cuts the residual to this share.
+_MIN_SMOOTHING, _SMOOTHING_GAIN = 2, 0.85
 
 
 class _PlainPhase:
@@ -72,6 +74,24 @@ class _PlainPhase:
             self._escaping = norm > _ESCAPED * self._peak
         active, self._steps_left = self.active, max(self._steps_left - 1, 0)
         return active
+
+
+class _Smoothing:
+    """Plain steps before each of Newton's, where they cost far less than it does.
+
+    Newton's step moves a kink by leaving a jump behind, and on a fine mesh the next would start
+    from that jump's slope. Plain steps heal it, and go on for as long as they gain enough.
+    """
+
+    def __init__(self) -> None:
+        self._norms: list[float] = []
+
+    def claims(self, norm: float) -> bool:
+        self._norms.append(norm)
+        if len(self._norms) <= _MIN_SMOOTHING or norm < _SMOOTHING_GAIN * self._norms[-2]:
+            return True
+        self._norms = []
+        return False
 
 
 class _Record:
@@ -102,6 +122,7 @@ class Safeguarded(Stepper):
         super().__init__(gamma, damping, effort, has_jumped)
         self._name, self._plain_phase, self._record = name, _PlainPhase(), _Record()
         self._method: Method | None = None
+        self._smoothing: _Smoothing | None = None
         #: The point that the last proposal came from, and that proposal if it was a fast step.
         self._last: Point | None = None
         self._step = self._scale = np.empty(0)
@@ -118,6 +139,7 @@ class Safeguarded(Stepper):
         newton = self._name == "newton" or (self._name == "auto" and newton_pays(gamma, m))
         method: Method = Newton(gamma) if newton else Anderson()
         self.effort, self.solves_directly = method.effort, newton and is_direct(gamma, m)
+        self._smoothing = _Smoothing() if newton and gamma.batch.line is not None else None
         return method
 
     def propose(self, point: Point, scale: Array) -> Array:
@@ -132,6 +154,10 @@ class Safeguarded(Stepper):
             self._mixing /= 2
         if self._plain_phase.claims(point.norm(scale)):
             return self.plain(point)
+        if self._smoothing is not None:
+            if self._smoothing.claims(point.norm(scale)):
+                return self.plain(point)
+            jumped = not self._on_plain_path
         if not self._record.still_pays(point, scale, method, jumped):
             return self._fall_back()
         step = method.step(point, scale, self._mixing)
