@@ -61,7 +61,9 @@ class ActionTable:
         self.holds, self._by_action = holds, by_action
         self._now = np.zeros(len(batch.X), np.intp) if batch.now is None else batch.now
         self._rewards, self._discounts = self._tabulate(batch.X)
-        going = (self._rewards > -np.inf) & (self._discounts != 0)
+        going = self._rewards > -np.inf
+        if not np.all(self._discounts):
+            going &= self._discounts != 0
         if by_action:
             self._places, self._moves, y = self._one_for_each_action(batch, going)
         else:
@@ -86,17 +88,22 @@ class ActionTable:
         for rows in blocks:
             x = np.repeat(X[rows].T, n_actions, axis=1).T
             y = actions[:, : len(x)].T
-            rewards[rows] = equations.reward(x, y).reshape(-1, n_actions)
+            rewards[rows] = block = equations.reward(x, y).reshape(-1, n_actions)
+            if not block.max() < np.inf:
+                rewards[rows] = np.where(block < np.inf, block, -np.inf)
             if isinstance(discounts, np.ndarray):
                 discounts[rows] = np.reshape(equations.discount_at(x, y), (-1, n_actions))
-        rewards[~(rewards < np.inf)] = -np.inf
         return rewards, discounts
 
     def _one_for_each_action(self, batch: Batch, going: Array) -> tuple[Array, Batch, Array]:
         """A state at which each action is taken, under each value of the chain."""
-        space, actions = self._equations.space, np.flatnonzero(going.any(0))
+        space, takers = self._equations.space, np.full(going.shape[1], -1)
+        for rows in row_blocks(*going.shape):
+            new = np.flatnonzero((takers < 0) & going[rows].any(0))
+            takers[new] = rows.start + going[rows, new].argmax(0)
+        actions = np.flatnonzero(takers >= 0)
         chain = np.empty((1, 0)) if space.chain is None else space.chain.values
-        X = np.tile(batch.X[going[:, actions].argmax(0)], (len(chain), 1))
+        X = np.tile(batch.X[takers[actions]], (len(chain), 1))
         X[:, space.n_dims - chain.shape[1] :] = np.repeat(chain, len(actions), axis=0)
         places = (np.arange(len(chain))[:, None] * len(self._actions) + actions).ravel()
         y = np.tile(self._actions[actions], (len(chain), 1))
@@ -127,15 +134,20 @@ class ActionTable:
                 self._moves.average(values)
             )[:, 0]
         finite = np.isfinite(future).all() and np.isfinite(self._discounts).all()
+        if equations.discount is not None:
+            future = _discounted(future, equations.discount, finite)
 
         def worth(rows: Array) -> Array:
             some = slice(rows[0], rows[-1] + 1)
             found = future[self._now[some]] if self._by_action else future[some].copy()
-            discounts = self._discounts if equations.discount is not None else self._discounts[some]
-            found *= discounts
-            if not finite:
-                found = np.where(discounts == 0, 0.0, found)
+            if equations.discount is None:
+                found = _discounted(found, self._discounts[some], finite)
             found += self._rewards[some]
             return (found if finite else np.where(found < np.inf, found, -np.inf)).T
 
         return worth
+
+
+def _discounted(future: Array, discounts: Any, finite: bool) -> Array:
+    """Where the problem ends, the future need not be defined."""
+    return future * discounts if finite else np.where(discounts == 0, 0.0, future * discounts)

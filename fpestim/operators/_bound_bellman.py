@@ -160,14 +160,14 @@ class BoundBellman(BoundOperator):
 
         With taste shocks these are the controls of the likeliest action, and the expected maximum.
         """
-        return self._maximize(f, batch, by_neighbours=True)
+        return self._maximize(f, batch, in_step=True)
 
-    def _maximize(self, f: Function, batch: Batch, by_neighbours: bool) -> tuple[Array, Array]:
+    def _maximize(self, f: Function, batch: Batch, in_step: bool) -> tuple[Array, Array]:
         equations, quickly = self.equations, None
         if equations.averages_first and (expected := averaged(f)) is not None:
             quickly = partial(self.worth, expected, batch.holding_the_chain())
         table = action_table(equations, batch, f, self._next_states)
-        chooser = Chooser(equations, batch, partial(self.worth, f, batch), quickly, by_neighbours)
+        chooser = Chooser(equations, batch, partial(self.worth, f, batch), quickly, in_step)
         found = chooser.choose(table.worth_under(f) if table else None)
         batch.memory.update(
             controls=found.controls,
@@ -179,13 +179,13 @@ class BoundBellman(BoundOperator):
 
     def policy(self, f: Function, batch: Batch) -> Array:
         """The controls that are best when f is tomorrow's value."""
-        return self._maximize(f, batch, by_neighbours=False)[0]
+        return self._maximize(f, batch, in_step=False)[0]
 
     def options(self, f: Function, batch: Batch) -> tuple[Array, Array]:
         """As :meth:`BoundOperator.options`."""
         if self.equations.taste_shock is None:
             return super().options(f, batch)
-        self._maximize(f, batch, by_neighbours=False)
+        self._maximize(f, batch, in_step=False)
         return batch.memory["options"]
 
     def describe_failure(self) -> str:

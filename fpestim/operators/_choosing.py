@@ -39,7 +39,8 @@ class Choice(NamedTuple):
 class Chooser:
     """``quickly`` is a cheaper ``worth`` for the search, which is checked at its result.
 
-    If ``by_neighbours``, states that lie close together on a line share their search.
+    In a step, as opposed to a policy, states that lie close together on a line share their search,
+    and it does not matter which of two equal actions is taken.
     """
 
     def __init__(
@@ -48,7 +49,7 @@ class Chooser:
         batch: Batch,
         worth: Worth,
         quickly: Worth | None,
-        by_neighbours: bool,
+        in_step: bool,
     ) -> None:
         self._equations, self._batch = equations, batch
         self._worth, self._quickly, self._n_trials = worth, quickly, 0
@@ -56,8 +57,9 @@ class Chooser:
         self._near = batch.near if equations.taste_shock is None else None
         self._k, d = equations.n_action_columns, equations.space.domain.n_dims
         one_control = equations.n_controls == self._k + 1 and self._near is None
+        self._breaks_ties = not in_step
         #: The continuous state along which the lines run.
-        self._axis = d - 1 if by_neighbours and d and one_control else None
+        self._axis = d - 1 if in_step and d and one_control else None
 
     def choose(self, tabulated: Callable[[Array], Array] | None) -> Choice:
         """``tabulated`` gives what each finite action is worth at some rows, if that is known."""
@@ -86,8 +88,11 @@ class Chooser:
         else:
             options, worth = self._search(rows)
             starts = options
-        best = worth.max(0)
-        controls = options[(worth >= best - _TIE * abs(best)).argmax(0), np.arange(len(rows))]
+        chosen, each = worth.argmax(0), np.arange(len(rows))
+        best = worth[chosen, each]
+        if self._breaks_ties:
+            chosen = (worth >= best - _TIE * abs(best)).argmax(0)
+        controls = options[chosen, each]
         value = np.where(best > -np.inf, best, np.nan)
         controls = np.where(np.isnan(value)[:, None], np.nan, controls)
         if (scale := equations.taste_shock) is None:

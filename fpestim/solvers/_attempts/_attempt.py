@@ -73,6 +73,8 @@ class Attempt:
     tangent: bool = False
     #: Give up after this many iterations, if that is fewer than ``max_iter``.
     step_limit: int | None = None
+    #: Give up when more steps than this have failed.
+    max_failures: int | None = None
     #: For a refinement of an earlier solution, what it changes.
     changes: frozenset[str] = frozenset()
 

@@ -31,6 +31,7 @@ class Loop:
     #: The user's states, at which convergence is confirmed too.
     watched: Array | None
     may_give_up: bool
+    max_failures: int | None
     #: Is handed each iterate that the loop goes on from.
     report: Callable[[Array, Monitor], None]
 
@@ -39,7 +40,8 @@ class Loop:
         for iteration in range(monitor.n_iter + 1, last_iteration + 1):
             raw, targets = gamma.starts_raw, self._targets(values)
             if not monitor.accepts(targets):
-                if self.may_give_up and not stepper.jumped and monitor.drifting():
+                drifts = self.may_give_up and not stepper.jumped and monitor.drifting()
+                if drifts or monitor.n_failures == self.max_failures:
                     return failure(iteration, gamma.explain(targets), gave_up=True)
                 monitor.observe_failure(stepper.jumped)
                 elsewhere = stepper.retreat()

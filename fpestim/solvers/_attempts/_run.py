@@ -24,6 +24,8 @@ from ._sweep import Sweep, has_stages
 _ROUGH_TOL = 1e-2
 #: A small problem that needs more accelerated steps is not the easy one that it was meant to be.
 _ROUGH_STEPS = 60
+#: A step that fails has tried many starts. An attempt that is on trial affords this many.
+_ROUGH_FAILURES = 3
 
 #: Is handed the map, the values that the loop goes on from, and the progress so far.
 _Save = Callable[[Discretization, Array, Progress], None]
@@ -125,7 +127,7 @@ def _make_loop(
     )
     # The plain iteration may well need more than a hundred steps for a digit.
     may_give_up = attempt.may_give_up and settings.acceleration is not None
-    return Loop(gamma, stepper, monitor, settings.watched, may_give_up, report)
+    return Loop(gamma, stepper, monitor, settings.watched, may_give_up, attempt.max_failures, report)
 
 
 def _collect(
@@ -181,9 +183,10 @@ def _solve_roughly(
         assert save is not None
         save(fine, gamma.fit(values)(fine.batch.X), Progress(progress.history))
 
+    max_failures = None if attempt.step_limit is None else _ROUGH_FAILURES
     saves = save is not None and operator is fine.operator and not fine.resamples
     result = _solve(
-        Attempt(parts, FromOperator(), settings, rough=True),
+        Attempt(parts, FromOperator(), settings, rough=True, max_failures=max_failures),
         replace(services, workers=Workers(1)),
         save_as_fine if saves else None,
     )

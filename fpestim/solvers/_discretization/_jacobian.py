@@ -156,16 +156,17 @@ class _Sparse(_Explicit):
         function = self.gamma.function
         if not function.joins_its_values:
             return None
+        self._slopes.eliminate_zeros()  # Half are, where next period's states are knots.
         return by_state(self._slopes, function.n_values, function.n_outputs)
 
     def _swept(self, residual: Array, rtol: float) -> Array | None:
-        (n, m), length = residual.shape, self._slopes.nnz / residual.size
+        n, m = residual.shape
 
         def product(z: Array) -> Array:
             return _flatten(self.apply(z.reshape(m, n).T * self.scale) / self.scale)
 
         apply = self._by_values.dot if m == 1 and self._by_values is not None else product
-        found = solve_by_sweeps(apply, _flatten(residual / self.scale), rtol, length)
+        found = solve_by_sweeps(apply, _flatten(residual / self.scale), rtol, self._slopes.nnz / (n * m))
         return None if found is None else found.reshape(m, n).T * self.scale
 
     def newton_step(self, residual: Array, rtol: float = _KRYLOV_TOL) -> Array:

@@ -105,6 +105,10 @@ class Monitor:
         return len(self._history)
 
     @property
+    def n_failures(self) -> int:
+        return sum(np.isnan(entry.residual) for entry in self._history)
+
+    @property
     def progress(self) -> Progress:
         return Progress(tuple(self._history), self.error, self._rate)
 

@@ -153,7 +153,7 @@ class Request:
         coarse = coarse_approximator(operator, approximator)
         if coarse is None or self.settings.retune != "auto":
             yield given
-        elif self._rest_beats(coarse, approximator):
+        elif self._rest_beats(coarse, approximator) or self._has_kinks(approximator):
             yield from (given, FromRoughSolution(coarse))
         else:
             yield from (FromRoughSolution(coarse), given)
@@ -161,6 +161,12 @@ class Request:
             yield FromInit("linear")
             if not isinstance(operator, BoundTimeIteration):
                 yield AfterTimeIteration()
+
+    def _has_kinks(self, fine: Any) -> bool:
+        """A spline for a policy with bounds is there for kinks, on which a series founders."""
+        equations = self.parts.operator.equations
+        bounded = isinstance(equations, EquilibriumEquations) and equations.has_bounds
+        return bounded and isinstance(fine, SplineCollocation)
 
     def _rest_beats(self, coarse: Any, fine: Any) -> bool:
         """A maximiser does better from the state at rest than from a cubic's wrong slopes."""
