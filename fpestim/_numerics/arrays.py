@@ -20,6 +20,8 @@ ALL = slice(None)
 
 #: Numbers in one block's largest temporary: 1 MB, about a level-2 cache.
 BLOCK_SIZE = 2**17
+#: Comparing with every edge beats a search for up to this many, from this many points on.
+_FEW_EDGES, _MANY_POINTS = 24, 1000
 
 
 def row_blocks(n_rows: int, width: int, min_rows: int = 1) -> list[slice]:
@@ -61,6 +63,20 @@ def take_rows(X: Array, rows: Rows) -> Array:
     if isinstance(rows, slice) or not X.flags.f_contiguous:
         return X[rows]
     return (X.T.compress(rows, axis=1) if rows.dtype == bool else X.T.take(rows, axis=1)).T
+
+
+def count_true(table: Array) -> Array:
+    """In each column. Bytes add up several times faster than Booleans that must be widened."""
+    if len(table) > np.iinfo(np.uint8).max:
+        return table.sum(0)
+    return np.add.reduce(table.view(np.uint8), axis=0, dtype=np.uint8).astype(np.intp)
+
+
+def count_passed(edges: Array, x: Array) -> Array:
+    """How many of the sorted ``edges`` lie below each x. A binary search mispredicts its branches."""
+    if len(edges) > _FEW_EDGES or len(x) < _MANY_POINTS:
+        return edges.searchsorted(x)
+    return count_true(np.ascontiguousarray(x) > edges[:, None])
 
 
 def cartesian(axes: Sequence[Array]) -> Array:

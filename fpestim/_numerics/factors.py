@@ -41,11 +41,12 @@ class Factors:
         self._rows, self._columns = (ALL if order is None else order for order in (rows, columns))
         if not np.isfinite(matrix.data).all():
             raise RuntimeError("The matrix is not finite.")
-        if rows is None:
+        if rows is None or columns is None:
             self._factors = splu(sparse.csc_array(matrix))
         else:
-            ordered = sparse.csc_array(sparse.csr_array(matrix)[rows][:, columns])
-            self._factors = splu(ordered, "NATURAL", diag_pivot_thresh=0.01)
+            if (np.diff([rows, columns]) < 0).any():
+                matrix = sparse.csr_array(matrix)[rows][:, columns]
+            self._factors = splu(sparse.csc_array(matrix), "NATURAL", diag_pivot_thresh=0.01)
 
     def solve(self, right: Array, transposed: bool = False) -> Array:
         given, found = (self._columns, self._rows) if transposed else (self._rows, self._columns)

@@ -29,10 +29,11 @@ def long_run(matrix: Any, start: Array, direct: bool, banded: bool) -> Array:
     If ``direct``, that is where the chain is at a very late random time, by one factorisation;
     ``banded`` says that the states are in a good order for it.
     """
-    forward, x, factors = sparse.csr_array(matrix.T), start, None
+    forward, x, factors = matrix.T, start, None
     if direct:
         order = np.arange(len(x)) if banded else None
-        factors = Factors((1 + _STOPPING) * sparse.eye_array(len(x)) - forward, order, order)
+        shift = (1 + _STOPPING) * sparse.eye_array(len(x), format="csc")
+        factors = Factors(shift - forward, order, order)
     for _ in range(_MAX_PASSES):
         if (moved := abs(change := forward @ x - x).sum()) < _SETTLED:
             break

@@ -11,31 +11,34 @@ def chebyshev_table(Z: Array, degree: int) -> Array:
     """T_0 to T_degree at each entry of ``Z``, along a new first axis."""
     T = np.empty((degree + 1, *Z.shape))
     T[0] = 1.0
-    if degree:
-        T[1] = Z
-        twice = Z + Z
-    for k in range(2, degree + 1):
-        row = T[k]
-        np.multiply(twice, T[k - 1], out=row)
-        row -= T[k - 2]
+    T[1:2] = Z
+    known = 1
+    while known < degree:  # T_(n+k) = 2 T_n T_k − T_(n−k) doubles the table at each pass.
+        k = min(known, degree - known)
+        new = T[known + 1 : known + k + 1]
+        np.multiply(T[1 : k + 1], T[known] + T[known], out=new)
+        new -= T[known - k : known][::-1]
+        known += k
     return T
 
 
-def differentiate_table(T: Array, Z: Array, order: int) -> Array:
-    """The derivatives of a Chebyshev table, by differentiating the recurrence."""
-    for m in range(1, order + 1):
-        lower, T = T, np.zeros_like(T)
-        T[1:2] = m == 1
-        for k in range(2, len(T)):
-            T[k] = 2 * Z * T[k - 1] + 2 * m * lower[k - 1] - T[k - 2]
-    return T
+def differentiate_table(T: Array, order: int) -> Array:
+    """The derivatives of a Chebyshev table: each is a sum of lower terms."""
+    return np.tensordot(_derivatives(len(T), order), T, 1)
+
+
+@lru_cache(maxsize=8)
+def _derivatives(n: int, order: int) -> Array:
+    k, j = np.ogrid[:n, :n]
+    first = np.where((j < k) & ((k - j) % 2 == 1), k * (2.0 - (j == 0)), 0.0)
+    return read_only(np.linalg.matrix_power(first, order))
 
 
 @lru_cache(maxsize=32)
 def _edge_slopes(degree: int, reach: tuple[float, ...]) -> Array:
     """Slopes at ``-reach`` and then at ``+reach``, as ``(degree + 1, 2 d)``."""
     Z = np.array([-r for r in reach] + list(reach))
-    return differentiate_table(chebyshev_table(Z, degree), Z, 1)
+    return differentiate_table(chebyshev_table(Z, degree), 1)
 
 
 def continued_table(Z: Array, degree: int, reach: tuple[float, ...], linear: bool = True) -> Array:

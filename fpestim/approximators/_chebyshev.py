@@ -247,7 +247,7 @@ class ChebyshevCollocation(SeriesApproximator):
         Z = self.domain_.to_cube(X).T
         for j in np.flatnonzero(order):
             inside = np.clip(Z[j], -self._reach[j], self._reach[j])
-            slopes = differentiate_table(chebyshev_table(inside, len(table) - 1), inside, order[j])
+            slopes = differentiate_table(chebyshev_table(inside, len(table) - 1), order[j])
             if order[j] > 1 or self.extrapolate == "clip":
                 slopes *= abs(Z[j] - inside) < 1e-12
             table[:, j] = slopes / self.domain_.half_width[j] ** order[j]

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from .._numerics.arrays import Array, nonzero
+from .._numerics.arrays import Array, count_passed, count_true, nonzero
 from .._validation import check_integer, check_number
 from ._base import Value
 from ._laws import check_values, normalize
@@ -110,18 +110,20 @@ class MarkovChain(Value):
 
     @cached_property
     def _thresholds(self) -> Array:
-        return np.cumsum(self.possible_moves[1], axis=1)[:, :-1]
+        return np.cumsum(self.possible_moves[1], axis=1)[:, :-1].T.copy()
 
     def next_values(self, X: Array, uniform: Array) -> Array:
         """The values that follow those in the last columns of ``X``, given uniform numbers."""
         now = self.index_of(X)
-        move = (uniform[:, None] >= self._thresholds[now]).sum(1)
-        return self.values[self.possible_moves[0][now, move]]
+        moves = self.possible_moves[0]
+        move = count_true(np.ascontiguousarray(uniform) >= self._thresholds.take(now, axis=1))
+        following = move if moves.shape[1] == len(moves) else moves[now, move]
+        return self.values.T.take(following, axis=1).T
 
     def index_of(self, X: Array) -> Array:
         """For each row, the number of the value that is nearest to its last columns."""
         if self.n_dims == 1:
-            return self._order[np.searchsorted(self._midpoints, X[:, -1])]
+            return self._order.take(count_passed(self._midpoints, X[:, -1]))
         points, values = X[:, -self.n_dims :] / self.value_range, self.values / self.value_range
         origin = values.mean(0)
         return (

@@ -127,7 +127,9 @@ def _make_loop(
     )
     # The plain iteration may well need more than a hundred steps for a digit.
     may_give_up = attempt.may_give_up and settings.acceleration is not None
-    return Loop(gamma, stepper, monitor, settings.watched, may_give_up, attempt.max_failures, report)
+    return Loop(
+        gamma, stepper, monitor, settings.watched, may_give_up, attempt.max_failures, report
+    )
 
 
 def _collect(

@@ -166,7 +166,9 @@ class _Sparse(_Explicit):
             return _flatten(self.apply(z.reshape(m, n).T * self.scale) / self.scale)
 
         apply = self._by_values.dot if m == 1 and self._by_values is not None else product
-        found = solve_by_sweeps(apply, _flatten(residual / self.scale), rtol, self._slopes.nnz / (n * m))
+        found = solve_by_sweeps(
+            apply, _flatten(residual / self.scale), rtol, self._slopes.nnz / (n * m)
+        )
         return None if found is None else found.reshape(m, n).T * self.scale
 
     def newton_step(self, residual: Array, rtol: float = _KRYLOV_TOL) -> Array:

@@ -24,6 +24,9 @@ from ...problems import FunctionalEquation
 from ...spaces._box import bounding_box
 from .._parts import Approximation
 
+#: Checked in one direction, a derivative is right to the first share, and unchanged to the second.
+_RIGHT, _UNCHANGED = 1e-4, 1e-8
+
 
 @dataclass
 class _Call:
@@ -43,14 +46,19 @@ class Trial:
     calls: list[_Call] = field(default_factory=list)
 
     def __call__(self, X: ArrayLike) -> Array:
-        return self.derivative(X, (0,) * self.function.space.n_dims)
+        points = check_points(X, self.function.space)
+        return self._at(points, (0,) * points.shape[1])
 
     def derivative(self, X: ArrayLike, order: Any = 1) -> Array:
         """A partial derivative, with one order per variable."""
         points = check_points(X, self.function.space)
-        orders, number = check_order(order, points.shape[1]), len(self.calls)
+        plain = type(order) is int and order >= 0 and points.shape[1] == 1
+        return self._at(points, (order,) if plain else check_order(order, points.shape[1]))
+
+    def _at(self, points: Array, orders: tuple[int, ...]) -> Array:
+        number = len(self.calls)
         known = self.cache.get(number)
-        if known is None or known[1] != orders or not np.array_equal(known[0], points):
+        if known is None or known[1] != orders or known[0].tobytes() != points.tobytes():
             known = self.cache[number] = (
                 points.copy(),
                 orders,
@@ -58,9 +66,8 @@ class Trial:
             )
         values = known[2] @ self.coef
         self.calls.append(_Call(orders, known[2], values))
-        return squeeze_outputs(
-            values + (self.nudge[1] if self.nudge and self.nudge[0] == number else 0.0)
-        )
+        nudged = self.nudge is not None and self.nudge[0] == number
+        return squeeze_outputs(values + self.nudge[1] if self.nudge and nudged else values.copy())
 
 
 class BoundEquation(BoundOperator):
@@ -106,8 +113,9 @@ class Differentiated:
     def __init__(self, func: Callable[[Trial], Array], function: Approximation) -> None:
         self.func, self.function = func, function
         self._cache: dict[int, Any] = {}
-        #  For each call of f on the same rows as the result: its order, and the slopes ``(n, k,
-        # m)``.
+        #: The last derivative, which serves again wherever the function is linear.
+        self._last: Any = None
+        #: Each call of f on the same rows as the result, with the slopes ``(n, k, m)``.
         self.pointwise: list[tuple[_Call, Array]] = []
 
     def __call__(self, coef: Array, nudge: tuple[int, Array] | None = None) -> Array:
@@ -123,33 +131,48 @@ class Differentiated:
             ]
         )
 
+    def is_unchanged(self, coef: Array) -> bool:
+        """Whether the last derivative still holds, as it does for a linear function."""
+        return self._last is not None and self._checker(coef)(self._last, _UNCHANGED)
+
+    def _checker(self, coef: Array) -> Callable[[Any, float], bool]:
+        """It tells whether a derivative is right to some share, by trying one direction."""
+        probe = nonzero(abs(coef).max(0)) * _direction(*coef.shape)
+        truth = _flatten(self(coef + 1e-6 * probe) - self(coef - 1e-6 * probe)) / 2e-6
+        size = abs(truth).max(initial=0)
+        return lambda found, share: bool(
+            (abs(found @ _flatten(probe) - truth) <= share * size).all()
+        )
+
     def jacobian(self, coef: Array) -> Any:
         """Rows are ordered by result column, and columns by output of f."""
+        holds, size = self._checker(coef), nonzero(abs(coef).max(0))
+        if self._last is not None and holds(self._last, _UNCHANGED):
+            return self._last
         trial = Trial(self.function, coef, None, self._cache)
         n, k = self.func(trial).shape
         if not n or not trial.calls:
-            return np.zeros((n * k, coef.size))
-        size = nonzero(abs(coef).max(0))
-        probe = (
-            size
-            * np.cos(np.arange(coef.size) ** 2.0).reshape(coef.shape)
-            / np.arange(1, len(coef) + 1)[:, None] ** 2
-        )
-        truth = _flatten(self(coef + 1e-6 * probe) - self(coef - 1e-6 * probe)) / 2e-6
+            self._last = np.zeros((n * k, coef.size))
+            return self._last
+        guesses = self._by_calls(trial, n, size)
+        self._last = next((found for found in guesses if holds(found, _RIGHT)), None)
+        if self._last is None:
+            self.pointwise = []
+            self._last = np.array(list(self._by_coefficient(coef, size))).T
+        return self._last
+
+    def _by_calls(self, trial: Trial, n: int, size: Array) -> Iterator[Any]:
+        """The derivative under each guess about which of the n rows depend on which points."""
+        coef = trial.coef
         for layout in ("stacked", "repeated", "shared"):
             groups = [_groups(len(call.values), n, layout) for call in trial.calls]
             if sum(group.max(initial=0) + 1 for group, _ in groups) > max(len(coef), 8):
                 continue
             self.pointwise = []
-            found = sum(
+            yield sum(
                 self._through(coef, number, call, *groups[number], size)
                 for number, call in enumerate(trial.calls)
             )
-            # The layout is a guess about which rows depend on which: check it in one direction.
-            if abs(found @ _flatten(probe) - truth).max() <= 1e-4 * abs(truth).max():
-                return found
-        self.pointwise = []
-        return np.array(list(self._by_coefficient(coef, size))).T
 
     def _through(
         self, coef: Array, number: int, call: _Call, group: Array, owner: Array | None, size: Array
@@ -170,18 +193,10 @@ class Differentiated:
                 change = self(coef, (number, move)) - self(coef, (number, -move))
                 by_output.append(change / (2 * steps[members, j, None]))
             slopes = np.stack(by_output, axis=2)
-            basis = sparse.csr_array(
-                call.basis[members if owner is not None else np.repeat(members, len(slopes))]
-            )
+            basis = call.basis[members if owner is not None else np.repeat(members, len(slopes))]
             if owner is not None and len(values) == len(slopes):
                 self.pointwise.append((call, slopes))
-            total = total + sparse.block_array(
-                [
-                    [basis * column[:, None] for column in row.T]
-                    for row in slopes.transpose(1, 0, 2)
-                ],
-                format="csr",
-            )
+            total = total + _chained(slopes, basis)
         return total
 
     def _by_coefficient(self, coef: Array, size: Array) -> Iterator[Array]:
@@ -189,6 +204,20 @@ class Differentiated:
             move = np.zeros_like(coef)
             move[i, j] = 1e-6 * size[j]
             yield _flatten(self(coef + move) - self(coef - move)) / (2 * move[i, j])
+
+
+def _direction(p: int, m: int) -> Array:
+    """Coefficients without any pattern, that fall like those of a smooth function."""
+    return np.cos(np.arange(p * m) ** 2.0).reshape(p, m) / np.arange(1, p + 1)[:, None] ** 2
+
+
+def _chained(slopes: Array, basis: Any) -> Any:
+    """Slopes ``(n, k, m)`` by f's values, as ``(k n, m p)`` by its coefficients."""
+    by_result = slopes.transpose(1, 0, 2)
+    if not sparse.issparse(basis):
+        return (by_result[..., None] * basis[:, None]).reshape(slopes[..., 0].size, -1)
+    blocks = [[basis * column[:, None] for column in row.T] for row in by_result]
+    return sparse.block_array(blocks, format="csr")
 
 
 def _flatten(values: Array) -> Array:

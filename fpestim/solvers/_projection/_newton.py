@@ -32,7 +32,7 @@ class Constraints:
         self.norms = nonzero(np.linalg.norm(self.matrix, axis=1))
         self.rank, self.free, self._inverse = 0, None, np.zeros((coef.size, 0))
         if len(self.matrix):
-            U, s, Vt = linalg.svd(self.matrix / self.norms[:, None])
+            U, s, Vt = np.linalg.svd(self.matrix / self.norms[:, None])
             r = self.rank = int((s > 1e-8 * max(s[0], 1.0)).sum())
             self.free, self._inverse = Vt[r:].T, Vt[:r].T / s[:r] @ U[:, :r].T / self.norms
 
@@ -42,7 +42,7 @@ class Constraints:
 
 class _Linearization:
     def __init__(self, system: "System", coef: Array) -> None:
-        self.projection, self.constraints = system.projection, Constraints(system.conditions, coef)
+        self.projection, self.constraints = system.projection, system.constraints(coef)
         self.m = coef.shape[1]
         self.matrix = self._assemble(system, coef)
         free = self.constraints.free
@@ -50,9 +50,8 @@ class _Linearization:
         if self.projection.reduced and free is not None:
             reduced = free.T @ reduced
         self.finite = bool(np.isfinite(reduced).all())
-        self.solve, self.singular = _factorize(
-            np.nan_to_num(reduced), self.projection.tests is not None
-        )
+        reduced = np.array(reduced) if self.finite else np.nan_to_num(reduced)
+        self.solve, self.singular = _factorize(reduced, self.projection.tests is not None)
 
     def _assemble(self, system: "System", coef: Array) -> Array:
         tests, weights, m = self.projection.tests, self.projection.weights, self.m
@@ -93,7 +92,7 @@ def _factorize(matrix: Array, scale_rows: bool) -> tuple[Callable[[Array], Array
 
     def scales(axis: int) -> Array:  # With a floor, so that a line of mere rounding stays small.
         norms = np.sqrt(np.einsum("ij,ij->" + "ji"[axis], matrix, matrix))
-        return nonzero(np.maximum(norms, 1e-3 * np.median(norms)))
+        return nonzero(np.maximum(norms, 1e-3 * np.sort(norms)[len(norms) // 2]))
 
     rows = scales(1) if scale_rows else np.ones(n)
     matrix /= rows[:, None]
@@ -132,6 +131,13 @@ class System:
     residuals: Any
     conditions: Differentiated | None
     projection: Projection
+    #: The conditions as they were last linearised, which is how linear ones stay.
+    linearized: Constraints
+
+    def constraints(self, coef: Array) -> Constraints:
+        if self.conditions is not None and not self.conditions.is_unchanged(coef):
+            self.linearized = Constraints(self.conditions, coef)
+        return self.linearized
 
     def evaluate(self, coef: Array) -> tuple[Array, Array]:
         return self.residuals(coef), np.zeros(0) if self.conditions is None else self.conditions(

@@ -59,17 +59,18 @@ class Structure:
             )
 
 
-def check_conditions(conditions: Differentiated, coef: Array, quiet: bool) -> None:
+def check_conditions(
+    constraints: Constraints, conditions: Differentiated, coef: Array, quiet: bool
+) -> None:
     """Refuse conditions that no coefficients satisfy; warn if they are only nearly compatible."""
-    constraints, violation = Constraints(conditions, coef), conditions(coef)[:, 0]
+    violation = conditions(coef)[:, 0]
     left = violation + constraints.matrix @ constraints.correction(violation)
     worst = float(abs(left / constraints.norms).max(initial=0) / max(abs(coef).max(), 1e-300))
     if worst > 1e-3:
         raise ValueError(
             f"The conditions are contradictory: the closest function still misses number "
             f"{int(abs(left / constraints.norms).argmax())} by {abs(left).max():.3g}. If they "
-            "agree "
-            "in theory, use fewer of them or a richer approximator."
+            "agree in theory, use fewer of them or a richer approximator."
         )
     if worst > 1e-6 and not quiet:
         warnings.warn(

@@ -69,8 +69,8 @@ class Projector:
     max_iter: int
     n_jobs: int | None
     max_unknowns: int
-    #: Whether to keep silent about conditions that hold only nearly.
-    quiet: bool = False
+    #: Whether the problem has been solved before, so that its conditions are known to be enough.
+    again: bool = False
 
     def solve(self, operator: BoundOperator, seed: int, show: Callable[[float], None]) -> Projected:
         function, nodes = self._make_function(operator, seed)
@@ -169,7 +169,7 @@ class Projector:
             if is_model
             else FunctionalResiduals(operator, function, projection.X)
         )
-        return System(residuals, conditions, projection), coef, parts
+        return System(residuals, conditions, projection, constraints), coef, parts
 
     def _points(
         self, function: Approximation, nodes: Array, is_model: bool, seed: int
@@ -241,11 +241,11 @@ class Projector:
         self, operator: Any, function: Approximation, system: System, outcome: Outcome, n_iter: int
     ) -> None:
         if system.conditions is not None and outcome.reason != "max_iter":
+            constraints = system.constraints(outcome.coef)
             if outcome.reason != "failed":
-                check_conditions(system.conditions, outcome.coef, self.quiet)
-            Structure(operator, function, outcome.coef).check_count(
-                Constraints(system.conditions, outcome.coef).rank
-            )
+                check_conditions(constraints, system.conditions, outcome.coef, self.again)
+            if not self.again:
+                Structure(operator, function, outcome.coef).check_count(constraints.rank)
         if outcome.singular:
             raise ValueError(
                 "The projected system is singular: the equations and conditions do not determine "

@@ -77,7 +77,7 @@ def assess_and_refine(
 def _try(projector: Projector, operator: BoundOperator, seed: int) -> Projected | None:
     """A solve with parts that the user did not choose, whose failure is nothing to report."""
     try:
-        found = replace(projector, quiet=True).solve(operator, seed, lambda error: None)
+        found = replace(projector, again=True).solve(operator, seed, lambda error: None)
     except (DivergenceError, *REFUSALS):
         return None
     return None if found.fit.ending.reason == "max_iter" else found

@@ -17,6 +17,8 @@ from .._parts import Approximation
 
 #: The share of a gap by which a collocation point is moved off an end.
 _INWARD = 0.05
+#: Up to this many points, a sparse matrix costs more to handle than it saves.
+_FEW_POINTS = 100
 
 
 def dense(matrix: Any) -> Array:
@@ -128,6 +130,8 @@ def collocate(
         ]
     distinct, position = np.unique(np.vstack(points), axis=0, return_inverse=True)
     picks = np.split(position, np.cumsum(counts)[:-1])
+    if len(distinct) <= _FEW_POINTS:
+        return Projection(distinct, tests=[np.eye(len(distinct))[:, rows] for rows in picks])
     identity = sparse.eye_array(len(distinct), format="csc")
     return Projection(distinct, tests=[sparse.csr_array(identity[:, rows]) for rows in picks])
 

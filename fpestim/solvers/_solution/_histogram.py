@@ -11,14 +11,15 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..._numerics.arrays import Array, cartesian, nonzero, row_blocks
+from ..._numerics.arrays import ALL, Array, cartesian, nonzero, row_blocks
 from ..._numerics.markov import count_closed_classes, long_run, visits
 from ..._validation import describe_state
 from ...approximators._tents import Tents
 from ...exceptions import DivergenceError
 from ...integrators import Rule
-from ...operators import Batch
+from ...operators import Batch, Sensitivity
 from .._discretization._factoring import is_banded, worth_factoring
+from .._discretization._slopes import by_state, coefficient_slopes
 from .._parts import Approximation, is_finite_lived, n_shocks, scoring_rule
 from ._fit import Fit
 from ._grids import (
@@ -185,8 +186,8 @@ class _Builder:
         controls, ended, excess, endings = map(np.concatenate, tables)
         start = self._spread(X, axes) if self._start is None else _mass_of(share, self._start)
         born = start if self._newborn is None else _mass_of(share, self._newborn)
-        within = _by_state(sparse.vstack(moves, format="csr"), space.n_cells)
-        matrix = sparse.block_array([[within, ended[:, None]], [born[None], None]], format="csr")
+        within = moves[0] if len(moves) == 1 else sparse.vstack(moves, format="csr")
+        matrix = _with_a_new_start(within, ended, born)
         matrix.eliminate_zeros()
         if self._newborn is not None and is_finite_lived(self._fit.operator):
             weights = visits(within, born)
@@ -219,16 +220,15 @@ class _Builder:
         if len(rows):
             found = self._follow(X[rows], options[option, rows], chances[option, rows], rows)
         origin, x_next, weights = found
-        gather = sparse.csr_array((weights, (origin, np.arange(len(origin)))), (n, len(origin)))
         faces = np.reshape([axis[[0, -1]] for axis in axes], (-1, 2)).T
-        past = np.maximum((x_next[:, None, : len(axes)] - faces) * [[-1], [1]], 0)
-        excess = np.zeros((n, 2, len(axes)))
-        out = np.flatnonzero(past.any((1, 2)))
-        np.add.at(excess, origin[out], past[out] * weights[out, None, None])
+        x, excess = x_next[:, : len(axes)], np.zeros((n, 2, len(axes)))
+        out = np.flatnonzero(((x < faces[0]) | (x > faces[1])).any(1))
+        past = np.maximum((x[out, None] - faces) * [[-1], [1]], 0)
+        np.add.at(excess, origin[out], past * weights[out, None, None])
         controls = np.einsum("an,ank->nk", chances, np.nan_to_num(options))
         controls[~chances.any(0)] = np.nan
         lost = 1 - np.bincount(origin, weights, n)
-        moves = gather @ share.basis_matrix(x_next if len(origin) else X[:1])[: len(origin)]
+        moves = _shared_out(share, n, origin, x_next, weights)
         return moves, controls, np.where(lost > _ROUNDING, lost, 0.0), excess, endings
 
     def _follow(self, x: Array, y: Array, chance: Array, rows: Array) -> list[Array]:
@@ -244,7 +244,8 @@ class _Builder:
         else:
             x_next, unlisted = equations.move_on(xs, ys, eps, np.full_like(xs, np.nan)), None
         going = np.isfinite(x_next).all(1) & (True if unlisted is None else ~unlisted)
-        return [rows[live % len(x)][going], x_next[going], weights[live][going]]
+        kept = ALL if going.all() else going
+        return [np.tile(rows, batch.n_nodes)[live][kept], x_next[kept], weights[live][kept]]
 
     def _refuse_dead_ends(self, found: Histogram, ended: Array) -> None:
         stuck = np.isnan(found.controls[:, 0])
@@ -263,11 +264,25 @@ class _Builder:
         )
 
 
-def _by_state(moves: Any, n_cells: int) -> Any:
-    """Columns that are ordered by cell, in the order of the states."""
-    cell, point = np.divmod(moves.indices, moves.shape[1] // n_cells)
-    return sparse.csr_array((moves.data, point * n_cells + cell, moves.indptr), moves.shape)
+def _shared_out(share: Approximation, n: int, origin: Array, x_next: Array, weights: Array) -> Any:
+    """The probabilities of moving from n states to those of the grid."""
+    q = len(origin) // n
+    if not len(origin):
+        return sparse.csr_array((n, share.basis_matrix(share.space.spread(1)).shape[1]))
+    if q * n == len(origin) and (origin.reshape(q, n) == np.arange(n)).all():
+        moves = coefficient_slopes(share, [Sensitivity(x_next, weights.reshape(q, n, 1, 1))])
+    else:
+        gather = sparse.csr_array((weights, (origin, np.arange(len(origin)))), (n, len(origin)))
+        moves = gather @ share.basis_matrix(x_next)
+    return by_state(moves, share.n_values)
+
+
+def _with_a_new_start(moves: Any, ended: Array, born: Array) -> Any:
+    """With a last state, which follows where the problem has ``ended`` and leads to ``born``."""
+    rows = [moves, sparse.csr_array(born[None])]
+    last = sparse.csr_array(np.append(ended, 0)[:, None])
+    return sparse.hstack([sparse.vstack(rows, format="csr"), last], format="csr")
 
 
 def _mass_of(share: Approximation, X: Array) -> Array:
-    return _by_state(share.basis_matrix(X), share.n_values).sum(0) / len(X)
+    return by_state(share.basis_matrix(X), share.n_values).sum(0) / len(X)
