@@ -6,6 +6,7 @@ then one contiguous vector, and NumPy's inner loops run over ``n`` instead of ov
 
 import math
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,8 @@ ALL = slice(None)
 
 #: Numbers in one block's largest temporary: 1 MB, about a level-2 cache.
 BLOCK_SIZE = 2**17
+#: Up to this many, a loop over the columns beats NumPy's over the rows.
+_FEW_COLUMNS = 8
 #: Comparing with every edge beats a search for up to this many, from this many points on.
 _FEW_EDGES, _MANY_POINTS = 24, 1000
 
@@ -65,6 +68,11 @@ def take_rows(X: Array, rows: Rows) -> Array:
     return (X.T.compress(rows, axis=1) if rows.dtype == bool else X.T.take(rows, axis=1)).T
 
 
+def row_max(table: Array) -> Array:
+    """``table.max(1)``, which is many times slower on short rows that are contiguous."""
+    return table.max(1) if table.shape[1] > _FEW_COLUMNS else reduce(np.maximum, table.T)
+
+
 def count_true(table: Array) -> Array:
     """In each column. Bytes add up several times faster than Booleans that must be widened."""
     if len(table) > np.iinfo(np.uint8).max:
@@ -73,7 +81,7 @@ def count_true(table: Array) -> Array:
 
 
 def count_passed(edges: Array, x: Array) -> Array:
-    """How many of the sorted ``edges`` lie below each x. A binary search mispredicts its branches."""
+    """How many of the sorted ``edges`` lie below each x. A search mispredicts its branches."""
     if len(edges) > _FEW_EDGES or len(x) < _MANY_POINTS:
         return edges.searchsorted(x)
     return count_true(np.ascontiguousarray(x) > edges[:, None])

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import ALL, Array, Rows, row_blocks, tile_rows
+from .arrays import ALL, Array, Rows, row_blocks, row_max, tile_rows
 
 #: ``F(y, rows)``: residuals ``(k, m)`` at trial values ``(k, m)`` for those rows, which may repeat.
 System = Callable[[Array, Rows], Array]
@@ -210,7 +210,7 @@ class PointwiseNewton:
                     (s.size < 1e-3) & (slack > 0), 1e-3, np.fmax(slack * s.size, 1e-12)
                 )
             s.trial = clip(s.y + s.length[:, None] * step, self.bounds, index)
-            left = np.where(self.memory.binding[index], 0.0, abs(s.F)).max(1)
+            left = row_max(np.where(self.memory.binding[index], 0.0, abs(s.F)))
             # A step that is short because the slope is huge, as beside a pole, solves nothing.
             done = (s.size <= s.goal) & ((s.size < 1e-14) | (left < 1))
             # Where Newton stumbles twice this close to a root, the residual is down to its noise.
@@ -229,7 +229,7 @@ class PointwiseNewton:
         return out
 
     def _size(self, step: Array, y: Array) -> Array:
-        return (abs(step) / (abs(y) + 0.01 * self.scale)).max(1)
+        return row_max(abs(step) / (abs(y) + 0.01 * self.scale))
 
     def _renew(self, y: Array, rows: Array, F: Array | None, roughly: bool, width: Array) -> Array:
         """Take new Jacobians, and return the residuals ``F`` that go with them."""
@@ -258,7 +258,7 @@ class PointwiseNewton:
         if self.bounds is not None:
             bounds = (self.bounds[0][rows], self.bounds[1][rows])
             gap = natural_residual(gap, y, bounds, self.scale)
-        return gap, np.sqrt((gap * gap).sum(1))
+        return gap, np.sqrt(np.einsum("nj,nj->n", gap, gap))
 
     def _step(self, y: Array, F: Array, rows: Rows) -> tuple[Array, Array]:
         gap, merit = self._merit(y, F, rows)

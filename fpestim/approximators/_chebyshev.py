@@ -15,6 +15,7 @@ from .._numerics.polynomials import (
     tame_reach,
 )
 from .._numerics.quadratic import Quadratic, split_sums
+from .._numerics.split import SplitSeries
 from .._numerics.stencil import StencilFit, stencil_points
 from .._numerics.terms import (
     choose_terms,
@@ -32,6 +33,9 @@ from ._nodes import count_nodes, polynomial_nodes
 
 #: How far past a face, in half-widths of the box, ``extrapolate="auto"`` may stay polynomial.
 _MARGINS = np.array([0.0, 0.0625, 0.125, 0.25, 0.5])
+#: The polynomial may seem to err by this many times its tangent; and by this factor more or less
+#: before a margin changes.
+_LENIENCY, _CLEARLY = 10.0, 3.0
 #: Up to this many times the wanted outputs, a matrix product for all is quicker than picking.
 _FEW_OUTPUTS = 24
 
@@ -123,6 +127,7 @@ class ChebyshevCollocation(SeriesApproximator):
             )
         self.terms_, self.degree_ = chosen
         self._terms = make_terms(*chosen)
+        self._split = SplitSeries(self._terms.exponents)
         self._reach = (np.inf if self.extrapolate == "polynomial" else 1.0,) * d
         solve: Callable[[Array], Array]
         if own and self.terms_ == "tensor":
@@ -141,7 +146,7 @@ class ChebyshevCollocation(SeriesApproximator):
             self.set_coefficients(solve(Y))
             if adapts:
                 if tune or not self.tuning_:
-                    self.tuning_ = {"margin": self._safe_margins()}
+                    self.tuning_ = {"margin": self._margins()}
                 self._reach = tuple((1 + self.tuning_["margin"]).tolist())
 
         return refit
@@ -151,7 +156,16 @@ class ChebyshevCollocation(SeriesApproximator):
         blur = 1 + float((abs(self.domain_.center) / self.domain_.half_width).max())
         return bool(abs(self.domain_.to_cube(X) - nodes).max() < 1e-14 * blur)
 
-    def _safe_margins(self) -> Array:
+    def _margins(self) -> Array:
+        """In a solver the margins move the solution, so old ones stay unless clearly wrong."""
+        if not self.tuning_:
+            return self._safe_margins(_LENIENCY)
+        least, most = (
+            self._safe_margins(_LENIENCY * factor) for factor in (1 / _CLEARLY, _CLEARLY)
+        )
+        return np.clip(self.tuning_["margin"], least, most)
+
+    def _safe_margins(self, leniency: float) -> Array:
         """In each variable, the widest margin at which the polynomial beats its tangent.
 
         The tangent errs by about the curvature times the margin squared; the polynomial errs by
@@ -168,7 +182,7 @@ class ChebyshevCollocation(SeriesApproximator):
                 continue
             tail, curvature = size[powers >= degree - 1].sum(), size[powers == 2].sum()
             growth = np.cosh(np.minimum(degree * np.arccosh(1 + _MARGINS), 50))
-            safe = ((tail + 1e-13) * growth <= 10 * curvature * _MARGINS**2) & (growth < 1e4)
+            safe = ((tail + 1e-13) * growth <= leniency * curvature * _MARGINS**2) & (growth < 1e4)
             margins[j] = _MARGINS[safe].max(initial=0.0)
         if self.domain is None:  # The data's own box is too tight for the next point like them.
             margins = np.maximum(margins, np.minimum(tame_reach(np.array(self.degree_)) - 1, 0.5))
@@ -222,7 +236,7 @@ class ChebyshevCollocation(SeriesApproximator):
         if self._quadratic is not None and n_nodes > 3:
             sums = split_sums(X.T.reshape(X.shape[1], n_nodes, -1))
         if sums is None or self._quadratic is None:
-            return self.evaluate(X)
+            return self._split_values(X, n_nodes)
         base, shifts = self.domain_.to_cube(sums[0].T).T, sums[1] / self.domain_.half_width[:, None]
         out = self._quadratic.at_sums(base, shifts).reshape(-1, len(X)).T
         farthest = np.maximum(base + shifts.max(1)[:, None], -base - shifts.min(1)[:, None])
@@ -231,6 +245,20 @@ class ChebyshevCollocation(SeriesApproximator):
             rows = np.tile(beyond, n_nodes)
             out[rows] = self.evaluate(X[rows])
         return out
+
+    def _split_values(self, X: Array, n_nodes: int) -> Array:
+        box, degree, m = self.domain_, self._terms.degree, len(self._coef)
+
+        def table(points: Array, variables: Array) -> Array:
+            Z = (points - box.center[variables, None]) / box.half_width[variables, None]
+            reach = tuple(np.compress(variables, self._reach).tolist())
+            return continued_table(Z, degree, reach, self.extrapolate != "clip")
+
+        if self.extrapolate == "raise":
+            return self.evaluate(X)
+        cost = self._terms.width(m) * (1 + m / 10) + 2 * degree * X.shape[1]
+        found = self._split.values(X.T.reshape(X.shape[1], n_nodes, -1), self._coef, table, cost)
+        return self.evaluate(X) if found is None else found
 
     def basis_matrix(self, X: Array, order: tuple[int, ...] | None = None) -> Array:
         """Every term, or its derivative of the given orders, at every point: ``(n, p)``."""

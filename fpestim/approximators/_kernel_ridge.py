@@ -9,11 +9,14 @@ from numpy.typing import ArrayLike
 from sklearn.base import clone
 
 from .._numerics.arrays import Array, map_blocks, row_blocks, squeeze_outputs
+from .._numerics.quadratic import split_sums
 from .._validation import check_integer, check_number, check_size
 from ._base import Approximator, Refit, Tuning
 
 #: Hyperparameters are chosen on at most this many points, or early in an iteration on fewer.
 _MAX_TUNING_ROWS, _QUICK_TUNING_ROWS = 1000, 250
+#: Targets have settled if they have moved by less than this share of their deviation.
+_SETTLED = 0.02
 
 
 @dataclass
@@ -168,11 +171,11 @@ class CoregionalizedKernelRidge(Approximator):
         moved = np.inf if old else 0.0
         if old and old["targets"].shape == sample.shape:
             moved = (abs(sample - old["targets"]) / (std + 1e-13 * abs(self._mean) + 1e-300)).max()
-        settled = moved < 0.02 and old.get("thorough", False)
+        settled = moved < _SETTLED and old.get("thorough", False)
         if old and not (varies & ~old["varies"]).any() and (settled or not asked):
             return False
         # In an iteration, targets that are still on the move do not repay a thorough search.
-        thorough = len(X) <= _QUICK_TUNING_ROWS or self._final or (bool(old) and moved < 0.1)
+        thorough = len(X) <= _QUICK_TUNING_ROWS or self._final or (bool(old) and moved < _SETTLED)
         scale = np.where(varies & self.normalize, std, 1.0)
         B = (
             None
@@ -234,6 +237,16 @@ class CoregionalizedKernelRidge(Approximator):
             return kernel_product(self.kernel_, Z, self._centers, self._dual) + self._mean
 
         return map_blocks(block, len(X), X.shape[1])
+
+    def evaluate_nodes(self, X: Array, n_nodes: int) -> Array:
+        """``evaluate`` on ``n_nodes`` stacked copies of some points, each with its own shock."""
+        from ..kernels._fast import product_at_sums
+
+        if (sums := split_sums(X.T.reshape(X.shape[1], n_nodes, -1))) is None:
+            return self.evaluate(X)
+        base, shifts = (sums[0].T - self._shift) / self._scale, sums[1].T / self._scale
+        found = product_at_sums(self.kernel_, base, shifts, self._centers, self._dual)
+        return self.evaluate(X) if found is None else found + self._mean
 
     def predict(self, X: ArrayLike, return_std: bool = False) -> Any:
         """Values at ``X``; with ``return_std``, also their posterior standard deviations.

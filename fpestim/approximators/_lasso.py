@@ -189,6 +189,14 @@ class LassoProjection(Approximator):
 
         return map_blocks(block, len(X), self._coef.shape[1] // 8, 1024)
 
+    def evaluate_nodes(self, X: Array, n_nodes: int) -> Array:
+        """``evaluate`` on ``n_nodes`` stacked copies of some points, each with its own shock."""
+        if not hasattr(self.basis_, "evaluate_nodes"):
+            return self.evaluate(X)
+        columns, coef = self._selected + self._skipped, self._coef[:, self._selected].T
+        found = self.basis_.evaluate_nodes(X, n_nodes, columns, coef)
+        return self.evaluate(X) if found is None else found + self._intercept
+
     def _per_output(self, name: str) -> Any:
         check_is_fitted(self)
         values = getattr(self, name)

@@ -94,7 +94,7 @@ class Likelihood:
             jac=True,
             method="L-BFGS-B",
             bounds=limits,
-            options={"maxiter": 100, "ftol": 1e-12, "gtol": 1e-6},
+            options={"maxiter": 100, "ftol": 1e-9, "gtol": 1e-4},
         )
         L, ridge = unpack(found.x)
         value, _, by_ridge = negative_log_likelihood(values, projected, L, ridge)

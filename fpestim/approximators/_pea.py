@@ -15,6 +15,7 @@ from .._numerics.lstsq import LeastSquares
 from .._numerics.polynomials import continued_table
 from .._numerics.quadratic import Quadratic, split_sums
 from .._numerics.random import sobol_points
+from .._numerics.split import SplitSeries, exogenous
 from .._numerics.terms import choose_terms, make_terms
 from .._validation import check_integer, check_number, check_option
 from ..spaces._box import Box, check_box
@@ -129,7 +130,7 @@ class PEARegression(Approximator):
             )
         self.degree_ = self._degree(d, count_distinct(X) / 3 if self.degree is None else np.inf)
         self._terms = make_terms("complete", (self.degree_,) * d)
-        self._used = np.arange(len(self._terms))
+        self._used, self._split = np.arange(len(self._terms)), SplitSeries(self._terms.exponents)
         if self.terms is not None:
             wanted = {tuple(row) for row in np.reshape(self.terms, (-1, d)).tolist()} | {(0,) * d}
             self._used = np.flatnonzero(
@@ -270,15 +271,26 @@ class PEARegression(Approximator):
 
     def evaluate_nodes(self, X: Array, n_nodes: int) -> Array:
         """``evaluate`` on ``n_nodes`` stacked copies of some points, each with its own shock."""
-        if (
-            self._quadratic is None
-            or (sums := split_sums(self._inputs(X).T.reshape(X.shape[1], n_nodes, -1))) is None
-        ):
-            return self.evaluate(X)
+        inputs = self._inputs(X).T.reshape(X.shape[1], n_nodes, -1)
+        if self._quadratic is None or (sums := split_sums(inputs)) is None:
+            found = self._split_values(inputs)
+            return self.evaluate(X) if found is None else self._linked(found.T).T
         values = self._quadratic.at_sums(
             self._whiten @ (sums[0] - self._mean[:, None]), self._whiten @ sums[1]
         )
         return self._linked(values).reshape(-1, len(X)).T
+
+    def _split_values(self, inputs: Array) -> Array | None:
+        """The whitening is triangular, so endogenous variables stay so if they come first."""
+        Z = np.tensordot(self._whiten, inputs - self._mean[:, None, None], 1)
+        n_fixed = int(np.append(exogenous(inputs), True).argmax())
+        Z[:n_fixed] = Z[:n_fixed, :1]
+
+        def table(points: Array, variables: Array) -> Array:
+            return continued_table(points, self.degree_, self._reach[: len(points)])
+
+        cost = len(self._terms) * (1 + len(self._coef) / 10) + 2 * self.degree_ * len(Z)
+        return self._split.values(Z, self._coef, table, cost)
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fit to points ``(n, d)`` and targets ``(n,)`` or ``(n, m)``."""

@@ -8,6 +8,7 @@ from scipy import special
 
 from .._numerics.arrays import Array
 from .._numerics.polynomials import chebyshev_table, tame_reach
+from .._numerics.split import SplitSeries
 from .._numerics.terms import Terms, choose_terms, make_terms, selected_table
 from .._validation import check_option, describe_state
 from ..spaces import Box
@@ -33,6 +34,8 @@ class ProductBasis(Basis):
     def _fit(self, X: Array) -> None:
         self._terms = self._choose(X.shape[1])
         self.exponents_, self.n_terms_ = self._terms.exponents.copy(), len(self._terms)
+        #: The terms that were last evaluated at nodes.
+        self._split = np.empty(0), SplitSeries(self.exponents_[:0], whole=False)
 
     def _choose(self, n_dims: int) -> Terms:
         return make_terms(*choose_terms(self.degree, self.terms, n_dims, self.max_terms, 1000))
@@ -42,6 +45,20 @@ class ProductBasis(Basis):
             return self._terms.table(self._univariate(X, self._terms.degree))
         exponents = self.exponents_[terms]
         return selected_table(self._univariate(X, exponents.max(initial=0)), exponents)
+
+    def evaluate_nodes(self, X: Array, n_nodes: int, terms: Array, coef: Array) -> Array | None:
+        """``evaluate_terms(X, terms) @ coef``, if the shocks' pattern in X offers a quicker way."""
+        exponents, d = self.exponents_[terms], X.shape[1]
+
+        def table(points: Array, variables: Array) -> Array:
+            full = np.tile(self.domain_.center[:, None], points.shape[1])
+            full[variables] = points
+            return self._univariate(full.T, exponents.max(initial=0))[:, variables]
+
+        known, series = self._split
+        if not np.array_equal(known, terms):
+            self._split = terms, (series := SplitSeries(exponents, whole=False))
+        return series.values(X.T.reshape(d, n_nodes, -1), coef.T, table, len(terms))
 
     def _names(self, variables: list[str]) -> list[str]:
         return [

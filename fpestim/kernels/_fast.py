@@ -10,6 +10,9 @@ from sklearn.gaussian_process.kernels import RBF, ConstantKernel, Matern, Produc
 from .._numerics.arrays import Array, map_blocks
 from ._arcsine import ArcSine
 
+#: The factors of a Gaussian lose digits in proportion to their exponents, which stay below this.
+_MAX_EXPONENT = 30
+
 
 def _peel(kernel: Any) -> tuple[Any, float]:
     """The kernel without constant factors, and without white noise, which predictions ignore."""
@@ -65,6 +68,26 @@ def kernel_product(kernel: Any, X: Array, centers: Array, coef: Array) -> Array:
         return K @ coef if len(columns) > 4 else np.array([K @ column for column in columns]).T
 
     return factor * map_blocks(block, len(X), len(centers) * (1 if nu in (None, np.inf) else 2), 16)
+
+
+def product_at_sums(
+    kernel: Any, base: Array, shifts: Array, centers: Array, coef: Array
+) -> Array | None:
+    """The same ``(q n, m)`` at each shift plus each base point; ``None`` without a quick way.
+
+    A Gaussian kernel is a product: k(b + s, c) = k(b, c) · exp(s·c − s·s/2) · exp(−s·b). So only
+    the base points meet the centres, and the shifts go into the coefficients.
+    """
+    core, factor = _peel(kernel)
+    if _smoothness(core) != np.inf:
+        return None
+    b, s, c = (points / core.length_scale for points in (base, shifts, centers))
+    towards, away = c @ s.T - 0.5 * (s * s).sum(1), -s @ b.T
+    if not max(abs(towards).max(), abs(away).max()) < _MAX_EXPONENT:
+        return None
+    shifted = (np.exp(towards)[:, None] * coef[:, :, None]).reshape(len(c), -1)
+    found = kernel_product(core, base, centers, shifted).T.reshape(coef.shape[1], *away.shape)
+    return (factor * found * np.exp(away)).reshape(len(found), -1).T
 
 
 def matrix_and_gradient(kernel: Any, X: Array) -> tuple[Array, Callable[[Array], Array]]:

@@ -133,7 +133,7 @@ class ActionTable:
             future.flat[self._places] = equations.inverse_risk_transform(
                 self._moves.average(values)
             )[:, 0]
-        finite = np.isfinite(future).all() and np.isfinite(self._discounts).all()
+        finite = bool(np.isfinite(future).all() and np.isfinite(self._discounts).all())
         if equations.discount is not None:
             future = _discounted(future, equations.discount, finite)
 

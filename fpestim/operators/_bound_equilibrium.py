@@ -113,6 +113,7 @@ def solve_given(
     e: Array,
     near: Array | None,
     jacobians: Jacobians | None = None,
+    slack: float = 0.0,
 ) -> Array:
     """``jacobians`` are those of an earlier solve at nearly the same states."""
     bounds = equations.bounds(x)
@@ -125,7 +126,7 @@ def solve_given(
         equations.scale,
         jacobians or Jacobians.empty(*guess.shape),
     )
-    return newton.solve(guess, partial(spare_starts, equations, x, guess))
+    return newton.solve(guess, partial(spare_starts, equations, x, guess), slack)
 
 
 def expectation(equations: EquilibriumEquations, batch: Batch, y: Array, tomorrow: Any) -> Array:

@@ -284,8 +284,10 @@ class _BoundExpectations(_BoundExplicit):
 
         def tomorrow(x: Array, near: Array, block: slice) -> Array:
             key = f"nodes {batch.n_nodes} {block.start}"
+            # Differences need exact targets, and may follow any first step.
+            slack = batch.slack if key in batch.memory and not batch.linearizing else 0.0
             near, jacobians = batch.memory.get(key) or (near, Jacobians.empty(*near.shape))
-            found = solve_given(equations, x, at_nodes(x), near, jacobians)
+            found = solve_given(equations, x, at_nodes(x), near, jacobians, slack)
             batch.memory[key] = np.where(np.isfinite(found), found, near), jacobians
             return found
 

@@ -16,6 +16,7 @@ from fpestim import (
     PEARegression,
     SplineCollocation,
 )
+from fpestim.bases import LegendreBasis
 
 ALL = [
     ChebyshevCollocation(),
@@ -108,3 +109,26 @@ def test_refit_equals_fit(approximator):
     assert_allclose(
         approximator.evaluate(TEST)[:, 0], clone(approximator).fit(X, smooth(X)).predict(TEST), 1e-7
     )
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        ChebyshevCollocation(4, terms="tensor"),
+        ChebyshevCollocation(6, terms="complete"),
+        ChebyshevCollocation(8, terms="smolyak", extrapolate="clip"),
+        PEARegression(5, log_inputs=[0]),
+        LassoProjection(LegendreBasis(6), alpha=1e-7),
+        CoregionalizedKernelRidge(optimize=False, alpha=1e-4),
+    ],
+    ids=repr,
+)
+@pytest.mark.parametrize("exogenous", [[2, 3], [1], [0, 1, 2, 3]])
+def test_endogenous_factors_are_computed_once_to_the_same_values(estimator, exogenous):
+    rng = np.random.default_rng(0)
+    X = rng.uniform(1, 2, (700, 4))
+    fitted = clone(estimator).fit(X, np.exp(np.sin(X[:, :2] * X[:, 2:])))
+    shocks = np.zeros((25, 1, 4))
+    shocks[:, 0, exogenous] = rng.normal(0, 0.2, (25, len(exogenous)))
+    points = np.asfortranarray((X[:400] + shocks).reshape(-1, 4))
+    assert_allclose(fitted.evaluate_nodes(points, 25), fitted.predict(points), rtol=1e-9, atol=1e-9)
