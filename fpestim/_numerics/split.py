@@ -6,11 +6,12 @@ out once per state, which leaves a far shorter series for the nodes.
 """
 
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 
 from .arrays import Array, row_blocks
-from .terms import Terms, selected_table
+from .terms import Terms, make_terms, selected_table
 
 #: ``table(points, variables)``: the univariate functions ``(degree + 1, k, n)`` at points
 #: ``(k, n)`` of the k variables that a mask picks.
@@ -46,6 +47,12 @@ class _Part:
         if self._terms is None:
             return selected_table(univariate, self.exponents)
         return self._terms.table(univariate)
+
+
+@lru_cache(maxsize=32)
+def split_terms(kind: str, degrees: tuple[int, ...]) -> "SplitSeries":
+    """For ``make_terms(kind, degrees)``."""
+    return SplitSeries(make_terms(kind, degrees).exponents)
 
 
 class SplitSeries:

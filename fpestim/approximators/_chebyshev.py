@@ -15,7 +15,7 @@ from .._numerics.polynomials import (
     tame_reach,
 )
 from .._numerics.quadratic import Quadratic, split_sums
-from .._numerics.split import SplitSeries
+from .._numerics.split import split_terms
 from .._numerics.stencil import StencilFit, stencil_points
 from .._numerics.terms import (
     choose_terms,
@@ -58,7 +58,7 @@ class ChebyshevCollocation(SeriesApproximator):
     extrapolate : {"auto", "linear", "polynomial", "clip", "raise"}, default="auto"
         What happens outside the box, in each variable. ``"auto"`` follows the polynomial as far
         as the decay of its coefficients justifies, and a straight line from there on.
-    max_terms : int, default=20_000
+    max_terms : int, default=25_000
         A larger basis is refused.
 
     Attributes
@@ -87,7 +87,7 @@ class ChebyshevCollocation(SeriesApproximator):
         terms: str = "auto",
         domain: Box | None = None,
         extrapolate: str = "auto",
-        max_terms: int = 20_000,
+        max_terms: int = 25_000,
     ) -> None:
         self.degree = degree
         self.terms = terms
@@ -127,7 +127,6 @@ class ChebyshevCollocation(SeriesApproximator):
             )
         self.terms_, self.degree_ = chosen
         self._terms = make_terms(*chosen)
-        self._split = SplitSeries(self._terms.exponents)
         self._reach = (np.inf if self.extrapolate == "polynomial" else 1.0,) * d
         solve: Callable[[Array], Array]
         if own and self.terms_ == "tensor":
@@ -257,7 +256,8 @@ class ChebyshevCollocation(SeriesApproximator):
         if self.extrapolate == "raise":
             return self.evaluate(X)
         cost = self._terms.width(m) * (1 + m / 10) + 2 * degree * X.shape[1]
-        found = self._split.values(X.T.reshape(X.shape[1], n_nodes, -1), self._coef, table, cost)
+        points = X.T.reshape(X.shape[1], n_nodes, -1)
+        found = split_terms(self.terms_, self.degree_).values(points, self._coef, table, cost)
         return self.evaluate(X) if found is None else found
 
     def basis_matrix(self, X: Array, order: tuple[int, ...] | None = None) -> Array:

@@ -15,7 +15,7 @@ from .._numerics.lstsq import LeastSquares
 from .._numerics.polynomials import continued_table
 from .._numerics.quadratic import Quadratic, split_sums
 from .._numerics.random import sobol_points
-from .._numerics.split import SplitSeries, exogenous
+from .._numerics.split import exogenous, split_terms
 from .._numerics.terms import choose_terms, make_terms
 from .._validation import check_integer, check_number, check_option
 from ..spaces._box import Box, check_box
@@ -130,7 +130,7 @@ class PEARegression(Approximator):
             )
         self.degree_ = self._degree(d, count_distinct(X) / 3 if self.degree is None else np.inf)
         self._terms = make_terms("complete", (self.degree_,) * d)
-        self._used, self._split = np.arange(len(self._terms)), SplitSeries(self._terms.exponents)
+        self._used = np.arange(len(self._terms))
         if self.terms is not None:
             wanted = {tuple(row) for row in np.reshape(self.terms, (-1, d)).tolist()} | {(0,) * d}
             self._used = np.flatnonzero(
@@ -290,7 +290,7 @@ class PEARegression(Approximator):
             return continued_table(points, self.degree_, self._reach[: len(points)])
 
         cost = len(self._terms) * (1 + len(self._coef) / 10) + 2 * self.degree_ * len(Z)
-        return self._split.values(Z, self._coef, table, cost)
+        return split_terms("complete", (self.degree_,) * len(Z)).values(Z, self._coef, table, cost)
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fit to points ``(n, d)`` and targets ``(n,)`` or ``(n, m)``."""

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._numerics.arrays import ALL, Array, Rows, nonzero, tile_rows
+from .._numerics.arrays import ALL, Array, Rows, even_slices, nonzero, tile_rows
 from .._numerics.derivatives import chain, differentiate, slopes
 from .._numerics.newton import (
     Jacobians,
@@ -37,8 +37,8 @@ _JACOBIAN_REACH = 0.01
 _MANY_CONTROLS = 4
 #: A shared Jacobian is trusted for a step of this share of a control's typical size.
 _LONGEST_CHORD = 0.1
-#: The most numbers in the Jacobians at all nodes, if they are kept from step to step.
-_MAX_REMEMBERED = 20_000_000
+#: The most numbers in Jacobians that are kept from step to step; and in those of one block, if not.
+_MAX_REMEMBERED, _MAX_AT_ONCE = 20_000_000, 2_000_000
 #: How far f goes past a bound at most, in units of the control's typical size.
 _REACH = 0.25
 
@@ -164,6 +164,14 @@ class BoundTimeIteration(BoundEquilibrium):
         guess = f(batch.X) if batch.guess is None else batch.guess
         if batch.hasty and (targets := self._chord_step(f, batch, guess)) is not None:
             return targets
+        size = guess.size * guess.shape[1]
+        if size <= _MAX_REMEMBERED:
+            return self._solve(f, batch, guess)
+        blocks = even_slices(len(guess), min(size // _MAX_AT_ONCE + 1, len(guess)))
+        parts = (replace(batch[rows], slack=batch.slack) for rows in blocks)
+        return np.vstack([self._solve(f, part, guess[rows]) for part, rows in zip(parts, blocks)])
+
+    def _solve(self, f: Function, batch: Batch, guess: Array) -> Array:
         spares = partial(spare_starts, self.equations, batch.X, guess)
         reuse = 0.0 if batch.linearizing else _JACOBIAN_REACH
         return self._newton(f, batch).solve(guess, spares, batch.slack, reuse)
@@ -171,17 +179,15 @@ class BoundTimeIteration(BoundEquilibrium):
     def _chord_step(self, f: Function, batch: Batch, y: Array) -> Array | None:
         """One step of Newton's method, with the Jacobian of a central state for all of them."""
         equations = self.equations
-        if equations.has_bounds or batch.linearizing or equations.n_controls < _MANY_CONTROLS:
+        if equations.has_bounds or equations.n_controls < _MANY_CONTROLS:
             return None
         known = batch.memory.get("chord")
         if (
             known is None
             or not (abs(y[known[0]] - known[1]) < _JACOBIAN_REACH * equations.scale).all()
         ):
-            distance = (((batch.X - batch.X.mean(0)) / nonzero(np.ptp(batch.X, axis=0))) ** 2).sum(
-                1
-            )
-            row = distance.argmin(keepdims=True)
+            offsets = (batch.X - batch.X.mean(0)) / nonzero(np.ptp(batch.X, axis=0))
+            row = (offsets**2).sum(1).argmin(keepdims=True)
             system = partial(self.residual_at, f, batch.at_mean())
             slopes = finite_differences(
                 system, y[row], row, difference_steps(y[row], equations.scale)
@@ -211,7 +217,7 @@ class BoundPastBounds(BoundTimeIteration):
 
     def step(self, f: Function, batch: Batch) -> Array:
         y = super().step(f, batch)
-        bounds, scale = batch.memory["bounds"], self.equations.scale
+        bounds, scale = self.equations.bounds(batch.X), self.equations.scale
         if bounds is None:
             return y
         binds = (y <= bounds[0]) | (y >= bounds[1])

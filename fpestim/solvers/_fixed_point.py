@@ -32,7 +32,7 @@ from ._base import BaseSolver
 from ._checkpoints import Checkpoint
 from ._discretization import Parts, Settings, Workers
 from ._parts import bind_operator, operator_for
-from ._planning import Assessed, Request, solve
+from ._planning import Assessed, Kept, Request, solve, solve_again
 from ._progress import progress_bar, say
 from ._refinement import describe_round, remedy
 from ._solution import Fit, warn_about_domain
@@ -85,7 +85,7 @@ class FixedPointSolver(BaseSolver):
         When an approximator chooses its hyperparameters again: at a few milestones, at every
         iteration, or after the given iterations.
     warm_start : bool, default=False
-        Start from the last solution.
+        Start from the last solution, with its refined parts, hyperparameters and factorisation.
     checkpoint : path, optional
         A file, or a directory, to which each iterate is saved and from which ``fit`` continues.
     n_jobs : int, optional
@@ -129,6 +129,8 @@ class FixedPointSolver(BaseSolver):
     >>> solver.predict([[37.98925354, 0.0]]).round(6)
     array([2.753726])
     """
+
+    _kept: Kept | None = None
 
     def __init__(
         self,
@@ -195,10 +197,9 @@ class FixedPointSolver(BaseSolver):
             progress_bar(self.verbose, type(self).__name__) as show,
             np.errstate(all="ignore"),
         ):
-            request = self._request(operator, replace(settings, watched=watched), store, target)
-            found = solve(
-                request, Services(workers, show, store.save if store else None), self._report
-            )
+            settings = replace(settings, watched=watched, keeps=bool(self.warm_start))
+            request = self._request(operator, settings, store, target)
+            found = self._solve(request, Services(workers, show, store.save if store else None))
             if isinstance(result := found.result, Failure):
                 raise _explained(result.error, operator)
             if store:
@@ -216,6 +217,14 @@ class FixedPointSolver(BaseSolver):
         if target:
             target.warn(fit, remedy(fit, request.freedom))
         return self
+
+    def _solve(self, request: Request, services: Services) -> Assessed:
+        kept, self._kept = self._kept, None
+        if not self.warm_start:
+            return solve(request, services, self._report)
+        warm = self._warm_fit(request.parts.operator) if request.saved is None else None
+        found, self._kept = solve_again(request, services, self._report, kept if warm else None)
+        return found
 
     def _report(self, outcome: Assessed) -> None:
         if self.verbose and self.accuracy is not None:

@@ -116,7 +116,7 @@ def test_quadratics_at_shifted_points_take_a_shortcut_to_the_same_values():
 @pytest.mark.parametrize(
     "options, message",
     [
-        ({"degree": 10, "terms": "tensor"}, r"3,138,428,376,721 .* 20,000.*complete.*max_terms"),
+        ({"degree": 10, "terms": "tensor"}, r"3,138,428,376,721 .* 25,000.*complete.*max_terms"),
         ({"degree": 3, "terms": "smolyak"}, "powers of two"),
         ({"degree": (1, 2)}, "2 entries"),
         ({"degree": -1}, "degree"),

@@ -10,6 +10,7 @@ from ..._numerics.arrays import Array
 from ...operators import BoundOperator
 from .._discretization import Discretization, Effort, Iterate, Parts, Settings, Workers
 from .._monitors import Progress
+from .._parts import Approximation
 from .._solution import Fit
 from ._choices import Choices
 
@@ -107,6 +108,8 @@ class Result:
     sampler: Any
     integrator: Any
     noisy: bool
+    #: The approximator with its factorisation, if that is to be kept.
+    working: Approximation | None = None
 
 
 @dataclass(frozen=True, eq=False)

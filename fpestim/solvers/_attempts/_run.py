@@ -85,10 +85,12 @@ def _sweep(
     attempt: Attempt, gamma: Discretization, beginning: Beginning, services: Services, saves: bool
 ) -> Beginning | Failure:
     n_loops = sum(stage.cyclic for stage in gamma.operator.stages) or 1
-    settings = replace(attempt.settings, tol=attempt.settings.tol / n_loops, watched=None)
+    settings = replace(
+        attempt.settings, tol=attempt.settings.tol / n_loops, watched=None, keeps=False
+    )
 
     def solve(operator: BoundOperator, values: Array) -> Fit | Failure:
-        parts = replace(attempt.parts, operator=operator)
+        parts = replace(attempt.parts, operator=operator, ready=None)
         stage = replace(attempt, parts=parts, start=FromValues(values), settings=settings)
         result = _solve(stage, services, None)
         return result if isinstance(result, Failure) else result.fit
@@ -136,9 +138,10 @@ def _collect(
     attempt: Attempt, gamma: Discretization, stop: Stop, start_size: float = 0.0
 ) -> Result:
     parts, batch = gamma.parts, gamma.batch
+    keeps = attempt.settings.keeps and not (gamma.noisy or gamma.simulates)
     fit = Fit(
         parts.operator,
-        gamma.finish(stop.values),
+        gamma.finish(stop.values, keeps),
         parts.rule or scoring_rule(parts.space),  # Realised shocks serve only their own states.
         batch.X,
         Ending(stop.reason, stop.progress, attempt.settings.tol, True, start_size),
@@ -150,7 +153,9 @@ def _collect(
         and parts.operator.traits.represents != "policy",
     )
     record = Record.of(attempt, gamma.snapshot(stop.values), stop.progress, stop.reason)
-    return Result(fit, record, parts.sampler, parts.integrator, gamma.noisy)
+    return Result(
+        fit, record, parts.sampler, parts.integrator, gamma.noisy, gamma.function if keeps else None
+    )
 
 
 def _solve_roughly(
@@ -178,6 +183,7 @@ def _solve_roughly(
         tol=_ROUGH_TOL,
         max_iter=min(_ROUGH_STEPS, attempt.settings.max_iter - 1),
         retune=(),
+        keeps=False,
         watched=None,
     )
 

@@ -45,11 +45,11 @@ def describe(value: Any) -> Any:
     return getattr(value, "__name__", type(value).__name__)
 
 
-def agree(a: Any, b: Any) -> bool:
+def agree(a: Any, b: Any, ignored: tuple[str, ...] = ()) -> bool:
     if isinstance(a, dict) and isinstance(b, dict):
-        return all(agree(a[key], b[key]) for key in a.keys() & b.keys())
+        return all(agree(a[key], b[key], ignored) for key in (a.keys() & b.keys()) - set(ignored))
     if isinstance(a, list) and isinstance(b, list):
-        return len(a) == len(b) and all(map(agree, a, b))
+        return len(a) == len(b) and all(agree(*pair, ignored) for pair in zip(a, b))
     return bool(a == b)
 
 

@@ -26,6 +26,8 @@ _SETTINGS = (
     "retune",
     "random_state",
 )
+#: A part's limits on its size refuse a run or let it be, but never change it.
+_LIMITS = ("max_terms", "max_entries", "max_samples", "max_nodes")
 
 
 def names_directory(path: Any) -> bool:
@@ -60,11 +62,11 @@ class Checkpoint:
                     "parameters, the operator or the domain differ. It was left untouched. Choose "
                     "another path, or give a directory, which holds one file per problem."
                 )
-            if agree(file.settings, self.settings):
+            if agree(file.settings, self.settings, _LIMITS):
                 return self._take(self.main, file)
         for path in sorted(self.folder.glob(f"{glob.escape(self.stem)}-{'[0-9a-f]' * 12}.npz")):
             file = File.read(path)
-            if agree(file.settings, self.settings) and self._same_problem(file):
+            if agree(file.settings, self.settings, _LIMITS) and self._same_problem(file):
                 return self._take(path, file)
         if not os.access(self.folder, os.W_OK):
             raise PermissionError(f"The checkpoint's directory {self.folder} is not writable.")

@@ -11,7 +11,7 @@ from ._assembly import discretize
 from ._corrected import is_long_series
 from ._fixed import Discretization
 from ._jacobian import Jacobian, is_direct, make_jacobian, newton_pays
-from ._types import Effort, Iterate, Parts, Point, Settings
+from ._types import Effort, Iterate, Parts, Point, Ready, Settings
 from ._workers import Workers, count_workers
 
 __all__ = [
@@ -21,6 +21,7 @@ __all__ = [
     "Jacobian",
     "Parts",
     "Point",
+    "Ready",
     "Settings",
     "Workers",
     "count_workers",

@@ -35,7 +35,10 @@ def discretize(parts: Parts, settings: Settings, workers: Workers) -> Discretiza
         if sampling.resamples
         else (Corrected if parts.corrected else Discretization)(bound, workers, retuning)
     )
-    gamma.place(states)
+    if parts.ready is not None and parts.ready.approximator is parts.approximator:
+        gamma.place_as_before(states, parts.ready.function)
+    else:
+        gamma.place(states)
     _refuse_too_few_states(gamma)
     if parts.operator.equations is not None:
         parts.operator.equations.check_bounds(gamma.batch.X)

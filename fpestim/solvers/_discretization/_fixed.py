@@ -62,8 +62,17 @@ class Discretization:
         self, states: Array, tuning: Tuning | None = None, realized: Array | None = None
     ) -> None:
         """Put the map on these continuous states."""
-        self.states, self._fitted_to = states, None
         self.function.place(states, tuning)
+        self._move_to(states, realized)
+
+    def place_as_before(self, states: Array, earlier: Approximation) -> None:
+        """The same, with an earlier map's hyperparameters and, if it fits, its factorisation."""
+        if not self.function.take_over(earlier, states):
+            self.function.place(states, earlier.tuning)
+        self._move_to(states, None)
+
+    def _move_to(self, states: Array, realized: Array | None) -> None:
+        self.states, self._fitted_to = states, None
         self._realized = realized
         if realized is not None and self.space.cells is not None:
             realized = np.repeat(realized, self.space.n_cells, axis=0)
@@ -135,7 +144,7 @@ class Discretization:
     def take_start(self, values: Array) -> Function:
         """The function that the first step would act on, for use outside this map."""
         f, self._raw_start = self._raw_start, None
-        return f or copy.deepcopy(self.fit(values))
+        return f or self.fit(values).copy()
 
     def step_on(
         self, operator: BoundOperator, rows: Array, f: Function, guess: Array
@@ -225,7 +234,9 @@ class Discretization:
         self.place(iterate.states, iterate.tuning, iterate.realized)
         return iterate.values
 
-    def finish(self, values: Array) -> Approximation:
-        """Hand over the function for ``values``. The map cannot be used afterwards."""
+    def finish(self, values: Array, keep: bool) -> Approximation:
+        """Hand over the function for ``values``: a copy, if the working one is to be kept."""
+        if keep:
+            return self.fit(values).copy()
         self.fit(values).release()
         return self.function

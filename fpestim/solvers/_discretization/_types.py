@@ -13,6 +13,14 @@ from ...integrators import Rule
 from ...operators import BoundOperator
 from ...problems._space import StateSpace
 from ...spaces import Box
+from .._parts import Approximation
+
+
+class Ready(NamedTuple):
+    """A working copy of ``approximator``, still prepared for the states of an earlier solve."""
+
+    approximator: Any
+    function: Approximation
 
 
 @dataclass(frozen=True)
@@ -35,6 +43,7 @@ class Parts:
     corrected: bool = False
     #: Whether the states are those on which a quadratic needs no factorisation.
     on_stencil: bool = False
+    ready: Ready | None = None
 
 
 @dataclass(frozen=True)
@@ -61,6 +70,8 @@ class Settings:
     retune: str | tuple[int, ...]
     #: The user's states, at which convergence is confirmed too.
     watched: Array | None = None
+    #: Whether the working approximator outlasts the run, for a warm start.
+    keeps: bool = False
 
 
 class Effort(Enum):

@@ -104,6 +104,20 @@ class Approximation(NodeAware):
         """Whether the fit is only a piecewise smooth function of its targets."""
         return self._refit_smoothly is not None
 
+    def copy(self) -> "Approximation":
+        """For evaluation only."""
+        return copy.deepcopy(self)
+
+    def take_over(self, other: "Approximation", X: Array) -> bool:
+        """Instead of ``place``: use another's estimator, if that is prepared for these states."""
+        same = other.space.domain == self.space.domain and np.array_equal(other._X, X)
+        if other._refit is None or not same:
+            return False
+        self.estimator, self._X, self._trusted = other.estimator, X, other._trusted
+        self._refit, self._refit_smoothly = other._refit, other._refit_smoothly
+        self.joins_its_values = other.joins_its_values
+        return True
+
     def place(self, X: Array, tuning: Tuning | None = None) -> None:
         """Get ready to be fitted, many times, on the continuous states ``X``."""
         self.release()  # The old factorisation goes before the new one is made.

@@ -31,14 +31,16 @@ def operator_for(problem: Any, approximator: Any = None) -> Any:
         return ValueIteration(problem)
     if not isinstance(problem, EquilibriumModel):
         return problem
+    if getattr(problem, "bounds", None) is None:
+        return TimeIteration(problem)
     equations = EquilibriumEquations(problem)
     broken_line = isinstance(approximator, SplineCollocation) and np.max(approximator.degree) == 1
-    if (approximator is None or broken_line) and equations.has_bounds:
+    if approximator is None or broken_line:
         budget = find_budget(equations)
         if not isinstance(budget, str) and budget.can_bind:
             return EndogenousGrid(problem)
     # Each combination of discrete values has its kink elsewhere, and all share their knots.
-    kinks = equations.has_bounds and equations.space.n_discrete and equations.space.domain.n_dims
+    kinks = equations.space.n_discrete and equations.space.domain.n_dims
     return TimeIteration(problem, past_bounds=bool(kinks))
 
 

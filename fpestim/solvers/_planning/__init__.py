@@ -1,13 +1,15 @@
 """Which attempts a ``fit`` makes: solve, assess, and refine or say what is wrong."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
-from .._attempts import Services, run
+from .._attempts import Result, Services, run
 from ._assess import Assessed, assess
 from ._plan import best, plan
 from ._request import Request
+from ._warm import Kept, fingerprint
 
-__all__ = ["Assessed", "Request", "solve"]
+__all__ = ["Assessed", "Kept", "Request", "solve", "solve_again"]
 
 
 def solve(request: Request, services: Services, report: Callable[[Assessed], None]) -> Assessed:
@@ -17,3 +19,24 @@ def solve(request: Request, services: Services, report: Callable[[Assessed], Non
         outcomes.append(assess(run(attempt, services)))
         report(outcomes[-1])
     return best(request, outcomes)
+
+
+def solve_again(
+    request: Request, services: Services, report: Callable[[Assessed], None], kept: Kept | None
+) -> tuple[Assessed, Kept | None]:
+    """The same with the parts that were ``kept``, if they still serve; and what to keep now."""
+    parameters, target = (
+        fingerprint(request.parts, request.settings, request.target),
+        request.target,
+    )
+    kept = kept and kept.suited_to(parameters, request.parts)
+    found = solve(replace(request, kept=kept), services, report)
+
+    def is_accurate(found: Assessed) -> bool:
+        return not found.failed and (target is None or not target.missed(found.judged_fit()))
+
+    if kept and kept.was_accurate and not found.failed and not is_accurate(found):
+        found, kept = solve(request, services, report), None
+    if not isinstance(found.result, Result):
+        return found, None
+    return found, Kept.of(parameters, found.result, is_accurate(found), kept)

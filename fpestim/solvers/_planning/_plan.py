@@ -47,7 +47,7 @@ Rule = Callable[[Request, Outcomes], Attempt | None]
 
 def plan(request: Request, outcomes: Outcomes) -> Attempt | None:
     if not outcomes:
-        return request.ways(0)[0] if request.saved is None else request.resumption(request.saved)
+        return request.first_attempt()
     # Once there is a first solution, every further attempt changes something about it.
     rules: tuple[Rule, ...] = (leave_a_spurious_root, leave_the_stencil, refine)
     if not outcomes[-1].attempt.changes:

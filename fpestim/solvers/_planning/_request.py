@@ -14,13 +14,15 @@ from .._accuracy import Target
 from .._attempts import (
     AfterTimeIteration,
     Attempt,
+    Choices,
     FromInit,
     FromRecord,
     FromRoughSolution,
+    FromSolution,
     Record,
     Start,
 )
-from .._discretization import Parts, Settings
+from .._discretization import Parts, Ready, Settings
 from .._parts import (
     Capabilities,
     coarse_approximator,
@@ -30,6 +32,7 @@ from .._parts import (
 )
 from .._refinement import Freedom, first_approximators, first_parts
 from ._shortcuts import with_shortcuts
+from ._warm import Kept
 
 #: Newton's method with a series that needs more steps has met a kink, or a spurious mode.
 _BOUNDED_SERIES_STEPS = 20
@@ -44,6 +47,7 @@ class Request:
     start: Start | None
     saved: Record | None
     target: Target | None
+    kept: Kept | None = None
     _ways: dict[int, list[Attempt]] = field(default_factory=dict, init=False)
 
     @cached_property
@@ -130,10 +134,17 @@ class Request:
             for number, way in enumerate(ways)
         ]
 
-    def resumption(self, saved: Record) -> Attempt:
-        choices = saved.choices
-        stage = min(choices.stage, self.last_stage)
-        parts, start = self.parts, FromRecord(saved, self.settings.tol)
+    def first_attempt(self) -> Attempt:
+        if self.saved is not None:
+            return self._as_before(self.saved.choices, FromRecord(self.saved, self.settings.tol))
+        if self.kept is None:
+            return self.ways(0)[0]
+        attempt = self._as_before(self.kept.choices, FromSolution(self.kept.solution))
+        ready = Ready(attempt.parts.approximator, self.kept.working)
+        return replace(attempt, parts=replace(attempt.parts, ready=ready))
+
+    def _as_before(self, choices: Choices, start: Start) -> Attempt:
+        stage, parts = min(choices.stage, self.last_stage), self.parts
         usual = default_approximators(parts.operator, parts.approximator, parts.sampler)
         parts = replace(parts, approximator=usual[min(choices.stage, len(usual) - 1)])
         parts = choices.applied_to(parts, self.parts.approximator is None or self.freedom.size)

@@ -3,7 +3,9 @@
 from dataclasses import replace
 
 import numpy as np
+from sklearn.base import clone
 
+from ..._numerics.terms import count_terms
 from ...approximators import ChebyshevCollocation
 from ...problems._equations import EquilibriumEquations
 from .._accuracy import MAX_MESH_DIMS
@@ -26,28 +28,23 @@ def with_shortcuts(parts: Parts, settings: Settings, assessed: bool) -> Parts | 
     )
     if not (large and fixed and settings.acceleration in ("auto", "anderson")):
         return None
+    on_stencil = assessed and parts.sampler is None and _is_wide_quadratic(parts)
+    if on_stencil:  # The default degree would be 1 where a factorisation costs too much.
+        parts = replace(parts, approximator=clone(parts.approximator).set_params(degree=2))
     rule = make_rule(parts.integrator, space, parts.seed)[1]
     costly = n_shocks(space.law) > 0 and rule is not None and len(rule.weights) >= _MANY_NODES
     corrected = (
         costly and operator.traits.linearizes and not space.n_discrete and is_long_series(parts)
     )
-    on_stencil = assessed and parts.sampler is None and _is_wide_quadratic(parts)
-    return (
-        replace(parts, corrected=corrected, on_stencil=on_stencil)
-        if corrected or on_stencil
-        else None
-    )
+    if not (corrected or on_stencil):
+        return None
+    return replace(parts, corrected=corrected, on_stencil=on_stencil)
 
 
 def _is_wide_quadratic(parts: Parts) -> bool:
     series, d = parts.approximator, parts.box.n_dims
-    if (
-        d < _MANY_STATES
-        or not isinstance(series, ChebyshevCollocation)
-        or series.domain is not None
-    ):
+    if d < _MANY_STATES or not isinstance(series, ChebyshevCollocation):
         return False
-    return (series.degree is None or np.array_equal(series.degree, 2)) and series.terms in (
-        "auto",
-        "complete",
-    )
+    quadratic = series.degree is None or np.array_equal(series.degree, 2)
+    allowed = count_terms("complete", (2,) * d) <= series.max_terms
+    return quadratic and allowed and series.domain is None and series.terms in ("auto", "complete")
