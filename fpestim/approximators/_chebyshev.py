@@ -33,9 +33,6 @@ from ._nodes import count_nodes, polynomial_nodes
 
 #: How far past a face, in half-widths of the box, ``extrapolate="auto"`` may stay polynomial.
 _MARGINS = np.array([0.0, 0.0625, 0.125, 0.25, 0.5])
-#: The polynomial may seem to err by this many times its tangent; and by this factor more or less
-#: before a margin changes.
-_LENIENCY, _CLEARLY = 10.0, 3.0
 #: Up to this many times the wanted outputs, a matrix product for all is quicker than picking.
 _FEW_OUTPUTS = 24
 
@@ -145,7 +142,7 @@ class ChebyshevCollocation(SeriesApproximator):
             self.set_coefficients(solve(Y))
             if adapts:
                 if tune or not self.tuning_:
-                    self.tuning_ = {"margin": self._margins()}
+                    self.tuning_ = {"margin": self._safe_margins()}
                 self._reach = tuple((1 + self.tuning_["margin"]).tolist())
 
         return refit
@@ -155,16 +152,7 @@ class ChebyshevCollocation(SeriesApproximator):
         blur = 1 + float((abs(self.domain_.center) / self.domain_.half_width).max())
         return bool(abs(self.domain_.to_cube(X) - nodes).max() < 1e-14 * blur)
 
-    def _margins(self) -> Array:
-        """In a solver the margins move the solution, so old ones stay unless clearly wrong."""
-        if not self.tuning_:
-            return self._safe_margins(_LENIENCY)
-        least, most = (
-            self._safe_margins(_LENIENCY * factor) for factor in (1 / _CLEARLY, _CLEARLY)
-        )
-        return np.clip(self.tuning_["margin"], least, most)
-
-    def _safe_margins(self, leniency: float) -> Array:
+    def _safe_margins(self) -> Array:
         """In each variable, the widest margin at which the polynomial beats its tangent.
 
         The tangent errs by about the curvature times the margin squared; the polynomial errs by
@@ -181,7 +169,7 @@ class ChebyshevCollocation(SeriesApproximator):
                 continue
             tail, curvature = size[powers >= degree - 1].sum(), size[powers == 2].sum()
             growth = np.cosh(np.minimum(degree * np.arccosh(1 + _MARGINS), 50))
-            safe = ((tail + 1e-13) * growth <= leniency * curvature * _MARGINS**2) & (growth < 1e4)
+            safe = ((tail + 1e-13) * growth <= 10 * curvature * _MARGINS**2) & (growth < 1e4)
             margins[j] = _MARGINS[safe].max(initial=0.0)
         if self.domain is None:  # The data's own box is too tight for the next point like them.
             margins = np.maximum(margins, np.minimum(tame_reach(np.array(self.degree_)) - 1, 0.5))

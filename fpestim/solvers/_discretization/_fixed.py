@@ -67,7 +67,9 @@ class Discretization:
 
     def place_as_before(self, states: Array, earlier: Approximation) -> None:
         """The same, with an earlier map's hyperparameters and, if it fits, its factorisation."""
-        if not self.function.take_over(earlier, states):
+        if earlier.serve_again(self.space, states, self.parts.capped):
+            self.function = earlier
+        else:
             self.function.place(states, earlier.tuning)
         self._move_to(states, None)
 

@@ -10,6 +10,8 @@ _ITERATIONS = (10, 20, 40)
 _UNDER_WAY = 1e-3
 #: Tunings at convergence. Each may move the fixed point; only a frozen map can converge.
 _MAX_FINAL = 4
+#: A run that is this long would need as long again to settle after each, and affords only one.
+_LONG_RUN = 60
 
 
 class Retuning:
@@ -25,7 +27,7 @@ class Retuning:
             return iteration in self.plan
         passed = [level for level in _ERRORS if error <= level < self.level]
         self.level = min([self.level, *passed])
-        if error <= self.tol and self.n_final < _MAX_FINAL:
+        if error <= self.tol and self.n_final < (_MAX_FINAL if iteration < _LONG_RUN else 1):
             self.n_final += 1
             return True
         return bool(passed) or (iteration in _ITERATIONS and self.level > _UNDER_WAY)

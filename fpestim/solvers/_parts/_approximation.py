@@ -108,15 +108,12 @@ class Approximation(NodeAware):
         """For evaluation only."""
         return copy.deepcopy(self)
 
-    def take_over(self, other: "Approximation", X: Array) -> bool:
-        """Instead of ``place``: use another's estimator, if that is prepared for these states."""
-        same = other.space.domain == self.space.domain and np.array_equal(other._X, X)
-        if other._refit is None or not same:
-            return False
-        self.estimator, self._X, self._trusted = other.estimator, X, other._trusted
-        self._refit, self._refit_smoothly = other._refit, other._refit_smoothly
-        self.joins_its_values = other.joins_its_values
-        return True
+    def serve_again(self, space: StateSpace, X: Array, capped: bool) -> bool:
+        """Instead of ``place``, for a like problem; ``False`` unless it is still prepared."""
+        same = space.domain == self.space.domain and np.array_equal(X, self._X)
+        if ready := same and self._refit is not None:
+            self.space, self.capped, self.n_outputs = space, capped, 0
+        return ready
 
     def place(self, X: Array, tuning: Tuning | None = None) -> None:
         """Get ready to be fitted, many times, on the continuous states ``X``."""
