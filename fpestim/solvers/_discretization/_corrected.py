@@ -38,7 +38,7 @@ class Corrected(Discretization):
     def __init__(self, parts: BoundParts, workers: Workers, retuning: Retuning) -> None:
         super().__init__(parts, workers, retuning)
         self._correction: Array | float = 0.0
-        self._goal, self._last_change = _FIRST_GOAL, np.inf
+        self._goal, self._last_residual = _FIRST_GOAL, np.inf
         #: Whether the next step is under the full rule, the last one was, and all now are.
         self._due = self._renewed = self._given_up = False
         self._gain = _GAINS[0]
@@ -59,15 +59,17 @@ class Corrected(Discretization):
             return cheap + self._correction
         full = self._workers.step(f, values, effort, hasty=True)
         if np.isfinite(full).all():
-            self._renew(full - cheap, abs(full).max(0))
+            self._renew(full - cheap, full - values, nonzero(abs(full).max(0)))
         return full
 
-    def _renew(self, correction: Array, size: Array) -> None:
-        change = float((abs(correction - self._correction) / nonzero(size)).max())
-        left = change / self._last_change
+    def _renew(self, correction: Array, residual: Array, size: Array) -> None:
+        """The change since the last renewal is what that has left of its residual."""
+        change = float((abs(correction - self._correction) / size).max())
+        left = change / self._last_residual
         self._given_up = left > _TOO_SLOW and change > self._retuning.tol
         self._gain = float(np.clip(left, *_GAINS)) if left else self._gain
-        self._correction, self._last_change = correction, change or np.inf
+        self._correction = correction
+        self._last_residual = max(change, float((abs(residual) / size).max())) or np.inf
         self._due, self._renewed = False, True
 
     def refresh(self, iteration: int, values: Array, error: float) -> Refresh | None:
