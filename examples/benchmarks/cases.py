@@ -5,9 +5,13 @@ import resource
 import sys
 import time
 import tracemalloc
+import warnings
+from itertools import cycle
 
 import by_hand
 import numpy as np
+from scipy.integrate import solve_bvp
+from sklearn.base import clone
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, WhiteKernel
 from sklearn.kernel_ridge import KernelRidge
@@ -15,6 +19,7 @@ from sklearn.preprocessing import PolynomialFeatures
 from yardstick import best_time
 
 from fpestim import (
+    Box,
     ChebyshevCollocation,
     CoregionalizedKernelRidge,
     FixedPointSolver,
@@ -23,10 +28,19 @@ from fpestim import (
     SplineCollocation,
 )
 from fpestim.diagnostics import accuracy_along_simulation, accuracy_at_radius
+from fpestim.exceptions import AccuracyWarning
 from fpestim.integrators import MonomialRule
 from fpestim.kernels import ArcSine
-from fpestim.models import LifeCycle, MultiCountry, NewKeynesianZLB, StochasticGrowth
+from fpestim.models import (
+    Household,
+    IrreversibleInvestment,
+    LifeCycle,
+    MultiCountry,
+    NewKeynesianZLB,
+    StochasticGrowth,
+)
 from fpestim.operators import ParameterizedExpectations, TimeIteration
+from fpestim.problems import FunctionalEquation
 from fpestim.samplers import ErgodicSampler, SobolSampler, UniformSampler
 
 RNG = np.random.default_rng(0)
@@ -49,10 +63,9 @@ def solved(solver, repeats=1):
 def countries(n):
     solver = FixedPointSolver(TimeIteration(MultiCountry(n)), ChebyshevCollocation(2))
     found = solved(solver, 3 if n <= 20 else 1)
-    if n <= 20:
-        found["times faster than by hand"] = (
-            best_time(lambda: by_hand.solve(n), 3 if n < 20 else 1)[1] / found["seconds"]
-        )
+    if n <= 50:
+        by_hand_seconds = best_time(lambda: by_hand.solve(min(n, 20)), 3 if n < 20 else 1)[1]
+        found[f"times faster than by hand at {min(2 * n, 40)}"] = by_hand_seconds / found["seconds"]
     return found
 
 
@@ -79,15 +92,82 @@ def galerkin_cube_rule():
     )
 
 
-def two_threads():
-    kernel = {"sampler": UniformSampler(750), "tol": 1e-6, "random_state": 0}
+def kernel_model(kernel):
+    return FixedPointSolver(
+        ParameterizedExpectations(NewKeynesianZLB()),
+        CoregionalizedKernelRidge(kernel),
+        sampler=UniformSampler(750),
+        tol=1e-6,
+        random_state=0,
+    )
+
+
+def zero_lower_bound():
+    warnings.simplefilter("ignore", AccuracyWarning)  # The corners of the box are off by 2%.
     solvers = {
-        "40 states": FixedPointSolver(TimeIteration(MultiCountry(20))),
-        "kernel model": FixedPointSolver(
-            ParameterizedExpectations(NewKeynesianZLB()),
-            CoregionalizedKernelRidge(ArcSine()),
-            **kernel,
+        "degree 6": FixedPointSolver(
+            ParameterizedExpectations(NewKeynesianZLB()), ChebyshevCollocation(6)
         ),
+        "ArcSine": kernel_model(ArcSine()),
+        "RBF": kernel_model(None),
+    }
+    return {f"{name}, seconds": best_time(s.fit, 2)[1] for name, s in solvers.items()}
+
+
+def in_turns(*works, turns):
+    """The least time of each."""
+    return np.min([[best_time(work, 1)[1] for work in works] for _ in range(turns)], axis=0)
+
+
+def boundary_problem():
+    """u″ = 1.5 u² from 4 to 1, which is 4 / (1 + x)²."""
+    equation = FunctionalEquation(
+        lambda f, X: f.derivative(X, 2) - 1.5 * f(X) ** 2,
+        Box(0, 1),
+        conditions=lambda f: (f([[0]]) - 4, f([[1]]) - 1),
+    )
+    ours, mesh, x = ProjectionSolver(equation), np.linspace(0, 1, 11), np.linspace(0, 1, 1001)
+
+    def theirs():
+        return solve_bvp(
+            lambda x, u: [u[1], 1.5 * u[0] ** 2],
+            lambda left, right: [left[0] - 4, right[0] - 1],
+            mesh,
+            [4 - 3 * mesh, np.full(11, -3.0)],
+            tol=1e-8,
+        )
+
+    unassessed = ProjectionSolver(equation, accuracy=None)
+    times = in_turns(theirs, ours.fit, unassessed.fit, turns=100)
+    return {
+        "solve_bvp's seconds": times[0],
+        "its error": abs(theirs().sol(x)[0] - 4 / (1 + x) ** 2).max(),
+        "our error": abs(ours.predict(x[:, None]) - 4 / (1 + x) ** 2).max(),
+        "time ratio": times[1] / times[0],
+        "time ratio, not assessed": times[2] / times[0],
+    }
+
+
+def warm_start():
+    """A solve after the discount factor has moved by a thousandth, over one from scratch."""
+    found = {}
+    for model in (StochasticGrowth(), Household(), IrreversibleInvestment(), MultiCountry(20)):
+        warm, betas = FixedPointSolver(model, warm_start=True).fit(), cycle([0.999, 1])
+        cold, beta = clone(warm).set_params(warm_start=False), model.beta
+
+        def again(warm=warm, betas=betas, beta=beta):
+            warm.set_params(operator__beta=next(betas) * beta).fit()
+
+        times = in_turns(cold.fit, again, turns=12)
+        found[f"{type(model).__name__}, cold seconds"] = times[0]
+        found[f"{type(model).__name__}, time ratio"] = times[1] / times[0]
+    return found
+
+
+def two_threads():
+    solvers = {
+        "60 states": FixedPointSolver(TimeIteration(MultiCountry(30))),
+        "kernel model": kernel_model(ArcSine()),
     }
     times = {
         name: [
@@ -193,9 +273,7 @@ def assessment(model, degree, repeats):
         FixedPointSolver(model, ChebyshevCollocation(degree), accuracy=accuracy)
         for accuracy in (None, "auto")
     ]
-    without, with_it = np.min(
-        [[best_time(solver.fit, 1)[1] for solver in solvers] for _ in range(repeats)], axis=0
-    )
+    without, with_it = in_turns(*(solver.fit for solver in solvers), turns=repeats)
     return {f"{len(model.states)} states, time ratio": with_it / without}
 
 
@@ -229,6 +307,10 @@ CASES = {
     "16 states": lambda: countries(8),
     "40 states": lambda: countries(20),
     "100 states": lambda: countries(50),
+    "200 states": lambda: countries(100),
+    "boundary": boundary_problem,
+    "warm": warm_start,
+    "zero lower bound": zero_lower_bound,
     "ergodic": ergodic_ten_countries,
     "galerkin": galerkin_cube_rule,
     "threads": two_threads,

@@ -1,9 +1,10 @@
-"""Time fpestim beside CompEcon, dolo, scikit-learn and a hand-written solver.
+"""Time fpestim beside other libraries and hand-written solvers.
 
     python examples/benchmarks/run.py [--plot FILE] [NAME ...]
 
-With no names, everything runs. "peers" installs CompEcon and dolo from PyPI, each in an
-environment of its own under .peers. Every measurement has its own process and one BLAS thread.
+With no names, everything runs. "peers" installs CompEcon and dolo from PyPI, and "specialists"
+sequence-jacobian and QuantEcon, each in an environment of its own under .peers. Every measurement
+has its own process and one BLAS thread.
 """
 
 import argparse
@@ -26,11 +27,27 @@ CONTESTS = [
     ("irreversible", "dolo"),
     ("two countries", "dolo"),
 ]
+#: Our work, whose name up to a comma is the specialist's; and that specialist.
+SPECIALISTS = {
+    "household": "sequence_jacobian",
+    "household, tuned": "sequence_jacobian",
+    "household, tuned and not assessed": "sequence_jacobian",
+    "actions": "quantecon",
+    "distribution": "sequence_jacobian",
+    "distribution, as accurate": "sequence_jacobian",
+    "two assets": "sequence_jacobian",
+    "one path": "numba",
+    "panel": "numba",
+}
+#: The two sides take this many turns, since a machine's speed drifts.
+TURNS = 3
 
 
 def interpreter(library):
     if library == "fpestim":
         return sys.executable
+    if library == "numba":  # It comes with this one.
+        library = "sequence_jacobian"
     folder = HERE / ".peers" / library
     python, ready = folder / ("Scripts" if os.name == "nt" else "bin") / "python", folder / "ready"
     if not ready.exists():
@@ -88,6 +105,22 @@ def peers():
     return curves
 
 
+def specialists():
+    for work, library in SPECIALISTS.items():
+        sides = (library, work.split(",")[0]), ("fpestim", work)
+        turns = [
+            [measure(interpreter(by), f"specialists/by_{by}.py", name)[0] for by, name in sides]
+            for _ in range(TURNS)
+        ]
+        theirs, ours = (min(side, key=lambda row: row["seconds"]) for side in zip(*turns))
+        print(
+            f"{work}: {library} {theirs['error']:.1e} in {theirs['seconds']:.4f} s; fpestim "
+            f"{ours['error']:.1e} in {ours['seconds']:.4f} s; time ratio "
+            f"{ours['seconds'] / theirs['seconds']:.2f}",
+            flush=True,
+        )
+
+
 def draw(curves, path):
     import matplotlib.pyplot as plt
 
@@ -113,13 +146,16 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(["peers", *CASES]))
+    names = ["peers", "specialists", *CASES]
+    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(names))
     parser.add_argument("--plot", help="where to save the plot of error against time")
     options = parser.parse_args()
-    if unknown := set(options.names) - {"peers", *CASES}:
+    if unknown := set(options.names) - set(names):
         parser.error(f"unknown benchmark: {', '.join(unknown)}")
-    for name in options.names or ["peers", *CASES]:
-        if name != "peers":
+    for name in options.names or names:
+        if name == "specialists":
+            specialists()
+        elif name != "peers":
             (found,) = measure(sys.executable, "cases.py", name)
             print(
                 f"{name}: " + "; ".join(f"{key} {value:.3g}" for key, value in found.items()),
