@@ -96,3 +96,19 @@ def test_rouwenhorst_matches_the_process(n, rho, sigma):
 def test_tauchen_approaches_the_process():
     found = moments(MarkovChain.tauchen(101, 0.8, 0.1, mean=1, n_std=5))
     assert_allclose(found, [1, 0.01 / 0.36, 0.8], rtol=5e-3)
+
+
+@given(st.integers(0, 1000), st.sampled_from([3, 28, 130]), st.sampled_from([1.0, 1e-12]))
+def test_long_run_probabilities_are_accurate_entry_by_entry(seed, n, rarity):
+    """A reversible chain's are known: they are the masses that balance its flows."""
+    rng = np.random.default_rng(seed)
+    mass, links = 10.0 ** rng.uniform(-60, 0, n), rng.random((n, n)) * rarity / n
+    moves = np.minimum(links, links.T) * np.minimum(mass / mass[:, None], 1)
+    np.fill_diagonal(moves, 0)
+    chain = MarkovChain(np.arange(n), moves + np.diag(1 - moves.sum(1)))
+    np.testing.assert_allclose(chain.stationary_distribution, mass / mass.sum(), rtol=1e-11)
+
+
+def test_states_that_are_left_for_good_have_no_long_run_probability():
+    chain = MarkovChain([0, 1, 2], [[1, 0, 0], [0.2, 0.5, 0.3], [0, 0, 1]])
+    assert chain.stationary_distribution.tolist() == [0.5, 0, 0.5]

@@ -1,4 +1,4 @@
-"""The long run of a finite Markov chain with a sparse matrix of probabilities."""
+"""The long run of a finite Markov chain."""
 
 import warnings
 from typing import Any
@@ -21,6 +21,8 @@ _SETTLED = 1e-13
 _MAX_PASSES, _RESTART = 40, 150
 #: If more mass than this still moves in the end, that is worth a warning.
 _UNSETTLED = 1e-9
+#: The states that are eliminated between two matrix products.
+_PANEL = 48
 
 
 def long_run(matrix: Any, start: Array, direct: bool, banded: bool) -> Array:
@@ -59,8 +61,34 @@ def visits(matrix: Any, start: Array) -> Array:
     return total
 
 
-def count_closed_classes(matrix: Any) -> int:
-    """The number of groups of states that, once entered, are never left."""
+def closed_classes(matrix: Any) -> tuple[Array, Array]:
+    """Each state's group of those that lead to each other; and the groups that are never left."""
     n_groups, group = connected_components(matrix, connection="strong")
     start, end = (group[states] for states in matrix.nonzero())
-    return n_groups - len(np.unique(start[start != end]))
+    return group, np.setdiff1d(np.arange(n_groups), start[start != end])
+
+
+def stationary(matrix: Array) -> Array:
+    """For a dense matrix. If there are several such distributions, the one of least norm."""
+    (group, closed), found = closed_classes(sparse.csr_array(matrix)), np.zeros(len(matrix))
+    for members in (np.flatnonzero(group == each) for each in closed):
+        own = _by_state_reduction(matrix[np.ix_(members, members)])
+        found[members] = own / (own @ own)
+    return found / found.sum()
+
+
+def _by_state_reduction(P: Array) -> Array:
+    """Grassmann, Taksar and Heyman's (1985) elimination, in place. Nothing is ever subtracted."""
+    for end in range(len(P), 1, -_PANEL):
+        start = max(end - _PANEL, 1)
+        for k in range(end - 1, start - 1, -1):  # The rest of the matrix is updated once a panel.
+            P[:k, k] /= P[k, :k].sum()
+            P[start:k, :k] += np.outer(P[start:k, k], P[k, :k])
+            P[:start, start:k] += np.outer(P[:start, k], P[k, start:k])
+        P[:start, :start] += P[:start, start:end] @ P[start:end, :start]
+    x = np.ones(len(P))
+    for k in range(1, len(P)):
+        x[k] = x[:k] @ P[:k, k]
+        if x[k] > 1:  # Ratios may pass the range of a float.
+            x[: k + 1] /= x[k]
+    return x / x.sum()

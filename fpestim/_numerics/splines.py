@@ -219,22 +219,43 @@ def smoothness_penalty(axes: list[SplineAxis], additive: bool) -> Any:
     return main + slopes + 1e-4 * additive * sparse.eye_array(main.shape[0])
 
 
-class SparseLeastSquares:
-    """Least squares on a sparse design, factorised once; ``penalty`` is used only if it must be."""
+def curvature(axes: list[SplineAxis], additive: bool) -> Any:
+    """A matrix whose form is about the mean squared second derivatives on the unit cube."""
 
-    def __init__(self, design: Any, weights: Array | None, penalty: Callable[[], Any]) -> None:
+    def squared(axis: SplineAxis, order: int) -> Any:
+        rows = axis.roughness(order) * (2.0 * len(axis.left)) ** order
+        return rows.T @ rows / max(rows.shape[0], 1)
+
+    if additive:
+        return sparse.block_diag([squared(axis, 2) for axis in axes], format="csc")
+    unit = np.eye(len(axes), dtype=int)
+    pairs = (a + b for a in unit for b in unit)
+    return sum(reduce(sparse.kron, map(squared, axes, orders)) for orders in pairs)
+
+
+class SparseLeastSquares:
+    """Least squares on a sparse design, factorised once.
+
+    ``penalty`` is used only if it must be; ``given`` is one that always is.
+    """
+
+    def __init__(
+        self, design: Any, weights: Array | None, penalty: Callable[[], Any], given: Any = None
+    ) -> None:
         self._transposed = (design.T if weights is None else design.T * weights).tocsr()
         self.gram = sparse.csc_array(self._transposed @ design)
-        size = self.gram.diagonal().mean()
+        size, self._penalty = self.gram.diagonal().mean(), given
+        if given is not None:
+            self.gram = sparse.csc_array(self.gram + given)
         try:
             self._factor = self._factorize()
             determined = abs(self._factor.U.diagonal()).min() > 1e-9 * size
         except RuntimeError:
             determined = False
-        self._penalty = None
         if not determined:
-            self._penalty = 1e-7 * size * penalty()
-            self.gram = sparse.csc_array(self.gram + self._penalty)
+            needed = 1e-7 * size * penalty()
+            self._penalty = needed if given is None else given + needed
+            self.gram = sparse.csc_array(self.gram + needed)
             self._factor = self._factorize()
         self._design = design
 

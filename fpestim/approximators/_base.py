@@ -1,7 +1,9 @@
 """The regressor interface, written once on top of the loop's protocol."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, Protocol, Self
 
 import numpy as np
@@ -9,11 +11,28 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._numerics.arrays import Array, map_blocks, squeeze_outputs
-from .._validation import check_counts, check_weights
+from .._numerics.arrays import Array, squeeze_outputs
+from .._validation import check_weights
+from ._observed import Trend
 
 #: Hyperparameters that were chosen from the data. Checkpoints store them, so keys never change.
 Tuning = dict[str, Array]
+
+
+_adapts = ContextVar("adapts", default=True)
+
+
+@contextmanager
+def plain_fits() -> Iterator[None]:
+    """In this block ``fit`` does not adapt to noise, however deep in a pipeline it is called.
+
+    A solver needs a fit that follows its targets smoothly, and would have a kink taken for noise.
+    """
+    token = _adapts.set(False)
+    try:
+        yield
+    finally:
+        _adapts.reset(token)
 
 
 class Refit(Protocol):
@@ -24,12 +43,20 @@ class Refit(Protocol):
 
 class Approximator(RegressorMixin, BaseEstimator, ABC):
     _drops_unweighted_rows = True
+    _trend: Trend | None = None
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fit to points ``(n, d)`` and targets ``(n,)`` or ``(n, m)``."""
         points, Y, weights = self._check_data(X, y, sample_weight)
+        self._trend = None
         self._prepare(points, weights, None)(Y)
+        if _adapts.get():
+            self._adapt(points, Y, weights)
         return self
+
+    @abstractmethod
+    def _adapt(self, X: Array, Y: Array, weights: Array | None) -> None:
+        """Fit again more simply, if the size was left open and the plain fit has met noise."""
 
     def predict(self, X: ArrayLike) -> Array:
         """Values at ``X``: ``(n,)`` for one output, ``(n, m)`` for more."""
@@ -41,12 +68,17 @@ class Approximator(RegressorMixin, BaseEstimator, ABC):
         Hyperparameters are chosen at the first refit unless an earlier ``tuning_`` is given, and
         again at each refit that asks for it. Nothing is validated.
         """
-        self.n_features_in_ = X.shape[1]
+        self.n_features_in_, self._trend = X.shape[1], None
         return self._prepare(X, None, tuning)
 
-    @abstractmethod
     def evaluate(self, X: Array) -> Array:
         """Values ``(n, m)`` at a float64 array ``(n, d)``, without validation."""
+        if self._trend is None:
+            return self._evaluate(X)
+        return self._trend.continued(X, self._evaluate(self._trend.inside(X)))
+
+    @abstractmethod
+    def _evaluate(self, X: Array) -> Array: ...
 
     @abstractmethod
     def _prepare(self, X: Array, weights: Array | None, tuning: Tuning | None) -> Refit: ...
@@ -71,48 +103,6 @@ class Approximator(RegressorMixin, BaseEstimator, ABC):
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
         return tags
-
-
-class SeriesApproximator(Approximator):
-    """A linear combination of basis functions, with coefficients ``(m, p)``."""
-
-    _coef: Array
-
-    @property
-    def coef_(self) -> Array:
-        """The coefficients: ``(p,)`` for one output, ``(m, p)`` for more."""
-        return self._coef[0] if len(self._coef) == 1 else self._coef
-
-    def set_coefficients(self, coef: Array) -> None:
-        """Make the fitted function ``basis_matrix(X) @ coef``, for ``coef`` of shape ``(p, m)``."""
-        self._coef = np.ascontiguousarray(coef.T)
-
-    def derivative(self, X: ArrayLike, order: int | Sequence[int] = 1) -> Array:
-        """A partial derivative, shaped like ``predict``, with one order per variable.
-
-        In one dimension a plain integer will do.
-        """
-        points = self._check_points(X)
-        orders = check_order(order, points.shape[1])
-        return squeeze_outputs(
-            map_blocks(
-                lambda rows: self._basis_matrix(points[rows], orders) @ self._coef.T,
-                len(points),
-                min(self._coef.shape[1], 2000),
-            )
-        )
-
-    @abstractmethod
-    def _basis_matrix(self, X: Array, order: tuple[int, ...] | None = None) -> Any: ...
-
-
-def check_order(order: Any, n_dims: int) -> tuple[int, ...]:
-    if n_dims > 1 and np.ndim(order) == 0:
-        raise ValueError(
-            f"order needs one entry per variable, such as {(1,) + (0,) * (n_dims - 1)}; "
-            f"got {order!r}."
-        )
-    return check_counts(order, "order", n_dims, minimum=0)
 
 
 def count_distinct(X: Array) -> int:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
+from sklearn.utils.metaestimators import available_if
 
 from .._numerics.arrays import Array, map_blocks, nonzero
 from .._numerics.lstsq import LeastSquares, solve_kronecker
@@ -15,6 +16,7 @@ from .._numerics.polynomials import (
     tame_reach,
 )
 from .._numerics.quadratic import Quadratic, split_sums
+from .._numerics.smoothing import PenaltyPath
 from .._numerics.split import split_terms
 from .._numerics.stencil import StencilFit, stencil_points
 from .._numerics.terms import (
@@ -28,8 +30,9 @@ from .._numerics.terms import (
 from .._validation import check_option
 from ..bases._polynomial import EXTRAPOLATIONS, refuse_outside
 from ..spaces._box import Box, box_for, check_box
-from ._base import Refit, SeriesApproximator, Tuning, count_distinct
+from ._base import Refit, Tuning, count_distinct
 from ._nodes import count_nodes, polynomial_nodes
+from ._series import SeriesApproximator
 
 #: How far past a face, in half-widths of the box, ``extrapolate="auto"`` may stay polynomial.
 _MARGINS = np.array([0.0, 0.0625, 0.125, 0.25, 0.5])
@@ -50,6 +53,10 @@ class ChebyshevCollocation(SeriesApproximator):
         All products; those of total degree at most ``max(degree)``; or Smolyak's sparse set.
         ``"auto"`` is tensor in one or two dimensions, and in three up to 1,000 terms;
         otherwise it is complete.
+    alpha : float, optional
+        A penalty on curvature: the fit minimises the mean squared error plus ``alpha`` times about
+        the mean squared second derivatives, with the box as the unit cube. If it and the size are
+        ``None``, ``fit`` chooses it by leave-one-out. Otherwise, and in a solver, ``None`` is 0.
     domain : Box, optional
         By default the solver's, or the box around the points given to ``fit``.
     extrapolate : {"auto", "linear", "polynomial", "clip", "raise"}, default="auto"
@@ -61,6 +68,8 @@ class ChebyshevCollocation(SeriesApproximator):
     Attributes
     ----------
     coef_ : ndarray of shape (p,) or (m, p)
+    alpha_ : float or ndarray of shape (m,)
+        The penalty in use. Infinity leaves a straight line.
     exponents_ : ndarray of shape (p, d)
         The degree of each term in each variable.
     degree_ : tuple of int
@@ -82,12 +91,14 @@ class ChebyshevCollocation(SeriesApproximator):
         degree: int | Sequence[int] | None = None,
         *,
         terms: str = "auto",
+        alpha: float | None = None,
         domain: Box | None = None,
         extrapolate: str = "auto",
         max_terms: int = 25_000,
     ) -> None:
         self.degree = degree
         self.terms = terms
+        self.alpha = alpha
         self.domain = domain
         self.extrapolate = extrapolate
         self.max_terms = max_terms
@@ -126,13 +137,17 @@ class ChebyshevCollocation(SeriesApproximator):
         self._terms = make_terms(*chosen)
         self._reach = (np.inf if self.extrapolate == "polynomial" else 1.0,) * d
         solve: Callable[[Array], Array]
-        if own and self.terms_ == "tensor":
+        if alpha := self._fixed_alpha():
+            shares = np.full(n, 1 / n) if weights is None else weights / weights.sum()
+            path = PenaltyPath(self._basis_matrix(X), shares, self._roughness())
+            solve = partial(path.solve, alphas=np.array([alpha]))
+        elif own and self.terms_ == "tensor":
             sizes = [k + 1 for k in self.degree_]
             solve = partial(solve_kronecker, [interpolation_matrix(k).dot for k in sizes], sizes)
         elif on_stencil:
             solve = StencilFit(self._terms.exponents).solve
         else:
-            solve = LeastSquares(self.basis_matrix(X), weights).solve
+            solve = LeastSquares(self._basis_matrix(X), weights).solve
         # Points outside the box are fitted by the continued terms, which must then stay as they
         # are.
         adapts = self.extrapolate == "auto" and abs(self.domain_.to_cube(X)).max() <= 1 + 1e-9
@@ -146,6 +161,18 @@ class ChebyshevCollocation(SeriesApproximator):
                 self._reach = tuple((1 + self.tuning_["margin"]).tolist())
 
         return refit
+
+    def _is_open(self, X: Array) -> bool:
+        chosen = self._choose(X.shape[1])
+        own = len(X) == count_nodes(*chosen) and self._are(X, polynomial_nodes(*chosen))
+        return self.degree is None and not own
+
+    def _roughness(self) -> Array:
+        order = (self._terms.exponents.astype(float) ** 2).sum(1)
+        return np.diag(np.where(order > 1, 16 * order**2, 0.0))
+
+    def _follows_trend(self) -> bool:
+        return self.extrapolate == "auto"
 
     def _are(self, X: Array, nodes: Array) -> bool:
         """Whether the points are these nodes of the cube. Mapping to it magnifies rounding."""
@@ -188,8 +215,7 @@ class ChebyshevCollocation(SeriesApproximator):
         Z = self.domain_.to_cube(X).T
         return continued_table(Z, self._terms.degree, self._reach, self.extrapolate != "clip")
 
-    def evaluate(self, X: Array) -> Array:
-        """Values ``(n, m)`` at a float64 array ``(n, d)``, without validation."""
+    def _evaluate(self, X: Array) -> Array:
         m, p = self._coef.shape
         width = (self._terms.degree + 1) * X.shape[1]
         if self.terms_ == "tensor":
@@ -248,11 +274,16 @@ class ChebyshevCollocation(SeriesApproximator):
         found = split_terms(self.terms_, self.degree_).values(points, self._coef, table, cost)
         return self.evaluate(X) if found is None else found
 
+    @available_if(lambda self: not self.alpha)
     def basis_matrix(self, X: Array, order: tuple[int, ...] | None = None) -> Array:
-        """Every term, or its derivative of the given orders, at every point: ``(n, p)``."""
-        return map_blocks(lambda rows: self._table(X[rows], order).T, len(X), len(self._terms), 512)
+        """Every term, or its derivative of the given orders, at every point: ``(n, p)``.
 
-    _basis_matrix = basis_matrix
+        With a given ``alpha`` there is none, because the fit is not least squares on it.
+        """
+        return self._basis_matrix(X, order)
+
+    def _basis_matrix(self, X: Array, order: tuple[int, ...] | None = None) -> Array:
+        return map_blocks(lambda rows: self._table(X[rows], order).T, len(X), len(self._terms), 512)
 
     def _table(self, X: Array, order: tuple[int, ...] | None) -> Array:
         table = self._univariate(X)

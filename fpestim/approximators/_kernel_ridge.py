@@ -1,7 +1,7 @@
 """Kernel ridge regression with correlated outputs: Algorithm 3 of Orestes (2019)."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,11 +12,14 @@ from .._numerics.arrays import Array, map_blocks, row_blocks, squeeze_outputs
 from .._numerics.quadratic import split_sums
 from .._validation import check_integer, check_number, check_size
 from ._base import Approximator, Refit, Tuning
+from ._observed import Observations
 
 #: Hyperparameters are chosen on at most this many points, or early in an iteration on fewer.
 _MAX_TUNING_ROWS, _QUICK_TUNING_ROWS = 1000, 250
 #: Targets have settled if they have moved by less than this share of their deviation.
 _SETTLED = 0.02
+#: With fewer points than this, a fit that leaves less than this share of the variance is believed.
+_FEW, _NOISY = 16, 1e-4
 
 
 @dataclass
@@ -109,6 +112,28 @@ class CoregionalizedKernelRidge(Approximator):
         self._final = False
         return refit
 
+    def _adapt(self, X: Array, Y: Array, weights: Array | None) -> None:
+        chosen = self.kernel, self.alpha, self.n_components
+        if any(each is not None for each in chosen) or not self.optimize:
+            return
+        data = Observations(X, Y, weights)
+        fitted = self._evaluate(data.X)
+        if len(data.X) < _FEW and data.weights @ data.losses(data.Y - fitted) < _NOISY:
+            return
+        if not data.is_clear_gain(data.line.losses, self._losses(data, fitted)):
+            self._trend = data.trend(data.line.values)
+
+    def _losses(self, data: Observations, fitted: Array) -> Array:
+        """At left-out points. In B's eigenvectors, each output has a leverage of its own."""
+        totals, (d, V) = np.asarray(self._weights), self._output_spectrum()
+        spectrum, scale = self._decompose(self._centers, totals)[0], self.tuning_["output_scale"]
+        signal = np.outer(spectrum.values, d)
+        per_weight = spectrum.lift**2 @ (signal / (signal + self.alpha_)) / totals[:, None] ** 2
+        point = np.unique(data.X, axis=0, return_inverse=True)[1].ravel()
+        leverage = per_weight[point] * (totals.sum() * data.weights)[:, None]
+        errors = (data.Y - fitted) / scale @ V / np.maximum(1 - leverage, 1e-10)
+        return data.losses(errors @ V.T * scale)
+
     def _prepare(self, X: Array, weights: Array | None, tuning: Tuning | None) -> Refit:
         n_centers = (
             len(X)
@@ -143,7 +168,9 @@ class CoregionalizedKernelRidge(Approximator):
             merged = np.array([np.bincount(group, each * y) / total for y in Y.T]).T
             self._mean = total @ merged / total.sum() * self.normalize
             centred = merged - self._mean
-            if self._tune(initial, points, centred, total, Y[:64] - self._mean, tune) or not solver:
+            scatter = _scatter(Y, merged, group, each)
+            sample = Y[:64] - self._mean
+            if self._tune(initial, points, centred, total, sample, tune, scatter) or not solver:
                 self.kernel_ = initial.clone_with_theta(self.tuning_["theta"])
                 solver["spectrum"], solver["project"] = self._decompose(points, total)
                 # The exact spectrum is large, and can be found again from the centres.
@@ -160,13 +187,20 @@ class CoregionalizedKernelRidge(Approximator):
         return refit
 
     def _tune(
-        self, kernel: Any, X: Array, Y: Array, weights: Array, sample: Array, asked: bool
+        self,
+        kernel: Any,
+        X: Array,
+        Y: Array,
+        weights: Array,
+        sample: Array,
+        asked: bool,
+        scatter: tuple[Array, int],
     ) -> bool:
         """Choose the hyperparameters if they are missing or out of date; say if they changed."""
         from ._likelihood import Likelihood
 
         old, m = self.tuning_, Y.shape[1]
-        std = np.sqrt(weights @ Y**2 / weights.sum())
+        std = np.sqrt((weights @ Y**2 + scatter[0]) / weights.sum())
         varies = std > 1e-13 * abs(self._mean)
         moved = np.inf if old else 0.0
         if old and old["targets"].shape == sample.shape:
@@ -190,6 +224,9 @@ class CoregionalizedKernelRidge(Approximator):
                 [kernel.theta, kernel.theta - 1.5] if self.optimize and len(kernel.theta) else []
             )
             problem = Likelihood(X, Y * varies / scale, weights, rank, B, self.alpha)
+            problem = replace(
+                problem, scatter=float(scatter[0] @ scale**-2), n_repeats=scatter[1] * varies.sum()
+            )
             found = problem.subset(_MAX_TUNING_ROWS if thorough else _QUICK_TUNING_ROWS).maximize(
                 kernel, starts
             )
@@ -228,8 +265,7 @@ class CoregionalizedKernelRidge(Approximator):
         d, V = np.linalg.eigh(self.tuning_["B"])
         return np.maximum(d, 0), V
 
-    def evaluate(self, X: Array) -> Array:
-        """Values ``(n, m)`` at a float64 array ``(n, d)``, without validation."""
+    def _evaluate(self, X: Array) -> Array:
         from ..kernels._fast import kernel_product
 
         def block(rows: slice) -> Array:
@@ -283,6 +319,19 @@ class CoregionalizedKernelRidge(Approximator):
     def log_marginal_likelihood_(self) -> float:
         """The likelihood that tuning reached."""
         return float(self.tuning_["log_likelihood"])
+
+
+def _scatter(Y: Array, means: Array, group: Array, weights: Array) -> tuple[Array, int]:
+    """Each output's sum of squares about the means of repeated points, and its degrees of freedom.
+
+    A row that is repeated whole is only a weight, and says nothing of the noise.
+    """
+    if len(means) == len(Y):
+        return np.zeros(Y.shape[1]), 0
+    n_distinct = len(np.unique(np.column_stack([group, Y]), axis=0))
+    if n_distinct == len(means):
+        return np.zeros(Y.shape[1]), 0
+    return weights @ (Y - means[group]) ** 2, n_distinct - len(means)
 
 
 def _check_coregionalization(given: ArrayLike, m: int) -> Array:

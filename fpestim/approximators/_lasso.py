@@ -10,11 +10,16 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._numerics.arrays import Array, map_blocks
 from .._numerics.lasso import PENALTIES, Lasso
+from .._numerics.smoothing import left_out
 from .._numerics.terms import choose_terms
 from .._validation import check_integer, check_number, check_option, check_size
 from ..bases import ChebyshevBasis
 from ..spaces import Box
 from ._base import Approximator, Refit, Tuning, count_distinct
+from ._observed import QUIET, SILENT, Observations
+
+#: The degrees that are tried below the default, if the basis is left to noisy data.
+_DEGREES = (1, 2, 3, 4, 6, 9, 13)
 
 
 class LassoProjection(Approximator):
@@ -26,7 +31,8 @@ class LassoProjection(Approximator):
     Parameters
     ----------
     basis : transformer, optional
-        Any scikit-learn transformer. By default a ``ChebyshevBasis`` sized to the data.
+        Any scikit-learn transformer. By default a ``ChebyshevBasis``, whose degree ``fit``
+        chooses by leave-one-out.
     alpha : float, optional
         A fixed penalty; 0 is least squares. By default ``criterion`` chooses it, for each output.
     criterion : {"cv", "bic", "ebic"}, default="cv"
@@ -77,13 +83,42 @@ class LassoProjection(Approximator):
         self.domain = domain
         self.max_entries = max_entries
 
-    def _fit_basis(self, X: Array) -> None:
+    def _adapt(self, X: Array, Y: Array, weights: Array | None) -> None:
+        if self.basis is not None or self.alpha == 0:
+            return
+        data, top = Observations(X, Y, weights), int(self.basis_.exponents_.max())
+        fitted, errors = self._evaluate(data.X), self._left_out(data)
+        if (noise := data.noise(errors).max()) < QUIET and (
+            data.are_met_by(fitted).all()
+            or data.is_tame(fitted, self._evaluate(data.between), data.line.slopes).all()
+        ):
+            self._trend = data.trend(fitted) if noise > SILENT else None
+            return
+        fits = {top: (self.tuning_, data.losses(errors))}
+        for degree in [k for k in _DEGREES if k < top]:
+            self._prepare(X, weights, None, degree)(Y)
+            fits[degree] = self.tuning_, data.losses(self._left_out(data))
+        best, least = None, data.line.losses
+        for degree, (_, losses) in sorted(fits.items()):
+            if data.is_clear_gain(least, losses):
+                best, least = degree, losses
+        tuning = {"penalty": np.full(Y.shape[1], PENALTIES[-1])} if best is None else fits[best][0]
+        self._prepare(X, weights, tuning, best or 1)(Y)
+        self._trend = data.trend(self._evaluate(data.X))
+
+    def _left_out(self, data: Observations) -> Array:
+        """The errors. On the terms that it selects, the Lasso is linear in its targets."""
+        terms, errors = self._transform(data.X), data.Y - self._evaluate(data.X)
+        for j, coef in enumerate(self._coef):
+            design = np.column_stack([np.ones(len(terms)), terms[:, self._skipped :][:, coef != 0]])
+            errors[:, j] = left_out(design, data.weights, errors[:, j])
+        return errors
+
+    def _fit_basis(self, X: Array, degree: int | None) -> None:
         if self.basis is None:
-            self.basis_ = ChebyshevBasis(terms="complete")
-            degree = choose_terms(
-                None, "complete", X.shape[1], np.inf, min(count_distinct(X), 1000)
-            )[1][0]
-            self.basis_.degree = degree
+            most = min(count_distinct(X), 1000)
+            degree = choose_terms(degree, "complete", X.shape[1], np.inf, most)[1][0]
+            self.basis_ = ChebyshevBasis(degree, terms="complete")
         elif hasattr(self.basis, "fit") and hasattr(self.basis, "transform"):
             self.basis_ = clone(self.basis)
         else:
@@ -109,11 +144,13 @@ class LassoProjection(Approximator):
             (np.flatnonzero(labels != k), np.flatnonzero(labels == k)) for k in np.unique(labels)
         ]
 
-    def _prepare(self, X: Array, weights: Array | None, tuning: Tuning | None) -> Refit:
+    def _prepare(
+        self, X: Array, weights: Array | None, tuning: Tuning | None, degree: int | None = None
+    ) -> Refit:
         check_option(self.criterion, "criterion", ("cv", "bic", "ebic"))
         alpha = None if self.alpha is None else check_number(self.alpha, "alpha", 0)
         weights, folds = np.ones(len(X)) if weights is None else weights, self._folds(len(X))
-        self._fit_basis(X[weights > 0])
+        self._fit_basis(X[weights > 0], degree)
         size = len(X) * self._transform(X[:1]).shape[1]
         check_size(
             size,
@@ -168,8 +205,7 @@ class LassoProjection(Approximator):
             [lasso.by_information(y, self.criterion == "ebic", self.refit) for y in Y.T]
         )
 
-    def evaluate(self, X: Array) -> Array:
-        """Values ``(n, m)`` at a float64 array ``(n, d)``, without validation."""
+    def _evaluate(self, X: Array) -> Array:
         columns, coef = self._selected + self._skipped, self._coef[:, self._selected].T
         if hasattr(self.basis_, "evaluate_terms"):
             width = 4 * len(columns) + X.shape[1] * int(columns.max(initial=0) ** (1 / X.shape[1]))

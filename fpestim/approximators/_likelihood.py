@@ -49,19 +49,30 @@ class Likelihood:
     rank: int
     B: Array | None = None
     ridge: float | None = None
+    #: What repeated points say of the noise: a sum of squares, and its degrees of freedom.
+    scatter: float = 0.0
+    n_repeats: float = 0.0
 
     def subset(self, n: int) -> "Likelihood":
         rows = np.random.default_rng(0).permutation(len(self.X))[:n]
-        return Likelihood(
-            self.X[rows], self.Y[rows], self.weights[rows], self.rank, self.B, self.ridge
-        )
+        share = len(rows) / len(self.X)
+        chosen = self.X[rows], self.Y[rows], self.weights[rows], self.rank, self.B, self.ridge
+        return Likelihood(*chosen, share * self.scatter, share * self.n_repeats)
+
+    def _loss(self, values: Array, projected: Array, L: Array, ridge: float) -> tuple[Any, ...]:
+        value, by_L, by_ridge = negative_log_likelihood(values, projected, L, ridge)
+        value += 0.5 * (self.scatter / ridge + self.n_repeats * np.log(2 * np.pi * ridge))
+        return value, by_L, by_ridge + 0.5 * (self.n_repeats - self.scatter / ridge) / ridge
 
     def _closed_form_start(self, values: Array, projected: Array) -> tuple[Array, float]:
         """If the noise were correlated like B, B would have a closed form for each ratio."""
         (n, m), best = projected.shape, (np.inf, np.eye(projected.shape[1]), 1.0)
+        repeats = self.n_repeats / m
         for ratio in values.mean() * RIDGE_FLOOR * 10.0 ** np.arange(14):
-            B = projected.T @ (projected / (values + ratio)[:, None]) / n
-            loss = n * np.log(np.trace(B)) + np.log(values + ratio).sum()
+            B = projected.T @ (projected / (values + ratio)[:, None])
+            B = (B + np.eye(m) * self.scatter / (m * ratio)) / (n + repeats)
+            loss = (n + repeats) * np.log(np.trace(B)) + np.log(values + ratio).sum()
+            loss += repeats * np.log(ratio)
             best = min(best, (loss, B, ratio * np.trace(B) / m), key=lambda entry: entry[0])
         return best[1:]
 
@@ -80,7 +91,7 @@ class Likelihood:
 
         def loss(p: Array) -> tuple[float, Array]:
             L, ridge = unpack(p)
-            value, by_L, by_ridge = negative_log_likelihood(values, projected, L, ridge)
+            value, by_L, by_ridge = self._loss(values, projected, L, ridge)
             by_L = (by_L + 2 * floor * by_ridge * L) * (self.B is None)
             by_noise = by_ridge * np.exp(p[0]) * (self.ridge is None)
             gradient = np.append([by_noise, (by_L * L).sum()], np.exp(p[1]) * root.T @ by_L)
@@ -97,7 +108,7 @@ class Likelihood:
             options={"maxiter": 100, "ftol": 1e-9, "gtol": 1e-4},
         )
         L, ridge = unpack(found.x)
-        value, _, by_ridge = negative_log_likelihood(values, projected, L, ridge)
+        value, _, by_ridge = self._loss(values, projected, L, ridge)
         return value, L, ridge, by_ridge * RIDGE_FLOOR * (L**2).sum() * (self.ridge is None)
 
     def profile(self, kernel: Any) -> tuple[float, Array, Array, float]:

@@ -19,8 +19,10 @@ from .._numerics.split import exogenous, split_terms
 from .._numerics.terms import choose_terms, make_terms
 from .._validation import check_integer, check_number, check_option
 from ..spaces._box import Box, check_box
-from ._base import Approximator, Refit, Tuning, count_distinct
+from ._base import Approximator, Refit, Tuning, count_distinct, plain_fits
+from ._forms import Form, FormChoice
 from ._nodes import polynomial_nodes
+from ._observed import SILENT, Observations
 
 
 class PEARegression(Approximator):
@@ -32,7 +34,8 @@ class PEARegression(Approximator):
     Parameters
     ----------
     degree : int, optional
-        The total degree. By default 3, or less in many dimensions or with few points.
+        The total degree. By default 3, or less in many dimensions or with few points. On
+        noisy data ``fit`` then chooses it, with the ridge and the logarithms, by cross-validation.
     link : {"log", "identity"}, default="log"
         The log link keeps predictions positive. Single targets may be negative; their conditional
         mean may not. An output that breaks this rule is fitted without the link, with a warning.
@@ -65,6 +68,7 @@ class PEARegression(Approximator):
     terms_ : ndarray of shape (k, d)
         The whitened terms in use, the constant first.
     degree_ : int
+    alpha_ : float
     log_inputs_ : ndarray of int
 
     Examples
@@ -119,7 +123,7 @@ class PEARegression(Approximator):
         X[:, self.log_inputs_] = np.log(safe) + (columns - safe) / self._log_floor
         return X
 
-    def _choose_terms(self, X: Array) -> None:
+    def _choose_terms(self, X: Array, degree: int | None) -> None:
         d = X.shape[1]
         check_option(self.link, "link", ("log", "identity"))
         if isinstance(self.log_inputs, str) or not np.iterable(self.log_inputs):
@@ -128,7 +132,9 @@ class PEARegression(Approximator):
             raise ValueError(
                 f"log_inputs must list columns of X that are positive; got {self.log_inputs!r}."
             )
-        self.degree_ = self._degree(d, count_distinct(X) / 3 if self.degree is None else np.inf)
+        self.degree_ = degree or self._degree(
+            d, count_distinct(X) / 3 if self.degree is None else np.inf
+        )
         self._terms = make_terms("complete", (self.degree_,) * d)
         self._used = np.arange(len(self._terms))
         if self.terms is not None:
@@ -194,10 +200,18 @@ class PEARegression(Approximator):
             lambda rows: self._table(X[rows])[self._used].T, len(X), len(self._terms), 512
         )
 
-    def _prepare(self, X: Array, weights: Array | None, tuning: Tuning | None) -> Refit:
-        self._choose_terms(X)
+    def _prepare(
+        self,
+        X: Array,
+        weights: Array | None,
+        tuning: Tuning | None,
+        degree: int | None = None,
+        alpha: float | None = None,
+    ) -> Refit:
+        self._choose_terms(X, degree)
         steps = None if self.max_steps is None else check_integer(self.max_steps, "max_steps")
-        alpha, rcond = check_number(self.alpha, "alpha", 0), check_number(self.rcond, "rcond", 0, 1)
+        self.alpha_ = alpha = alpha or check_number(self.alpha, "alpha", 0)
+        rcond = check_number(self.rcond, "rcond", 0, 1)
         automatic, positive = isinstance(self.log_inputs, str), X.min(0) > 0
         given = np.isin(np.arange(X.shape[1]), () if automatic else self.log_inputs)
         made: dict[bytes, LinkRegression] = {}
@@ -225,6 +239,17 @@ class PEARegression(Approximator):
             self._set_coefficients(coef.T)
 
         return refit
+
+    def _adapt(self, X: Array, Y: Array, weights: Array | None) -> None:
+        if self.degree is not None or self.terms is not None:
+            return
+        data, top = Observations(X, Y, weights), Form(self.tuning_, self.degree_, self.alpha)
+        fitted, spare = self._evaluate(data.X), len(data.X) >= 2 * len(self._used)
+        if spare and data.noise(data.Y - fitted).max() < SILENT:
+            return
+        choice = FormChoice(data, top, self._prepare, self.design_matrix, self._evaluate)
+        total = len(X) if weights is None else weights.sum()
+        self._trend = choice.fit_the_best(total, free_logs=isinstance(self.log_inputs, str))
 
     def _choose_links(
         self, regression: LinkRegression, Y: Array, linked: Array | None, tune: bool
@@ -260,8 +285,7 @@ class PEARegression(Approximator):
             np.exp(values[j], out=values[j])
         return values
 
-    def evaluate(self, X: Array) -> Array:
-        """Values ``(n, m)`` at a float64 array ``(n, d)``, without validation."""
+    def _evaluate(self, X: Array) -> Array:
         return map_blocks(
             lambda rows: self._linked(self._coef @ self._table(X[rows])).T,
             len(X),
@@ -313,11 +337,13 @@ class PEARegression(Approximator):
         data, which under the identity link reproduces ``fit``.
         """
         if not hasattr(self, "_coef"):
-            self.fit(X, y, sample_weight)
+            with plain_fits():
+                self.fit(X, y, sample_weight)
             if count_distinct(self._seen[0]) < 10 * len(self._used):  # Too few to tell the range.
                 self._reach = (np.inf,) * len(self._mean)
             return self
         points, Y, weights = self._check_data(X, y, sample_weight, reset=False)
+        self._trend = None
         if Y.shape[1] != len(self._coef):
             raise ValueError(f"y has {Y.shape[1]} outputs; earlier calls had {len(self._coef)}.")
         gain = None if gain is None else check_number(gain, "gain", 0, 1, "(]")

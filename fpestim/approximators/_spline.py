@@ -16,6 +16,7 @@ from .._numerics.splines import (
     SparseLeastSquares,
     SplineAxis,
     additive_local,
+    curvature,
     gather,
     smoothness_penalty,
     tensor_local,
@@ -24,7 +25,8 @@ from .._numerics.splines import (
 from .._validation import check_counts, check_option, check_size
 from ..bases._polynomial import EXTRAPOLATIONS, refuse_outside
 from ..spaces._box import Box, bounding_box, box_for, check_box
-from ._base import Refit, SeriesApproximator, Tuning, count_distinct
+from ._base import Refit, Tuning, count_distinct
+from ._series import SeriesApproximator
 
 _DEFAULT_KNOTS = {1: 101, 2: 31, 3: 11, 4: 5}
 #: The most coefficients for which each cell's polynomial is kept: 32 MB for a bicubic.
@@ -49,6 +51,10 @@ class SplineCollocation(SeriesApproximator):
     knots : array-like, or one per variable, optional
         Your own knots, in order, in place of ``n_knots``. The ends of the domain are added if the
         knots do not reach them. A knot repeated ``degree`` times allows a kink there.
+    alpha : float, optional
+        A penalty on curvature: the fit minimises the mean squared error plus ``alpha`` times about
+        the mean squared second derivatives, with the box as the unit cube. If it and the size are
+        ``None``, ``fit`` chooses it by leave-one-out. Otherwise, and in a solver, ``None`` is 0.
     domain : Box, optional
         By default the solver's, or the box around the knots and the points given to ``fit``.
     extrapolate : {"linear", "polynomial", "clip", "raise"}, default="linear"
@@ -63,6 +69,8 @@ class SplineCollocation(SeriesApproximator):
     Attributes
     ----------
     coef_ : ndarray of shape (p,) or (m, p)
+    alpha_ : float or ndarray of shape (m,)
+        The penalty in use. Infinity leaves a straight line.
     knots_ : list of ndarray
     terms_ : str
     domain_ : Box
@@ -81,6 +89,7 @@ class SplineCollocation(SeriesApproximator):
         *,
         degree: int | Sequence[int] = 3,
         knots: Any = None,
+        alpha: float | None = None,
         domain: Box | None = None,
         extrapolate: str = "linear",
         monotone: str | bool | None = False,
@@ -90,6 +99,7 @@ class SplineCollocation(SeriesApproximator):
         self.n_knots = n_knots
         self.degree = degree
         self.knots = knots
+        self.alpha = alpha
         self.domain = domain
         self.extrapolate = extrapolate
         self.monotone = monotone
@@ -171,9 +181,11 @@ class SplineCollocation(SeriesApproximator):
         self.knots_ = [axis.t[axis.degree : len(axis.t) - axis.degree] for axis in axes]
         self.domain_ = bounding_box(np.array([[a.lower for a in axes], [a.upper for a in axes]]))
         solve: Callable[[Array], Array]
-        if grid is not None and not additive and not self.monotone and _are_tents_on(axes, grid):
+        alpha = self._fixed_alpha()
+        grid = None if alpha or additive or self.monotone else grid
+        if grid is not None and _are_tents_on(axes, grid):
             solve = np.array
-        elif grid is not None and len(axes) > 1 and not additive:
+        elif grid is not None and len(axes) > 1:
             solvers = [
                 SparseLeastSquares(
                     to_sparse(
@@ -187,8 +199,12 @@ class SplineCollocation(SeriesApproximator):
             ]
             solve = partial(solve_kronecker, list(solvers), [len(points) for points in grid])
         else:
+            total = len(X) if weights is None else weights.sum()
             system = SparseLeastSquares(
-                self._basis_matrix(X), weights, partial(smoothness_penalty, axes, additive)
+                self._basis_matrix(X),
+                weights,
+                partial(smoothness_penalty, axes, additive),
+                total * alpha * curvature(axes, additive) if alpha else None,
             )
             direction = {"increasing": True, "decreasing": False}.get(str(self.monotone))
             solve = (
@@ -201,6 +217,18 @@ class SplineCollocation(SeriesApproximator):
             self.set_coefficients(solve(Y))
 
         return refit
+
+    def _is_open(self, X: Array) -> bool:
+        if self.n_knots is not None or self.knots is not None:
+            return False
+        own = self.nodes(box_for(self.domain, X))
+        return own.shape != X.shape or not np.allclose(own, X, 0, 1e-12 * abs(own).max())
+
+    def _roughness(self) -> Array:
+        return curvature(self._axes, self._additive).toarray()
+
+    def _follows_trend(self) -> bool:
+        return self.extrapolate == "linear" and not self.monotone
 
     def _local(self, X: Array, order: tuple[int, ...] | None = None) -> tuple[Array, Array]:
         if self.extrapolate == "raise":
@@ -246,8 +274,7 @@ class SplineCollocation(SeriesApproximator):
             )
         return map_blocks(lambda rows: self._cells(X[rows], outputs[rows].T).T, len(X), width, 64)
 
-    def evaluate(self, X: Array) -> Array:
-        """Values ``(n, m)`` at a float64 array ``(n, d)``, without validation."""
+    def _evaluate(self, X: Array) -> Array:
         if self._by_cell(len(X)):
             outputs = np.arange(len(self._coef))[:, None]
             return map_blocks(
@@ -270,11 +297,11 @@ class SplineCollocation(SeriesApproximator):
         size = (sum if self._additive else math.prod)([axis.size for axis in self._axes])
         return to_sparse(*self._local(X, order), size)
 
-    @available_if(lambda self: not self.monotone)
+    @available_if(lambda self: not (self.monotone or self.alpha))
     def basis_matrix(self, X: Array, order: tuple[int, ...] | None = None) -> Any:
         """Every spline, or its derivative of the given orders, at every point: sparse ``(n, p)``.
 
-        A monotone spline has none, because its fit is not linear.
+        With ``monotone`` or a given ``alpha`` there is none, since the fit is not least squares.
         """
         return self._basis_matrix(X, order)
 

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from .._numerics.arrays import Array, count_passed, count_true, nonzero
+from .._numerics.markov import stationary
 from .._validation import check_integer, check_number
 from ._base import Value
 from ._laws import check_values, normalize
@@ -84,10 +85,15 @@ class MarkovChain(Value):
 
     @property
     def stationary_distribution(self) -> Array:
-        """Long-run probabilities of the values; one such distribution if there are several."""
-        size = len(self.values)
-        system = np.vstack([self.transition_matrix.T - np.eye(size), np.ones(size)])
-        return np.maximum(np.linalg.lstsq(system, np.eye(size + 1)[-1])[0], 0.0)
+        """Long-run probabilities of the values; one such distribution if there are several.
+
+        Each is accurate relative to its own size, however rare the moves.
+        """
+        return self._long_run.copy()
+
+    @cached_property
+    def _long_run(self) -> Array:
+        return stationary(self.transition_matrix)
 
     @property
     def mean(self) -> Array:

@@ -13,7 +13,7 @@ from scipy import sparse
 from sklearn import config_context
 
 from ..._numerics.arrays import Array, cartesian, map_blocks, nonzero, squeeze_outputs
-from ...approximators._base import Tuning
+from ...approximators._base import Tuning, plain_fits
 from ...operators._batch import CheckedCallable, Function, NodeAware
 from ...problems._space import StateSpace
 from ._capabilities import Capabilities, takes_one_output
@@ -146,7 +146,10 @@ class Approximation(NodeAware):
 
             self.estimator = MultiOutputRegressor(self.estimator)
             self.can = Capabilities.of(self.estimator)
-        with config_context(assume_finite=not first, skip_parameter_validation=not first):
+        with (
+            plain_fits(),
+            config_context(assume_finite=not first, skip_parameter_validation=not first),
+        ):
             self.estimator.fit(self._X.copy(), squeeze_outputs(Y).copy())
 
     def uncapped(self) -> "Approximation":

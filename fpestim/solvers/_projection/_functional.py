@@ -16,7 +16,7 @@ from scipy import sparse
 
 from ..._numerics.arrays import Array, nonzero, squeeze_outputs
 from ..._validation import as_columns, check_integer, check_states, column_names
-from ...approximators._base import check_order
+from ...approximators._series import check_order
 from ...operators import Batch, BoundOperator
 from ...operators._applied import check_points
 from ...operators._batch import Function

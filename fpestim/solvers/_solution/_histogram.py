@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from ..._numerics.arrays import ALL, Array, cartesian, nonzero, row_blocks
-from ..._numerics.markov import count_closed_classes, long_run, visits
+from ..._numerics.markov import closed_classes, long_run, visits
 from ..._validation import describe_state
 from ...approximators._tents import Tents
 from ...exceptions import DivergenceError
@@ -69,7 +69,7 @@ class Histogram:
 
     @property
     def is_unique(self) -> bool:
-        return count_closed_classes(self.moves) == 1
+        return len(closed_classes(self.moves)[1]) == 1
 
     def along(self, j: int, table: Array) -> Array:
         """A table with one row per state, as ``(points of axis j, lines, columns)``."""
