@@ -16,6 +16,7 @@ from .line_search import FINE_SCAN, SCAN, Line, look_beside, search_line
 Objective = Callable[[Array, Array], Array]
 #: ``feasible(y, rows)``: a cheaper way to tell where the objective is finite.
 Feasible = Objective
+Limits = tuple[Array, Array]
 
 #: A point is against a wall if a step of this share of the interval is infeasible.
 _TOUCHING = 1e-6
@@ -44,13 +45,9 @@ def maximize(
     rows = np.arange(len(y))
     for growth in (4, 4, 16, 64, 256, 1024):  # While y ends up on the window.
         low, high = _window(y[rows], lower[rows], upper[rows], growth)
-        y[rows], value[rows] = _InBox(objective, rows, y[rows], low, high).maximize(
-            thorough, rugged, feasible
-        )
-        on_window = ((y[rows] == low) & (low > lower[rows])) | (
-            (y[rows] == high) & (high < upper[rows])
-        )
-        rows = rows[on_window.any(1)]
+        box = _InBox(objective, rows, y[rows], (low, high), (lower[rows], upper[rows]))
+        y[rows], value[rows] = box.maximize(thorough, rugged, feasible)
+        rows = rows[box.on_window()]
         if not len(rows):
             break
     value[rows] = np.nan
@@ -88,13 +85,18 @@ def evaluate_copies(objective: Objective, trials: Array, rows: Array) -> Array:
 
 
 class _InBox:
-    """The search for some rows, each in a finite box."""
+    """The search for some rows, each in a finite ``box`` within its ``bounds``."""
 
     def __init__(
-        self, objective: Objective, rows: Array, start: Array, low: Array, high: Array
+        self, objective: Objective, rows: Array, start: Array, box: Limits, bounds: Limits
     ) -> None:
-        self._objective, self._rows, self._low, self._high = objective, rows, low, high
-        self._y, self._value = start, np.empty(len(start))
+        self._objective, self._rows, (self._low, self._high) = objective, rows, box
+        self._y, self._value, self._bounds = start, np.empty(len(start)), bounds
+
+    def on_window(self) -> Array:
+        """Which rows are held back by the box, and not by a bound."""
+        y, low, high, (lower, upper) = self._y, self._low, self._high, self._bounds
+        return (((y == low) & (low > lower)) | ((y == high) & (high < upper))).any(1)
 
     def maximize(
         self, thorough: bool, rugged: bool, feasible: Feasible | None
@@ -123,7 +125,7 @@ class _InBox:
             if m > 1 and feasible is not None:
                 self._follow_walls(live[value[live] > -np.inf], feasible)
             live = live[(m > 1) & (value[live] - before > 1e-13 * abs(value[live]))]
-            if not len(live):
+            if not len(live) or not len(live := live[~self.on_window()[live]]):
                 break
         return y, value
 

@@ -146,6 +146,8 @@ class Safeguarded(Stepper):
         method = self._method = self._method or self._choose_method(point)
         if self._overshot(point, scale) and (shorter := self.retreat()) is not None:
             return shorter
+        if self._lost_contraction(point, scale):
+            return self._fall_back(to_anchor=True)
         previous, jumped = self._last, self.jumped
         self._last, self._scale, self._failures, self.jumped = point, scale, 0, False
         if self._on_plain_path:
@@ -177,6 +179,17 @@ class Safeguarded(Stepper):
             return False
         before, after = (abs(p.residual / scale).max() for p in (self._last, point))
         return bool(after > _NEGLIGIBLE and after > _MAX_GROWTH * before)
+
+    def _lost_contraction(self, point: Point, scale: Array) -> bool:
+        """Whether a plain step has raised a contraction's residual, where fast ones had led.
+
+        The value then feeds on its own extrapolation, and would only explode from here.
+        """
+        contracts = self._gamma.operator.traits.rate is not None
+        if not contracts or self.jumped or self._on_plain_path or self._last is None:
+            return False
+        before, after = (abs(p.residual / scale).max() for p in (self._last, point))
+        return bool(after > max(before, _NEGLIGIBLE))
 
     def _is_safe(self, step: Array, residual: Array) -> bool:
         """Towards a repelling root the fast step runs against the plain one.
