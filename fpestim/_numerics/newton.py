@@ -16,7 +16,7 @@ from .arrays import ALL, Array, Rows, row_blocks, row_max, tile_rows
 System = Callable[[Array, Rows], Array]
 Bounds = tuple[Array, Array] | None
 
-_MAX_ROUNDS = 80
+_MAX_ROUNDS, _FEW_ROUNDS = 80, 6
 
 
 def finite_differences(
@@ -182,6 +182,12 @@ class PointwiseNewton:
                 rows = rows[~np.isfinite(y[rows]).all(1) & (searches[rows] < (2 if slack else 6))]
         return y
 
+    def solve_briefly(self, guess: Array, slack: float, reuse: float) -> Array:
+        """The roots that a few rounds find, for equations that may have none."""
+        return self._iterate(
+            clip(guess, self.bounds), np.arange(len(guess)), slack, reuse, _FEW_ROUNDS
+        )
+
     def sensitivity(self, y: Array) -> Array:
         """How the roots ``y`` move, ``(n, m, m)``, when a constant is added to each residual."""
         rows = np.flatnonzero(~(self._size(y - self.memory.at, y) < 1e-3))
@@ -189,7 +195,9 @@ class PointwiseNewton:
             self._renew(y[rows], rows, None, False, np.ones(len(rows)))
         return -self.memory.inverse * ~self.memory.binding[:, None]
 
-    def _iterate(self, y: Array, rows: Array, slack: float, reuse: float) -> Array:
+    def _iterate(
+        self, y: Array, rows: Array, slack: float, reuse: float, n_rounds: int = _MAX_ROUNDS
+    ) -> Array:
         out = np.full(y.shape, np.nan, order="F")
         index: Rows = ALL if len(rows) == len(self.memory.at) else rows
         renew = ~(self._size(y - self.memory.at[index], y) < reuse)
@@ -198,7 +206,7 @@ class PointwiseNewton:
             s.fresh, renew = renew, ~renew
         else:
             s = _Search(y, self.system(y, index), rows)
-        for round_ in range(_MAX_ROUNDS):
+        for round_ in range(n_rounds):
             roughly = self.rough is not None and round_ < 2 and reuse > 0
             if renew.any():
                 self._renew(s.y[renew], s.rows[renew], s.F[renew], roughly, s.width[renew])

@@ -1,6 +1,6 @@
 """Equations in an unknown function and its derivatives."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from sklearn.base import BaseEstimator
@@ -21,6 +21,10 @@ class FunctionalEquation(BaseEstimator):
         The number of unknown functions.
     conditions : callable, optional
         ``conditions(f)`` returns numbers that must be zero: boundary and initial conditions.
+    scalars : dict, optional
+        Unknown numbers, such as an eigenvalue, by name with a first guess at each. Both functions
+        read them as ``f.scalars[name]``, and each needs one more condition. The solver gives them
+        as ``scalars_``. They are for equations in one variable.
 
     Examples
     --------
@@ -32,6 +36,8 @@ class FunctionalEquation(BaseEstimator):
     array([2.71828183])
     """
 
+    scalars: Mapping[str, float] | None = None  # For a subclass that does not know of it.
+
     def __init__(
         self,
         residual: Callable[..., Any],
@@ -39,8 +45,10 @@ class FunctionalEquation(BaseEstimator):
         *,
         n_outputs: int = 1,
         conditions: Callable[..., Any] | None = None,
+        scalars: Mapping[str, float] | None = None,
     ) -> None:
         self.residual = residual
         self.domain = domain
         self.n_outputs = n_outputs
         self.conditions = conditions
+        self.scalars = scalars

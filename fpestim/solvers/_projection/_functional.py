@@ -1,11 +1,10 @@
-"""A ``FunctionalEquation``'s residual and conditions, with derivatives by the chain rule.
+"""The derivative of a function of f by its coefficients, by the chain rule.
 
 The user's function sees f only through a few calls, such as f(X) and f.derivative(X, 1). Moving
 the result of one call shows how every residual depends on it, and the basis does the rest. The
 cost is a few residuals per call, however many coefficients there are.
 """
 
-import copy
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -15,13 +14,8 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ..._numerics.arrays import Array, nonzero, squeeze_outputs
-from ..._validation import as_columns, check_integer, check_states, column_names
 from ...approximators._series import check_order
-from ...operators import Batch, BoundOperator
 from ...operators._applied import check_points
-from ...operators._batch import Function
-from ...problems import FunctionalEquation
-from ...spaces._box import bounding_box
 from .._parts import Approximation
 
 #: Checked in one direction, a derivative is right to the first share, and unchanged to the second.
@@ -37,7 +31,7 @@ class _Call:
 
 @dataclass
 class Trial:
-    """The f that the user's functions see. It notes each call, and can move one's result."""
+    """f for some coefficients. It notes each call, and can move one's result."""
 
     function: Approximation
     coef: Array
@@ -45,18 +39,11 @@ class Trial:
     cache: dict[int, Any] = field(default_factory=dict)
     calls: list[_Call] = field(default_factory=list)
 
-    def __call__(self, X: ArrayLike) -> Array:
-        points = check_points(X, self.function.space)
-        return self._at(points, (0,) * points.shape[1])
-
     def derivative(self, X: ArrayLike, order: Any = 1) -> Array:
         """A partial derivative, with one order per variable."""
         points = check_points(X, self.function.space)
         plain = type(order) is int and order >= 0 and points.shape[1] == 1
-        return self._at(points, (order,) if plain else check_order(order, points.shape[1]))
-
-    def _at(self, points: Array, orders: tuple[int, ...]) -> Array:
-        number = len(self.calls)
+        orders, number = (order,) if plain else check_order(order, points.shape[1]), len(self.calls)
         known = self.cache.get(number)
         if known is None or known[1] != orders or known[0].tobytes() != points.tobytes():
             known = self.cache[number] = (
@@ -68,43 +55,6 @@ class Trial:
         self.calls.append(_Call(orders, known[2], values))
         nudged = self.nudge is not None and self.nudge[0] == number
         return squeeze_outputs(values + self.nudge[1] if self.nudge and nudged else values.copy())
-
-
-class BoundEquation(BoundOperator):
-    """A functional equation as a checked problem. It has residuals, but no step."""
-
-    def __init__(self, problem: FunctionalEquation, X: Any = None) -> None:
-        self.problem, domain = copy.deepcopy(problem), problem.domain
-        if not callable(problem.residual) or not (
-            problem.conditions is None or callable(problem.conditions)
-        ):
-            raise TypeError("residual(f, X) and conditions(f) must be callables.")
-        if domain is None and X is not None:
-            domain = bounding_box(check_states(X, None, None, "ProjectionSolver.fit"))
-        n_outputs = check_integer(problem.n_outputs, "n_outputs")
-        super().__init__(domain, n_outputs=n_outputs, names=column_names(X))
-
-    @property
-    def name(self) -> str:
-        return type(self.problem).__name__
-
-    def step(self, f: Function, batch: Batch) -> Array:
-        raise TypeError("This is about an iteration, and a FunctionalEquation defines none.")
-
-    def evaluate(self, f: Trial, X: Array) -> Array:
-        return as_columns(
-            self.problem.residual(f, X), len(X), self.n_outputs, "FunctionalEquation's residual"
-        )
-
-    def conditions(self, f: Trial) -> Array:
-        given = () if self.problem.conditions is None else self.problem.conditions(f)
-        parts = given if isinstance(given, tuple | list) else [given]
-        return np.concatenate([[], *(np.ravel(np.asarray(part, dtype=float)) for part in parts)])[
-            :, None
-        ]
-
-    def residuals(self, f: Any, batch: Batch, following: Function, size: Array) -> Array:
-        return self.evaluate(Trial(f, f.coefficients), batch.X)
 
 
 class Differentiated:

@@ -6,7 +6,8 @@ import numpy as np
 
 from ..._numerics.arrays import Array
 from .._parts import Approximation
-from ._functional import BoundEquation, Differentiated
+from ._equation import BoundEquation
+from ._functional import Differentiated
 from ._newton import Constraints
 from ._residuals import FunctionalResiduals
 

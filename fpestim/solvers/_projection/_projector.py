@@ -44,6 +44,10 @@ from ._weights import (
 )
 
 
+class SingularSystem(ValueError):
+    """At the iterate that was reached. Another start may avoid it."""
+
+
 @dataclass(frozen=True, eq=False)
 class Projected:
     """A solution, with the working copies that found it."""
@@ -247,7 +251,7 @@ class Projector:
             if not self.again:
                 Structure(operator, function, outcome.coef).check_count(constraints.rank)
         if outcome.singular:
-            raise ValueError(
+            raise SingularSystem(
                 "The projected system is singular: the equations and conditions do not determine "
                 "the coefficients. There may be too few conditions, repeated equations, too few "
                 "distinct points, or an init at which the equation degenerates."

@@ -6,15 +6,11 @@ again with a finer approximator, and the two are compared.
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-from sklearn.base import clone
 
 from ..._numerics.arrays import Array
-from ..._validation import REFUSALS
-from ...approximators import ChebyshevCollocation, SplineCollocation
-from ...exceptions import DivergenceError
+from ...approximators import ChebyshevCollocation
 from ...operators import BoundOperator
 from .._accuracy import SAFETY, Judgement, Target, judge, spread_to_faces
 from .._discretization import Parts
@@ -22,12 +18,9 @@ from .._progress import say
 from .._refinement import Freedom, Refiner, Round, describe_round, remedy
 from .._solution import SOURCES, Assessment, Fit
 from ._projector import Projected, Projector
+from ._search import attempt, by_lengthening
+from ._sizes import finer_than, work
 
-#: By the number of variables: the factor by which the degree grows. Even at a kink the finer
-#: series is then clearly the better, and its system is at most about four times as large to solve.
-_GROWTH = {1: 1.6, 2: 1.3}
-#: A system of p unknowns costs p³ over this in the units of ``max_work``.
-_CUBES_PER_UNIT = 20
 #: The points at which two solutions are compared: per coefficient on a line, and in all elsewhere.
 _POINTS_PER_TERM, _N_POINTS = 3, 2048
 
@@ -74,15 +67,6 @@ def assess_and_refine(
     return best
 
 
-def _try(projector: Projector, operator: BoundOperator, seed: int) -> Projected | None:
-    """A solve with parts that the user did not choose, whose failure is nothing to report."""
-    try:
-        found = replace(projector, again=True).solve(operator, seed, lambda error: None)
-    except (DivergenceError, *REFUSALS):
-        return None
-    return None if found.fit.ending.reason == "max_iter" else found
-
-
 def _refine_model(
     projector: Projector, first: Projected, seed: int, freedom: Freedom, target: Target
 ) -> Iterator[tuple[Projected | None, Round]]:
@@ -92,11 +76,11 @@ def _refine_model(
     yield first, rounds[0]
     while proposal := refiner.propose(rounds, spent):
         parts = proposal.parts
-        spent += refiner.work(parts, None) + _work(parts.approximator, first.fit)
+        spent += refiner.work(parts, None) + work(parts.approximator, operator)
         if spent > target.max_work:
             return
         changed = {"approximator": parts.approximator, "integrator": parts.integrator}
-        found = _try(replace(projector, init=proposal.start.function, **changed), operator, seed)
+        found = attempt(replace(projector, init=proposal.start.function, **changed), operator, seed)
         fit = found.fit if found else None
         rounds.append(Round(parts, proposal.changes, fit, judge(fit) if fit else None))
         yield found, rounds[-1]
@@ -108,50 +92,31 @@ def _refine_equation(
     operator, found, spent = first.fit.operator, first, 0.0
     parts, changes, error = _parts(projector, operator, seed), frozenset[str](), 0.0
     while True:
-        approximator, finer = _finer(found.fit), None
+        approximator, finer = finer_than(found.fit.function.estimator), None
         if approximator is not None:
             # A solution that was far off is a worse start than the user's.
             init = found.fit.function if error < 1 else projector.init
             inner = projector.inner_product if freedom.size else None
             trial = replace(projector, approximator=approximator, sampler=None, inner_product=inner)
-            finer = _try(replace(trial, init=init), operator, seed)
-            spent += _work(approximator, first.fit)
+            finer = attempt(replace(trial, init=init), operator, seed)
+            if finer is None and projector.init is None:
+                finer = by_lengthening(trial, operator, seed, freedom.size * target.max_work)
+            spent += work(approximator, operator)
         assessment = _compare(found.fit, finer.fit) if finer else _on_its_own(found.fit)
         yield found, Round(parts, changes, found.fit, Judgement(assessment))
         error = assessment.error
         if finer is None or not freedom.size:
             return
-        if not spent + _work(_finer(finer.fit), first.fit) < target.budget(error):
+        if error <= target.limit and not finer.fit.ending.converged:  # Rounding has taken over.
+            return
+        if not spent + work(finer_than(finer.fit.function.estimator), operator) < target.budget(
+            error
+        ):
             return
         found, changes = (
             finer,
             frozenset({"degree" if found.fit.function.knots is None else "knots"}),
         )
-
-
-def _finer(fit: Fit) -> Any:
-    estimator = fit.function.estimator
-    if isinstance(estimator, SplineCollocation):
-        knots = [
-            np.sort(np.append(axis, np.unique(axis)[:-1] + np.diff(np.unique(axis)) / 2)).tolist()
-            for axis in estimator.knots_
-        ]
-        return clone(estimator).set_params(n_knots=None, knots=knots)
-    if not isinstance(estimator, ChebyshevCollocation):
-        return None
-    degrees = np.array(estimator.degree_)
-    growth = 2 if estimator.terms_ == "smolyak" else _GROWTH.get(len(degrees), 1)
-    # By two at least, because every other coefficient of an even function is zero.
-    degrees = np.maximum(np.ceil(growth * degrees), degrees + 2).astype(int)
-    return clone(estimator).set_params(degree=degrees.tolist(), terms=estimator.terms_)
-
-
-def _work(approximator: Any, fit: Fit) -> float:
-    try:
-        n_nodes = len(approximator.nodes(fit.space.domain))
-    except ValueError:  # More terms than its own limit.
-        return np.inf
-    return (n_nodes * fit.function.n_values * fit.function.n_outputs) ** 3 / _CUBES_PER_UNIT
 
 
 def _points(fit: Fit) -> Array:

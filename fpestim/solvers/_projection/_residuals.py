@@ -15,7 +15,8 @@ from ...operators import Batch, Sensitivity
 from ...operators._equilibrium import BoundTimeIteration
 from .._discretization._slopes import coefficient_slopes
 from .._parts import Approximation
-from ._functional import BoundEquation, Differentiated
+from ._equation import BoundEquation
+from ._functional import Differentiated
 
 
 class FunctionalResiduals:

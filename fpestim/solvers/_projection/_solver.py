@@ -1,6 +1,8 @@
 """The meta-estimator that solves for coefficients directly."""
 
+import copy
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -14,12 +16,14 @@ from ...operators import BoundOperator, TimeIteration
 from ...problems import EquilibriumModel, FunctionalEquation
 from .._accuracy import MAX_WORK, Target
 from .._base import BaseSolver
-from .._parts import bind_operator
+from .._parts import Approximation, bind_operator
 from .._progress import progress_bar
-from .._solution import check_coverage, warn_about_domain
-from ._functional import BoundEquation
+from .._solution import Fit, check_coverage, warn_about_domain
+from ._equation import BoundEquation
 from ._projector import Projector
 from ._refinement import assess_and_refine, projection_freedom, projection_remedy
+from ._search import first_solution
+from ._sizes import suited_to
 
 _METHODS = ("collocation", "least_squares", "galerkin", "moments")
 
@@ -52,7 +56,8 @@ class ProjectionSolver(BaseSolver):
         with more than four states, and otherwise 1.
     init : number, array-like, callable or "linear", optional
         As in :class:`FixedPointSolver`. By default a model starts from a rough time iteration,
-        and an equation from a low-degree polynomial that meets the conditions.
+        and an equation from a low-degree polynomial that meets the conditions. If Newton's method
+        fails from that, the equation is followed from a short interval to the whole.
     accuracy : "auto", float or None, default="auto"
     max_work : float, default=3e8
         As in :class:`FixedPointSolver`. A degree or knots left at ``None`` are refined, and so is
@@ -73,6 +78,8 @@ class ProjectionSolver(BaseSolver):
     solution_ : Solution
     approximator_, sampler_, integrator_, inner_product_
         The parts that were used; ``None`` for those that the method does not need.
+    scalars_ : dict
+        The equation's unknown numbers.
     solution_error_, error_sources_
     states_, converged_, stop_reason_, n_iter_, error_estimate_, history_
         As in :class:`FixedPointSolver`.
@@ -90,6 +97,8 @@ class ProjectionSolver(BaseSolver):
     >>> ProjectionSolver(equation, method="galerkin").fit().predict([[np.pi / 6]]).round(10)
     array([0.5])
     """
+
+    scalars_: dict[str, float]
 
     def __init__(
         self,
@@ -144,7 +153,10 @@ class ProjectionSolver(BaseSolver):
         tol, target = check_number(self.tol, "tol", 0), Target.of(self.accuracy, self.max_work)
         check_integer(self.max_iter, "max_iter")
         operator, _ = self._bind(self._make_operator, X)
-        warm = self._warm_fit(operator)
+        warm = self._warm_fit(_with_known_scalars(operator))
+        if warm is not None and isinstance(operator, BoundEquation):
+            last = operator.scalars | self.scalars_
+            operator = operator.with_scalars([last[name] for name in operator.scalars], known=False)
         seed = self._draw_seed(warm is not None)
         projector = Projector(
             ChebyshevCollocation() if self.approximator is None else self.approximator,
@@ -162,10 +174,19 @@ class ProjectionSolver(BaseSolver):
         freedom = projection_freedom(projector, operator)
         keep_freed_memory()
         with progress_bar(self.verbose, type(self).__name__) as show, np.errstate(all="ignore"):
-            found = projector.solve(operator, seed, show)
+            if isinstance(operator, BoundEquation):
+                projector = replace(
+                    projector, approximator=suited_to(operator, projector.approximator)
+                )
+            budget = self.max_work * freedom.size
+            found = first_solution(projector, operator, seed, budget, show)
             if target is not None:
                 found = assess_and_refine(projector, found, seed, freedom, target, self.verbose)
-        self._adopt(found.fit, seed)
+        fit = _without_scalars(found.fit)
+        self._adopt(fit, seed)
+        self.scalars_ = (
+            dict(fit.operator.scalars) if isinstance(fit.operator, BoundEquation) else {}
+        )
         self.integrator_, self.sampler_ = found.integrator, found.sampler
         self.inner_product_ = found.inner_product
         if self.converged_:
@@ -197,3 +218,21 @@ class ProjectionSolver(BaseSolver):
         raise TypeError(
             f"problem must be a FunctionalEquation or an EquilibriumModel; got {self.problem!r}."
         )
+
+
+def _with_known_scalars(operator: BoundOperator) -> BoundOperator:
+    if not isinstance(operator, BoundEquation):
+        return operator
+    return operator.with_scalars(operator.scalars.values(), known=True)
+
+
+def _without_scalars(fit: Fit) -> Fit:
+    """With the functions that stood for an equation's scalars turned into numbers."""
+    equation = fit.operator
+    if not isinstance(equation, BoundEquation) or not equation.scalars:
+        return fit
+    m = equation.n_functions
+    values = fit.function(fit.space.spread(1))[0, m:]
+    function = Approximation(copy.deepcopy(fit.function.estimator), fit.space, n_outputs=m)
+    function.set_coefficients(fit.function.coefficients[:, :m])
+    return replace(fit, operator=equation.with_scalars(values, known=True), function=function)

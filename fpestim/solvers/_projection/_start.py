@@ -28,8 +28,7 @@ def first_coefficients(
     seed: int,
 ) -> Array:
     def fit(start: Any) -> Array:
-        f: Any = first_iterate(operator, Batch.of(operator.space, nodes, None), start)
-        values = f(nodes)
+        values = _first_values(operator, nodes, start)
         if not np.isfinite(values).all():
             raise DivergenceError(
                 "At iteration 0, the start is not finite. Check init, or the model's initial_guess."
@@ -46,6 +45,16 @@ def first_coefficients(
         if np.isfinite(operator.evaluate(Trial(function, coef), nodes)).all():
             break
     return coef
+
+
+def _first_values(operator: Any, nodes: Array, init: Any) -> Array:
+    """An equation's scalars start at their guesses, unless ``init`` is a solution that has them."""
+    guesses = [] if operator.equations is not None else list(operator.scalars.values())
+    if isinstance(init, Approximation) and init.n_outputs == operator.n_outputs:
+        return init(nodes)
+    functions = operator.with_scalars(guesses, known=True) if guesses else operator
+    f: Any = first_iterate(functions, Batch.of(operator.space, nodes, None), init)
+    return np.hstack([f(nodes), np.tile(guesses, (len(nodes), 1))])
 
 
 def _rough_policy(operator: Any, function: Approximation, integrator: Any, seed: int) -> Any:
