@@ -127,6 +127,46 @@ def solve_by_sweeps(
     return x if missed <= 2 * rtol * np.linalg.norm(right) else None
 
 
+class Dominant(NamedTuple):
+    part: Array  # The start's part along the mode of the largest rate.
+    rate: float
+    next_rate: float
+    error: float  # Relative to the part's size.
+    n_steps: int
+
+
+def dominant_part(
+    apply: Callable[[Array], Array], start: Array, tol: float, max_steps: int
+) -> Dominant | None:
+    """By Arnoldi's method; ``None`` unless one real mode is found to outlast all the others."""
+    length, max_steps = np.linalg.norm(start), min(max_steps, len(start))
+    basis, H = np.empty((max_steps + 1, len(start))), np.zeros((max_steps + 1, max_steps))
+    basis[0] = start / length
+    for k in range(1, max_steps + 1):
+        if not np.isfinite(image := apply(basis[k - 1])).all():
+            break
+        H[:k, k - 1], rest = _orthogonalize(basis[:k], image)
+        H[k, k - 1] = leak = np.linalg.norm(rest)
+        closed = leak < 1e-13 or k == max_steps
+        if closed or k % 4 == 0:
+            rates, left, right = linalg.eig(H[:k, :k], left=True)
+            top, *others = np.argsort(-abs(rates))
+            next_rate = abs(rates[others[0]]) if others else 0.0
+            share = left[0, top].conj() / np.vdot(left[:, top], right[:, top])
+            gap = (abs(rates[top]) - next_rate) * min(abs(share), 1.0)
+            if (
+                rates[top].imag == 0
+                and gap > 0
+                and (error := leak * abs(right[-1, top]) / gap) <= 0.01 * tol
+            ):
+                part = length * (share * right[:, top]).real @ basis[:k]
+                return Dominant(part, float(rates[top].real), float(next_rate), float(error), k)
+        if closed:
+            break
+        basis[k] = rest / leak
+    return None
+
+
 class Spectrum(NamedTuple):
     rate: float  # The spectral radius of J.
     gain: float  # The norm of (I − J)⁻¹: by how much a residual understates the error.

@@ -24,6 +24,9 @@ Function = Callable[[Array], Array]
 class NodeAware(ABC):
     """A function that is quicker when it knows that points are shocked copies of some states."""
 
+    #: Whether it may be discontinuous, as a forest is.
+    may_jump = False
+
     @abstractmethod
     def __call__(self, X: Array, n_nodes: int = 1) -> Array: ...
 

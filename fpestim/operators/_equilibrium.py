@@ -21,7 +21,7 @@ from .._numerics.newton import (
     invert,
 )
 from ._base import ModelOperator
-from ._batch import Batch, CheckedCallable, Function, Sensitivity
+from ._batch import Batch, CheckedCallable, Function, NodeAware, Sensitivity
 from ._bound import BoundOperator, Traits
 from ._bound_equilibrium import (
     BoundEquilibrium,
@@ -174,7 +174,17 @@ class BoundTimeIteration(BoundEquilibrium):
     def _solve(self, f: Function, batch: Batch, guess: Array) -> Array:
         spares = partial(spare_starts, self.equations, batch.X, guess)
         reuse = 0.0 if batch.linearizing else _JACOBIAN_REACH
-        return self._newton(f, batch).solve(guess, spares, batch.slack, reuse)
+        newton = self._newton(f, batch)
+        if isinstance(f, NodeAware) and f.may_jump:
+            # An equation may jump over its root. With its expectation held, it has one again.
+            y = newton.solve_briefly(guess, batch.slack, reuse)
+            if len(rows := np.flatnonzero(np.isnan(y).any(1))):
+                part = batch[rows]
+                near = self.controls(part.X, guess[rows])
+                y[rows] = self.solve_given(part.X, self.expect(f, part, near), near)
+            if np.isfinite(y).all():
+                return y
+        return newton.solve(guess, spares, batch.slack, reuse)
 
     def _chord_step(self, f: Function, batch: Batch, y: Array) -> Array | None:
         """One step of Newton's method, with the Jacobian of a central state for all of them."""

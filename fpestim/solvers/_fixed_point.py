@@ -1,6 +1,7 @@
 """The meta-estimator that solves f = Γ(f)."""
 
 import os
+import warnings
 from collections.abc import Collection
 from dataclasses import replace
 from functools import partial
@@ -26,6 +27,7 @@ from ._attempts import (
     Result,
     Services,
     Start,
+    is_trivial,
     misplaced_domain,
 )
 from ._base import BaseSolver
@@ -41,6 +43,10 @@ from ._solution import Fit, warn_about_domain
 _ACCELERATED_STEPS, _PLAIN_STEPS = 2000, 50_000
 #: The states at which a discount below 1 is looked for.
 _N_ENDING_TRIALS = 1000
+_TRIVIAL = (
+    "The default start, f = 0, is itself a fixed point of this operator, and is what was returned. "
+    "For another, give a start such as init=1. To accept this one, give init=0."
+)
 
 
 class FixedPointSolver(BaseSolver):
@@ -214,6 +220,8 @@ class FixedPointSolver(BaseSolver):
             warn_about_domain(leaves_box, 2)
         else:
             self._warn_unconverged(self._remedy(result))
+        if remark := _TRIVIAL if self.init is None and is_trivial(fit) else found.remark:
+            warnings.warn(remark, UserWarning, stacklevel=2)
         if target:
             target.warn(fit, remedy(fit, request.freedom))
         return self
@@ -255,6 +263,12 @@ class FixedPointSolver(BaseSolver):
         )
 
     def _remedy(self, result: Result) -> str:
+        if self.stop_reason_ == "noise_floor" and result.fit.function.can.is_opaque:
+            return (
+                f"{type(self.approximator).__name__} does not follow its targets smoothly, which "
+                "prevents any gain (the noise floor); solution_error_ says how good it is. "
+                "Raise tol, fix the regressor's hyperparameters, or use ChebyshevCollocation."
+            )
         if self.stop_reason_ == "noise_floor":
             cause, cure = (
                 ("fresh draws or retuning", "use more states or fixed ones")

@@ -12,7 +12,7 @@ from fpestim import (
 )
 from fpestim.operators import FunctionOperator
 from fpestim.problems import FunctionalEquation
-from fpestim.spaces import Normal
+from fpestim.spaces import MarkovChain, Normal
 from tests.cases import case, off
 
 
@@ -102,3 +102,36 @@ def density_of_the_gauss_map():
         return (on(f, near) * near**2).sum(1) + rest * f(rest[:, None] / 2)
 
     return off(fixed_point(transfer, Box(0, 1), init=1).predict([[0]]), 1 / np.log(2))
+
+
+@case
+def stagnation_flow_as_a_system():
+    def residual(f, X):
+        g, h, k = f(X).T
+        return f.derivative(X, 1) - np.column_stack([h, k, h**2 - g * k - 1])
+
+    solver = ode(
+        residual, Box(0, 10), lambda f: (*f([[0]])[0, :2], f([[10]])[0, 1] - 1), n_outputs=3
+    )
+    return off(solver.predict([[0]])[0, 2], 1.232588)
+
+
+@case
+def carrier():
+    solver = ode(
+        lambda f, X: 0.01 * f.derivative(X, 2) + 2 * (1 - X[:, 0] ** 2) * f(X) + f(X) ** 2 - 1,
+        Box(-1, 1),
+        lambda f: (f([[-1]]), f([[1]])),
+        init=lambda X: 2 * (X**2 - 1) * (1 - 2 / (1 + 20 * X**2)),
+    )
+    return off(solver.predict([[0]]), -1.539652)
+
+
+@case
+def chain_with_rare_moves():
+    n = np.arange(28)
+    up = (27 - n) / 27 * (0.005 + 0.99 * (3 * n > 26))
+    down = n / 27 * (0.005 + 0.99 * (3 * n < 29))
+    chain = MarkovChain(n, np.diag(1 - up - down) + np.diag(up[:-1], 1) + np.diag(down[1:], -1))
+    exact = np.r_[1, np.cumprod(up[:-1] / down[1:])]
+    return abs(chain.stationary_distribution * exact.sum() / exact - 1).max()

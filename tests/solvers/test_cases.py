@@ -41,6 +41,7 @@ def test_right_and_silent(name):
 
 
 @pytest.mark.filterwarnings("ignore::fpestim.exceptions.DomainWarning")
+@pytest.mark.filterwarnings("ignore:.*SVR does not follow its targets smoothly")
 @pytest.mark.parametrize("name", WARNED)
 def test_says_so(name):
     with pytest.warns(AccuracyWarning, match="may be off by"):

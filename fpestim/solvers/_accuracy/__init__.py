@@ -5,6 +5,7 @@ first order its error is e = (I − Γ′)⁻¹ d. The defect is split by its ca
 through the linearised operator, and the results are translated into errors of the policy.
 """
 
+from ._deflated import rate_along
 from ._effects import SAFETY
 from ._guide import Guide
 from ._judge import Judgement, judge, judge_horizon
@@ -24,5 +25,6 @@ __all__ = [
     "finer_integrator",
     "judge",
     "judge_horizon",
+    "rate_along",
     "spread_to_faces",
 ]

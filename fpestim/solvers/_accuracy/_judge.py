@@ -11,6 +11,7 @@ from ..._validation import REFUSALS
 from ...operators._batch import Function
 from .._solution import SOURCES, Assessment, Fit
 from ._carry import Carrier
+from ._deflated import deflated
 from ._degenerate import degenerate
 from ._effects import (
     Effects,
@@ -50,6 +51,7 @@ def judge(fit: Fit) -> Judgement:
     operator = fit.operator
     many = fit.space.domain.n_dims > MAX_MESH_DIMS
     try:
+        fit = deflated(fit) if fit.neutral else fit
         if many and operator.equations is not None and not operator.traits.maximizes:
             return _judge_along_paths(fit)
         probes, found, carrier = _examine(fit)

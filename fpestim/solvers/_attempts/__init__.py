@@ -3,6 +3,7 @@
 from ._attempt import Attempt, Failure, Outcome, Record, Result, Services, Start
 from ._choices import Choices
 from ._linear import misplaced_domain
+from ._neutral import is_homogeneous
 from ._run import run
 from ._starts import (
     AfterTimeIteration,
@@ -12,6 +13,7 @@ from ._starts import (
     FromRoughSolution,
     FromSolution,
     first_iterate,
+    is_trivial,
 )
 
 __all__ = [
@@ -30,6 +32,8 @@ __all__ = [
     "Services",
     "Start",
     "first_iterate",
+    "is_homogeneous",
+    "is_trivial",
     "misplaced_domain",
     "run",
 ]

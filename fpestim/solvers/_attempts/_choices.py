@@ -40,6 +40,7 @@ class Choices:
     capped: bool = False
     corrected: bool = False
     on_stencil: bool = False
+    neutral: bool = False
 
     @classmethod
     def of(cls, parts: Parts, stage: int, tangent: bool) -> "Choices":
@@ -54,6 +55,7 @@ class Choices:
             parts.capped,
             parts.corrected,
             parts.on_stencil,
+            parts.neutral,
         )
 
     def applied_to(self, parts: Parts, size_is_free: bool) -> Parts:
@@ -73,6 +75,7 @@ class Choices:
             capped=self.capped,
             corrected=self.corrected,
             on_stencil=self.on_stencil,
+            neutral=self.neutral,
         )
 
 

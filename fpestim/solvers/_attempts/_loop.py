@@ -21,6 +21,8 @@ class Stop(NamedTuple):
     values: Array
     reason: str
     progress: Progress
+    #: Whether the regressor's own noise ended it.
+    rough: bool = False
 
 
 @dataclass(frozen=True)
@@ -83,12 +85,12 @@ class Loop:
         return self.stepper.propose(point, scale), None
 
     def _stop(self, values: Array, reason: str) -> Stop:
-        progress, best = self.monitor.progress, self.monitor.best
+        progress, best, rough = self.monitor.progress, self.monitor.best, self.monitor.met_noise
         if reason == Verdict.TOLERANCE or best is None or not self.stepper.has_jumped:
-            return Stop(values, reason, progress)
+            return Stop(values, reason, progress, rough)
         # The last iterate may be a bad gamble.
         point, entry = best
-        return Stop(self.stepper.plain(point), reason, replace(progress, error=entry.error))
+        return Stop(self.stepper.plain(point), reason, replace(progress, error=entry.error), rough)
 
 
 def failure(iteration: int, cause: str, gave_up: bool = False) -> Failure:

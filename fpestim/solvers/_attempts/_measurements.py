@@ -19,6 +19,11 @@ def measure(
 ) -> None:
     """Each measurement may revise the monitor's estimate, and so whether it wants the next."""
     weights = monitor.weights
+    if gamma.function.can.is_opaque and not gamma.noisy and monitor.wants_roughness():
+        ahead, behind = (
+            gamma.apply(point.values + k * point.residual, stepper.effort) for k in (1, -1)
+        )
+        monitor.observe_roughness(ahead - 2 * point.targets + behind)
     if monitor.wants_spectrum(stepper.solves_directly):
         spectrum = _spectrum(gamma, stepper, point, monitor.directions(), weights)
         monitor.observe_spectrum(spectrum, stepper.has_jumped)

@@ -17,6 +17,7 @@ from .._solution import Ending, Fit
 from .._steppers import make_stepper
 from ._attempt import Attempt, Beginning, Failure, Outcome, Record, Result, Services
 from ._loop import Loop, Stop, failure
+from ._neutral import settle
 from ._starts import FromOperator, FromValues
 from ._sweep import Sweep, has_stages
 
@@ -50,11 +51,21 @@ def _save(
     services.save(Record.of(attempt, gamma.snapshot(values), progress, ""))
 
 
-def _solve(attempt: Attempt, services: Services, save: _Save | None) -> Result | Failure:
-    gamma = discretize(attempt.parts, attempt.settings, services.workers)
+def _begin(
+    attempt: Attempt, gamma: Discretization, services: Services, save: _Save | None
+) -> Beginning | Failure:
+    """The start, and whatever can be solved from it without the loop."""
     beginning = attempt.start.begin(gamma, partial(_solve_roughly, attempt, gamma, services, save))
     if isinstance(beginning, Beginning) and not beginning.finished and has_stages(gamma):
         beginning = _sweep(attempt, gamma, beginning, services, saves=save is not None)
+    if isinstance(beginning, Beginning) and not beginning.finished and attempt.parts.neutral:
+        beginning = settle(gamma, beginning, attempt.settings.tol)
+    return beginning
+
+
+def _solve(attempt: Attempt, services: Services, save: _Save | None) -> Result | Failure:
+    gamma = discretize(attempt.parts, attempt.settings, services.workers)
+    beginning = _begin(attempt, gamma, services, save)
     if isinstance(beginning, Failure):
         return beginning
     if beginning.finished:
@@ -148,13 +159,19 @@ def _collect(
         gamma.simulates,
         batch.realized,
         box=None if attempt.parts.box == parts.operator.space.domain else attempt.parts.box,
+        neutral=attempt.parts.neutral,
         two_valued=attempt.parts.two_valued,
         predicts_policy=attempt.parts.predicts_policy
         and parts.operator.traits.represents != "policy",
     )
     record = Record.of(attempt, gamma.snapshot(stop.values), stop.progress, stop.reason)
     return Result(
-        fit, record, parts.sampler, parts.integrator, gamma.noisy, gamma.function if keeps else None
+        fit,
+        record,
+        parts.sampler,
+        parts.integrator,
+        gamma.noisy or stop.rough,
+        gamma.function if keeps else None,
     )
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._numerics.arrays import Array
+from ..._validation import REFUSALS
 from ...approximators import ChebyshevCollocation
 from ...exceptions import DivergenceError
 from ...operators import Batch, BoundOperator, TimeIteration
@@ -16,6 +17,9 @@ from .._monitors import Progress
 from .._solution import Fit
 from ._attempt import Beginning, Failure, Record, RoughSolver, Start
 from ._linear import LinearizationError, linear_policy
+
+#: Zero is taken to be the only fixed point if these constants shrink to less than this share.
+_LEVELS, _SHRINKING = (1e-3, -1e-3, 1.0, -1.0, 1e3), 0.999
 
 
 def first_iterate(operator: BoundOperator, batch: Batch, init: Any) -> Function | Array:
@@ -34,6 +38,23 @@ def first_iterate(operator: BoundOperator, batch: Batch, init: Any) -> Function 
             f"output; got {init!r}."
         )
     return constant_function(np.broadcast_to(values, m).copy())
+
+
+def is_trivial(fit: Fit) -> bool:
+    """Whether f is zero, although the operator does not draw other constants towards that."""
+    if fit.operator.equations is not None or fit.size.any():
+        return False
+    batch, m = fit.training_batch()[1], fit.function.n_outputs
+
+    def shrinks(level: float) -> bool:
+        try:
+            with np.errstate(all="ignore"):
+                image = fit.operator.step(constant_function(np.full(m, level)), batch)
+        except REFUSALS:  # It is not defined there.
+            return True
+        return not (abs(image) >= _SHRINKING * abs(level)).any()
+
+    return not all(map(shrinks, _LEVELS))
 
 
 def _is_numeric(value: Any) -> bool:

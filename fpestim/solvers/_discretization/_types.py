@@ -43,6 +43,8 @@ class Parts:
     corrected: bool = False
     #: Whether the states are those on which a quadratic needs no factorisation.
     on_stencil: bool = False
+    #: Whether the solution is taken to be one of a line of fixed points through zero.
+    neutral: bool = False
     ready: Ready | None = None
 
 

@@ -43,6 +43,9 @@ _STALL_STEPS, _STALL_SHARE = 40, 1 / 3
 _NOISE_LEVEL, _TREND = 1e-5, 0.8
 #: A residual of up to two units in the last place is rounding, and gets two steps to reach zero.
 _ROUNDING_RESIDUAL, _ROUNDING_STEPS = 2 * EPS, 2
+#: After this many steps that fail to halve the residual, an unknown regressor's map is looked at.
+#: It is noise if its second difference is this share of the step, and that is below this size.
+_PLATEAU, _ROUGH, _MAX_NOISE = 4, 0.5, 0.2
 #: It is hopeless if this many steps fail to cut the residual to this share; asked this often.
 _HOPE_STEPS, _HOPE_GAIN, _HOPE_INTERVAL = 100, 0.1, 25
 #: With a smaller residual it is at its noise floor instead, which is a result.
@@ -96,6 +99,8 @@ class Monitor:
         #: The point with the least residual, and its entry.
         self.best: tuple[Point, Entry] | None = None
         self._steps_since_best, self._repelled = 0, False
+        #: The residual that was last halved, the steps since, and whether they are noise.
+        self._level, self._steps_at_level, self.met_noise = np.inf, 0, False
         if relocated:
             self._origin: Array | None = None
             self._spectrum: Spectrum | None = None
@@ -136,6 +141,9 @@ class Monitor:
         self.error = np.inf if raw else self._estimate()
         self._history.append(entry := Entry(self._residual, self.error, jumped))
         self._steps_since_best += 1
+        self._steps_at_level += 1
+        if not raw and self._residual < self._level / 2:
+            self._level, self._steps_at_level = self._residual, 0
         if not raw and (self.best is None or self._residual < self.best[1].residual):
             self.best, self._steps_since_best = (point, entry), 0
 
@@ -176,6 +184,18 @@ class Monitor:
         self._history[-1] = Entry(self._residual, error, self._history[-1].accelerated)
 
     # Measurements of the map at the last point. ``direct`` says that Newton's step is cheap.
+
+    def wants_roughness(self) -> bool:
+        return self._last is not None and self._steps_at_level >= _PLATEAU and self.error > self.tol
+
+    def observe_roughness(self, second_difference: Array) -> None:
+        """That of the map along its residual. Unless it is small, the steps are noise."""
+        assert self._last is not None
+        bend, step = (
+            np.linalg.norm(a / self._scale) for a in (second_difference, self._last.residual)
+        )
+        self.met_noise = bool(bend > _ROUGH * step and self._residual < _MAX_NOISE)
+        self._steps_at_level = 0
 
     def wants_spectrum(self, direct: bool) -> bool:
         ending = self.error <= self.tol or self._stalled() or self._nearly_exact(direct)
@@ -240,7 +260,7 @@ class Monitor:
             return Verdict.REPELLING
         if self.error <= self.tol:
             return Verdict.TOLERANCE
-        return Verdict.NOISE_FLOOR if self._stalled() else None
+        return Verdict.NOISE_FLOOR if self.met_noise or self._stalled() else None
 
     def _nearly_exact(self, direct: bool) -> bool:
         return direct and self._residual < _FEW_DIGITS

@@ -17,6 +17,7 @@ from ...approximators._base import Tuning, plain_fits
 from ...operators._batch import CheckedCallable, Function, NodeAware
 from ...problems._space import StateSpace
 from ._capabilities import Capabilities, takes_one_output
+from ._gaussian import fit_process, tuning_process
 
 #: With fewer states, looking for a pattern in their cells costs more than it saves.
 _MANY_STATES = 200
@@ -61,10 +62,12 @@ class Approximation(NodeAware):
         self.n_values = space.n_cells
         self.n_outputs = n_outputs  # Zero until the first fit.
         self.can, self.capped = Capabilities.of(estimator), capped
+        self.may_jump = self.can.is_opaque
         self._guarded = guarded and not (self.can.extrapolates or self.can.has_basis)
         self._refit: Callable[..., None] | None = None
         self._refit_smoothly: Callable[..., None] | None = None
         self._X = np.empty((0, 0))
+        self._process_tuning: Tuning = {}
         self._trusted: tuple[Array, Array] | None = None
         self._averaged: Approximation | None = None
         #: Whether it is a spline of degree 1 whose states are its knots.
@@ -82,7 +85,7 @@ class Approximation(NodeAware):
 
     @property
     def tuning(self) -> Tuning:
-        return getattr(self.estimator, "tuning_", None) or {}
+        return getattr(self.estimator, "tuning_", None) or self._process_tuning
 
     @property
     def knots(self) -> list[Array] | None:
@@ -119,6 +122,7 @@ class Approximation(NodeAware):
         """Get ready to be fitted, many times, on the continuous states ``X``."""
         self.release()  # The old factorisation goes before the new one is made.
         self._X, self._trusted = X, _frame(X) if self._guarded else None
+        self._process_tuning = (tuning or {}) if tuning_process(self.estimator) else {}
         if self.can.prepares:
             self._refit = self.estimator.prepare(X, tuning or None)
             self._refit_smoothly = getattr(self._refit, "smoothly", None)
@@ -150,7 +154,11 @@ class Approximation(NodeAware):
             plain_fits(),
             config_context(assume_finite=not first, skip_parameter_validation=not first),
         ):
-            self.estimator.fit(self._X.copy(), squeeze_outputs(Y).copy())
+            X, y = self._X.copy(), squeeze_outputs(Y).copy()
+            if afresh or tuning_process(self.estimator) is None:
+                self.estimator.fit(X, y)
+            else:
+                self._process_tuning = fit_process(self.estimator, X, y, self._process_tuning, tune)
 
     def uncapped(self) -> "Approximation":
         """The same fit, for evaluation only."""

@@ -40,6 +40,11 @@ class Capabilities:
         return cls(**{name: hasattr(estimator, member) for name, member in members.items()})
 
     @property
+    def is_opaque(self) -> bool:
+        """Whether nothing is known of its fit, which may be random or retuned each time."""
+        return not (self.prepares or self.has_basis or self.evaluates)
+
+    @property
     def projects(self) -> bool:
         """Whether its coefficients can be solved for directly."""
         return self.has_basis and self.sets_coefficients and self.has_nodes and self.prepares

@@ -18,7 +18,11 @@ def solve(request: Request, services: Services, report: Callable[[Assessed], Non
     while attempt := plan(request, outcomes):
         outcomes.append(assess(run(attempt, services)))
         report(outcomes[-1])
-    return best(request, outcomes)
+    found = best(request, outcomes)
+    if not (found.fades and request.may_be_neutral):
+        return found
+    isolated = replace(request, may_be_neutral=False, saved=None, kept=None)
+    return replace(solve(isolated, services, report), remark=found.describe_leak())
 
 
 def solve_again(

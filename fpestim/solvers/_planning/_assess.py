@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from ...approximators import ChebyshevCollocation
-from .._accuracy import Judgement, judge
+from .._accuracy import Judgement, judge, rate_along
 from .._attempts import Attempt, Failure, Outcome, Result
 from .._refinement import Round
 from .._solution import Fit, check_coverage
@@ -12,12 +12,18 @@ from .._solution import Fit, check_coverage
 #: A noise floor below these is the approximator's own: rounding for a series, and an inexact
 #: fit for any other. No other start would lower it.
 _SERIES_NOISE, _REGRESSOR_NOISE = 1e-10, 1e-5
+#: A density may lose this share in a step, as over the ends of its box, and still be a solution.
+_LEAK = 1e-5
+#: One that loses less than this was probably meant to lose nothing.
+_SLOW_LEAK = 0.005
 
 
 @dataclass(frozen=True, eq=False)
 class Assessed:
     attempt: Attempt
     result: Result | Failure
+    #: What the user is to be warned of.
+    remark: str = ""
 
     @property
     def failed(self) -> bool:
@@ -40,6 +46,23 @@ class Assessed:
         series = isinstance(self.fit.function.estimator, ChebyshevCollocation)
         natural = _SERIES_NOISE if series else _REGRESSOR_NOISE
         return self.fit.ending.reason == "noise_floor" and self.fit.ending.progress.error >= natural
+
+    @property
+    def fades(self) -> bool:
+        """Whether what was taken for one of a line of fixed points is clearly none."""
+        if self.failed or not self.fit.neutral:
+            return False
+        return abs(rate_along(self.fit) - 1) > max(_LEAK, self.judgement.assessment.error)
+
+    def describe_leak(self) -> str:
+        loss = 1 - rate_along(self.fit)
+        if not 0 < loss < _SLOW_LEAK:
+            return ""
+        return (
+            f"The operator is linear, and each step loses {loss:.1e} of the start, so its fixed "
+            "point is zero. If it moves a density, mass leaks: widen the box, or divide the "
+            "result by its integral."
+        )
 
     @cached_property
     def leaves_box(self) -> str:

@@ -163,6 +163,8 @@ def refine(request: Request, outcomes: Outcomes) -> Attempt | None:
     solutions = _solutions(request, outcomes)
     if not solutions or not request.refines or solutions[0].fit.ending.reason == "max_iter":
         return None
+    if solutions[0].fit.function.can.is_opaque and not solutions[0].converged:
+        return None  # The regressor's noise would drown any gain.
     assert request.target is not None
     refiner, rounds = Refiner(request.freedom, request.target), [o.as_round for o in solutions]
     if not rounds[0].error > request.target.goal:
@@ -174,7 +176,9 @@ def refine(request: Request, outcomes: Outcomes) -> Attempt | None:
         return None
     maximizes = request.parts.operator.traits.maximizes
     start: Start = FromSolution(proposal.start.function)
-    if "operator" in proposal.changes:
+    if proposal.parts.neutral and request.start:  # Only the start itself has the right mass.
+        start = request.start
+    elif "operator" in proposal.changes:
         start = FromOtherOperator(proposal.start.policy)
     elif not proposal.start_error < 1 and ("spline" in proposal.changes or not maximizes):
         # That is no solution at all, and may hold a root from which there is no way back.

@@ -15,16 +15,19 @@ from .._attempts import (
     AfterTimeIteration,
     Attempt,
     Choices,
+    Failure,
     FromInit,
     FromRecord,
     FromRoughSolution,
     FromSolution,
     Record,
     Start,
+    is_homogeneous,
 )
-from .._discretization import Parts, Ready, Settings
+from .._discretization import Parts, Ready, Settings, Workers, discretize
 from .._parts import (
     Capabilities,
+    Sampling,
     coarse_approximator,
     default_approximators,
     is_finite_lived,
@@ -48,6 +51,8 @@ class Request:
     saved: Record | None
     target: Target | None
     kept: Kept | None = None
+    #: Whether a line of fixed points has yet to be ruled out.
+    may_be_neutral: bool = True
     _ways: dict[int, list[Attempt]] = field(default_factory=dict, init=False)
 
     @cached_property
@@ -101,6 +106,8 @@ class Request:
         approximator, given = self.approximators[stage], self.start or FromInit(None)
         ways = [self.attempt(stage, start) for start in self._starts(approximator, given)]
         equations = self.parts.operator.equations
+        if self._is_homogeneous:
+            ways.insert(0, replace(ways[0], parts=replace(ways[0].parts, neutral=True)))
         if not stage and (quick := with_shortcuts(ways[0].parts, self.settings, self.refines)):
             ways.insert(0, replace(ways[0], parts=quick))
         if (
@@ -154,6 +161,23 @@ class Request:
         return Attempt(
             parts, start, self.settings, True, stage=stage, way=-1, tangent=choices.tangent
         )
+
+    @cached_property
+    def _is_homogeneous(self) -> bool:
+        """Whether an operator without a model, from a start of the user's, may move a density."""
+        operator, start, sampling = self.parts.operator, self.start, Sampling.of(self.parts.sampler)
+        fast = self.settings.acceleration is not None and self.settings.retune != "always"
+        if operator.equations is not None or not isinstance(start, FromInit | FromSolution):
+            return False
+        if not (fast and self.may_be_neutral) or sampling.resamples or sampling.simulates:
+            return False
+        parts = replace(self.parts, approximator=self.approximators[0])
+        with Workers(1) as workers:
+            gamma = discretize(parts, self.settings, workers)
+            beginning = start.begin(gamma, lambda *_: Failure(ValueError()))
+            if isinstance(beginning, Failure):
+                return False
+            return is_homogeneous(operator, gamma.take_start(beginning.values), gamma.batch)
 
     def _starts(self, approximator: Any, given: Start) -> Iterator[Start]:
         operator, equations = self.parts.operator, self.parts.operator.equations

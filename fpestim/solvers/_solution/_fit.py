@@ -106,6 +106,8 @@ class Fit:
     #: Whether ``predict`` gives the policy although f is something else.
     predicts_policy: bool = False
     assessment: Assessment | None = None
+    #: Whether f is one of a line of fixed points through zero.
+    neutral: bool = False
 
     @property
     def solved_box(self) -> Box:
