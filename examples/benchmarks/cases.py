@@ -297,7 +297,6 @@ def small_assessments():
         assessment(StochasticGrowth(), 8, 50)
         | assessment(MultiCountry(2), 5, 10)
         | assessment(MultiCountry(8), 2, 10)
-        | assessment(MultiCountry(20), 2, 3)
     )
 
 
@@ -318,7 +317,6 @@ CASES = {
     "tuning": tuning,
     "simulation": simulation,
     "scaling": scaling,
-    "assessment, 100 states": lambda: assessment(MultiCountry(50), 2, 1),
 }
 
 if __name__ == "__main__":

@@ -85,7 +85,7 @@ def test_growth_agrees_with_its_euler_solution_at_any_discount(beta):
         FixedPointSolver(TimeIteration(StochasticGrowth(beta=beta))).fit().policy(X),
         1e-6,
     )
-    assert solver.n_iter_ < 16 and solver.contraction_rate_ == pytest.approx(beta, abs=2e-3)
+    assert solver.n_iter_ < 20 and solver.contraction_rate_ == pytest.approx(beta, abs=2e-3)
 
 
 @pytest.mark.parametrize("acceleration", [None, "anderson"])

@@ -177,8 +177,7 @@ class Safeguarded(Stepper):
         """Whether a fast step led far astray. Policy iteration may, and always comes back."""
         if not self.jumped or self._last is None or self._gamma.operator.traits.monotone:
             return False
-        before, after = (abs(p.residual / scale).max() for p in (self._last, point))
-        return bool(after > _NEGLIGIBLE and after > _MAX_GROWTH * before)
+        return _has_grown(self._last, point, scale)
 
     def _lost_contraction(self, point: Point, scale: Array) -> bool:
         """Whether a plain step has raised a contraction's residual, where fast ones had led.
@@ -188,8 +187,7 @@ class Safeguarded(Stepper):
         contracts = self._gamma.operator.traits.rate is not None
         if not contracts or self.jumped or self._on_plain_path or self._last is None:
             return False
-        before, after = (abs(p.residual / scale).max() for p in (self._last, point))
-        return bool(after > max(before, _NEGLIGIBLE))
+        return _has_grown(self._last, point, scale)
 
     def _is_safe(self, step: Array, residual: Array) -> bool:
         """Towards a repelling root the fast step runs against the plain one.
@@ -268,6 +266,11 @@ class Safeguarded(Stepper):
         if known is not None and (abs(known.values - point.values) / scale).max() < _JACOBIAN_REACH:
             return known
         return make_jacobian(self._gamma, point, scale, self.effort)
+
+
+def _has_grown(previous: Point, point: Point, scale: Array) -> bool:
+    before, after = (abs(p.residual / scale).max() for p in (previous, point))
+    return bool(after > _NEGLIGIBLE and after > _MAX_GROWTH * before)
 
 
 def _oscillates(previous: Point | None, point: Point, scale: Array) -> bool:
