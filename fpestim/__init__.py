@@ -1,5 +1,6 @@
 """Solve f = Γ(f) for a function f, with scikit-learn-style estimators."""
 
+from ._version import __version__ as __version__
 from .approximators import (
     ChebyshevCollocation,
     CoregionalizedKernelRidge,
@@ -9,8 +10,6 @@ from .approximators import (
 )
 from .solvers import FixedPointSolver, ProjectionSolver
 from .spaces import Box
-
-__version__ = "0.1.0"
 
 __all__ = [
     "Box",

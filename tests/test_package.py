@@ -15,7 +15,7 @@ import fpestim
 
 ROOT = Path(fpestim.__file__).parent
 LAYERS = [
-    {"exceptions", "_estimators", "_numerics", "_validation"},
+    {"exceptions", "_estimators", "_numerics", "_validation", "_version"},
     {"spaces", "bases", "kernels"},
     {"problems", "samplers", "integrators", "approximators"},
     {"operators"},

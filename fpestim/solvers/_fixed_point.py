@@ -2,7 +2,8 @@
 
 import os
 import warnings
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
@@ -24,6 +25,7 @@ from ._attempts import (
     FromInit,
     FromOtherOperator,
     FromSolution,
+    Record,
     Result,
     Services,
     Start,
@@ -34,7 +36,7 @@ from ._base import BaseSolver
 from ._checkpoints import Checkpoint
 from ._discretization import Parts, Settings, Workers
 from ._parts import bind_operator, operator_for
-from ._planning import Assessed, Kept, Request, solve, solve_again
+from ._planning import Assessed, Kept, Request, StaleRecord, solve, solve_again
 from ._progress import progress_bar, say
 from ._refinement import describe_round, remedy
 from ._solution import Fit, warn_about_domain
@@ -204,12 +206,10 @@ class FixedPointSolver(BaseSolver):
             np.errstate(all="ignore"),
         ):
             settings = replace(settings, watched=watched, keeps=bool(self.warm_start))
-            request = self._request(operator, settings, store, target)
-            found = self._solve(request, Services(workers, show, store.save if store else None))
+            ask = partial(self._request, operator, settings, target)
+            request, found = self._solve_with(store, ask, Services(workers, show))
             if isinstance(result := found.result, Failure):
                 raise _explained(result.error, operator)
-            if store:
-                store.save(result.record)
             fit = found.judged_fit() if target else result.fit
             leaves_box = found.leaves_box if _box_is_in_doubt(request, fit) else ""
         self._adopt(fit, request.parts.seed)
@@ -225,6 +225,24 @@ class FixedPointSolver(BaseSolver):
         if target:
             target.warn(fit, remedy(fit, request.freedom))
         return self
+
+    def _solve_with(
+        self, store: Checkpoint | None, ask: Callable[..., Request], services: Services
+    ) -> tuple[Request, Assessed]:
+        """Solve from the first record that belongs to this problem, if there is a checkpoint."""
+        if store is None:
+            return (request := ask(None, None)), self._solve(request, services)
+        try:
+            for saved in store.records():
+                with suppress(StaleRecord):
+                    request = ask(saved, store.conditions)
+                    found = self._solve(request, replace(services, save=store.save))
+                    break
+            if isinstance(found.result, Result):
+                store.save(found.result.record)
+        finally:
+            store.flush()
+        return request, found
 
     def _solve(self, request: Request, services: Services) -> Assessed:
         kept, self._kept = self._kept, None
@@ -242,11 +260,12 @@ class FixedPointSolver(BaseSolver):
         self,
         operator: BoundOperator,
         settings: Settings,
-        store: Checkpoint | None,
         target: Target | None,
+        saved: Record | None,
+        conditions: str | None,
     ) -> Request:
         warm = self._warm_fit(operator)
-        seed, saved = self._draw_seed(warm is not None), store.load() if store else None
+        seed = self._draw_seed(warm is not None)
         start: Start | None = None if self.init is None else FromInit(self.init)
         if warm is not None:
             start = (
@@ -260,6 +279,7 @@ class FixedPointSolver(BaseSolver):
             start,
             saved,
             target,
+            conditions if warm is None else None,
         )
 
     def _remedy(self, result: Result) -> str:

@@ -67,6 +67,12 @@ def test_a_checkpoint_holds_the_refined_parts(model, tmp_path):
     assert reopened.solution_error_ == pytest.approx(solver.solution_error_, rel=0.01)
 
 
+def test_a_stored_journal_opens(tmp_path):
+    path = shutil.copy(DATA / "v2_while_refining.npz", tmp_path)
+    solver = FixedPointSolver(FunctionOperator(cusp, UNIT), checkpoint=path).fit()
+    assert off(solver.predict(LINE), 2 * abs(LINE - 0.3)) < 1e-4
+
+
 def test_a_run_that_is_stopped_while_refining_goes_on(tmp_path):
     calls = []
 

@@ -1,10 +1,11 @@
 """One attempt at a solution: what it consists of, how it starts, and the loop that runs it."""
 
-from ._attempt import Attempt, Failure, Outcome, Record, Result, Services, Start
+from ._attempt import Attempt, Failure, Outcome, Result, Services, Start
 from ._choices import Choices
 from ._linear import misplaced_domain
 from ._neutral import is_homogeneous
-from ._run import run
+from ._records import Ended, Journal, Record
+from ._run import recall, run
 from ._starts import (
     AfterTimeIteration,
     FromInit,
@@ -20,12 +21,14 @@ __all__ = [
     "AfterTimeIteration",
     "Attempt",
     "Choices",
+    "Ended",
     "Failure",
     "FromInit",
     "FromOtherOperator",
     "FromRecord",
     "FromRoughSolution",
     "FromSolution",
+    "Journal",
     "Outcome",
     "Record",
     "Result",
@@ -35,5 +38,6 @@ __all__ = [
     "is_homogeneous",
     "is_trivial",
     "misplaced_domain",
+    "recall",
     "run",
 ]

@@ -13,6 +13,7 @@ from .._monitors import Progress
 from .._parts import Approximation
 from .._solution import Fit
 from ._choices import Choices
+from ._records import Record
 
 
 @dataclass(frozen=True)
@@ -83,20 +84,8 @@ class Attempt:
     def choices(self) -> Choices:
         return Choices.of(self.parts, self.stage, self.tangent)
 
-
-@dataclass(frozen=True, eq=False)
-class Record:
-    """An attempt at one moment, as a checkpoint holds it."""
-
-    iterate: Iterate
-    progress: Progress
-    reason: str  # Empty while the run is under way.
-    seed: int
-    choices: Choices
-
-    @classmethod
-    def of(cls, attempt: Attempt, iterate: Iterate, progress: Progress, reason: str) -> "Record":
-        return cls(iterate, progress, reason, attempt.parts.seed, attempt.choices)
+    def record(self, iterate: Iterate, progress: Progress, reason: str = "") -> Record:
+        return Record(iterate, progress, reason, self.parts.seed, self.choices)
 
 
 @dataclass(frozen=True, eq=False)

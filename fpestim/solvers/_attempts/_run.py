@@ -15,9 +15,10 @@ from .._monitors import Monitor, NoisyMonitor, Progress
 from .._parts import is_finite_lived, scoring_rule
 from .._solution import Ending, Fit
 from .._steppers import make_stepper
-from ._attempt import Attempt, Beginning, Failure, Outcome, Record, Result, Services
+from ._attempt import Attempt, Beginning, Failure, Outcome, Result, Services
 from ._loop import Loop, Stop, failure
 from ._neutral import settle
+from ._records import Ended
 from ._starts import FromOperator, FromValues
 from ._sweep import Sweep, has_stages
 
@@ -44,11 +45,20 @@ def run(attempt: Attempt, services: Services) -> Outcome:
         return Outcome(attempt, Failure(error))
 
 
+def recall(attempt: Attempt, ended: Ended, workers: Workers) -> Result:
+    """The result of an attempt that has been run before."""
+    record = ended.record
+    assert record is not None
+    gamma = discretize(attempt.parts, attempt.settings, workers)
+    stop = Stop(gamma.restore(record.iterate), record.reason, record.progress, ended.noisy)
+    return replace(_collect(attempt, gamma, stop, ended.start_size), record=record)
+
+
 def _save(
     attempt: Attempt, services: Services, gamma: Discretization, values: Array, progress: Progress
 ) -> None:
     assert services.save is not None
-    services.save(Record.of(attempt, gamma.snapshot(values), progress, ""))
+    services.save(attempt.record(gamma.snapshot(values), progress))
 
 
 def _begin(
@@ -110,7 +120,7 @@ def _sweep(
         assert services.save is not None
         iterate = gamma.snapshot(values)
         iterate = replace(iterate, tuning={}, progress=iterate.progress | {"stages": n_solved})
-        services.save(Record.of(attempt, iterate, beginning.past, ""))
+        services.save(attempt.record(iterate, beginning.past))
 
     sweep = Sweep(gamma, beginning, attempt.settings.tol, tunes=True)
     swept = sweep.run(solve, save if saves and not attempt.rough else None)
@@ -164,7 +174,7 @@ def _collect(
         predicts_policy=attempt.parts.predicts_policy
         and parts.operator.traits.represents != "policy",
     )
-    record = Record.of(attempt, gamma.snapshot(stop.values), stop.progress, stop.reason)
+    record = attempt.record(gamma.snapshot(stop.values), stop.progress, stop.reason)
     return Result(
         fit,
         record,

@@ -14,9 +14,11 @@ from ...operators import Batch, BoundOperator, TimeIteration
 from ...operators._batch import CheckedCallable, Function, constant_function
 from .._discretization import Discretization, Effort
 from .._monitors import Progress
+from .._parts import coarse_approximator
 from .._solution import Fit
-from ._attempt import Beginning, Failure, Record, RoughSolver, Start
+from ._attempt import Beginning, Failure, RoughSolver, Start
 from ._linear import LinearizationError, linear_policy
+from ._records import Record
 
 #: Zero is taken to be the only fixed point if these constants shrink to less than this share.
 _LEVELS, _SHRINKING = (1e-3, -1e-3, 1.0, -1.0, 1e3), 0.999
@@ -160,10 +162,9 @@ class AfterTimeIteration(Start):
     seeks_stable_root = True
 
     def begin(self, gamma: Discretization, solve_roughly: RoughSolver) -> Beginning | Failure:
-        operator = gamma.operator
-        rough = solve_roughly(
-            TimeIteration(operator.equations.model).bind(), ChebyshevCollocation()
-        )
+        operator, series = gamma.operator, ChebyshevCollocation()
+        robust = TimeIteration(operator.equations.model).bind()
+        rough = solve_roughly(robust, coarse_approximator(robust, series) or series)
         if isinstance(rough, Failure):
             return rough
         start = operator.start(gamma.batch, rough.function)
@@ -172,10 +173,9 @@ class AfterTimeIteration(Start):
 
 @dataclass(frozen=True, eq=False)
 class FromRecord(Start):
-    """A checkpoint. It is finished if it converged to ``tol``."""
+    """A checkpoint's iterate, with its history."""
 
     record: Record
-    tol: float
 
     def begin(self, gamma: Discretization, solve_roughly: RoughSolver) -> Beginning | Failure:
         record, progress = self.record, self.record.progress
@@ -183,6 +183,5 @@ class FromRecord(Start):
             gamma.restore(record.iterate),
             progress,
             has_jumped=any(entry.accelerated for entry in progress.history),
-            finished=record.reason == "tolerance" and progress.error <= self.tol,
             n_solved_stages=int(record.iterate.progress.get("stages", 0)),
         )

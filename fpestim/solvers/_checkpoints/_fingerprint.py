@@ -1,12 +1,9 @@
-"""Telling whether a checkpoint belongs to this problem, and to these settings.
+"""Telling whether a checkpoint belongs to this problem.
 
 Code cannot be compared, so a problem is known by what it computes: the file holds some inputs
-and the results that the problem gave for them. Parameters are compared by name where both sides
-have the name, so that a file outlives the addition of a parameter.
+and the results that the problem gave for them.
 """
 
-import hashlib
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -20,37 +17,7 @@ from ...spaces._base import Value
 from ...spaces._laws import SciPyLaw
 from ...spaces._shocks import Independent
 from .._parts import scoring_rule
-
-
-def describe(value: Any) -> Any:
-    """A parameter as JSON."""
-    if value is None or isinstance(value, str | bool):
-        return value
-    if isinstance(value, Real):
-        return repr(float(value))
-    if isinstance(value, Value):
-        return {"class": type(value).__name__} | {
-            k: describe(v) for k, v in value.arguments.items()
-        }
-    if hasattr(value, "get_params") and not isinstance(value, type):
-        parameters = value.get_params(deep=False)
-        return {"class": type(value).__name__} | {k: describe(v) for k, v in parameters.items()}
-    if isinstance(value, list | tuple | range):
-        return [describe(item) for item in value]
-    if isinstance(value, dict):
-        return [[str(k), describe(v)] for k, v in value.items()]
-    if hasattr(value, "__array__") and np.asarray(value).dtype.kind in "fiub":
-        array = np.ascontiguousarray(value, dtype="<f8")
-        return f"{array.shape}:{hashlib.sha256(array.tobytes()).hexdigest()[:16]}"
-    return getattr(value, "__name__", type(value).__name__)
-
-
-def agree(a: Any, b: Any, ignored: tuple[str, ...] = ()) -> bool:
-    if isinstance(a, dict) and isinstance(b, dict):
-        return all(agree(a[key], b[key], ignored) for key in (a.keys() & b.keys()) - set(ignored))
-    if isinstance(a, list) and isinstance(b, list):
-        return len(a) == len(b) and all(agree(*pair, ignored) for pair in zip(a, b))
-    return bool(a == b)
+from ._description import describe
 
 
 def describe_problem(operator: BoundOperator) -> dict[str, Any]:

@@ -1,20 +1,24 @@
-"""Finding the file that belongs to a solver, and rewriting it atomically."""
+"""Finding the file that belongs to a solver, and saving to it."""
 
 import glob
 import hashlib
 import json
 import os
-import uuid
+import warnings
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import count
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
+from ..._validation import REFUSALS
+from ..._version import __version__
 from ...operators import BoundOperator
 from .._attempts import Record
+from ._description import DEPTH, agree, describe
+from ._disk import check_writable, create, overwrite
 from ._file import File
-from ._fingerprint import agree, describe, describe_problem, make_inputs, same_signature, signature
+from ._fingerprint import describe_problem, make_inputs, same_signature, signature
 
 #: The parameters that make a different run of the same problem, which gets a file of its own.
 _SETTINGS = (
@@ -26,8 +30,12 @@ _SETTINGS = (
     "retune",
     "random_state",
 )
+#: Those that shape the plan. If they have changed, the run goes on from its last iterate alone.
+_CONDITIONS = ("init", "accuracy", "max_work", "tol")
 #: A part's limits on its size refuse a run or let it be, but never change it.
 _LIMITS = ("max_terms", "max_entries", "max_samples", "max_nodes")
+#: The bytes of one iteration's history, and the least that a file holds beside it.
+_ENTRY_BYTES, _FIXED_BYTES = 24, 2400
 
 
 def names_directory(path: Any) -> bool:
@@ -38,85 +46,125 @@ def _ending(record: Record) -> tuple[Any, ...]:
     return record.reason, len(record.progress.history), record.iterate.values.tobytes()
 
 
+def _hash(*items: Any, more: bytes = b"") -> str:
+    return hashlib.sha256(json.dumps(items, sort_keys=True).encode() + more).hexdigest()[:12]
+
+
 class Checkpoint:
     def __init__(self, solver: Any, operator: BoundOperator) -> None:
         if not isinstance(solver.checkpoint, str | os.PathLike):
             raise TypeError(f"checkpoint must be a path; got {solver.checkpoint!r}.")
-        self.operator, self.problem = operator, describe_problem(operator)
-        self.settings = {name: describe(getattr(solver, name)) for name in _SETTINGS}
-        self.settings["operator"] = type(solver.operator).__name__
+        self._operator, self._problem = operator, describe_problem(operator)
+        self._settings = {name: describe(getattr(solver, name), DEPTH) for name in _SETTINGS}
+        self._settings["operator"] = type(solver.operator).__name__
+        self.conditions = _hash(
+            __version__, *(describe(getattr(solver, name), DEPTH) for name in _CONDITIONS)
+        )
         given = Path(solver.checkpoint).expanduser()
-        self.main = None if names_directory(solver.checkpoint) else given
-        self.folder = given if self.main is None else given.parent
-        self.stem = "checkpoint" if self.main is None else given.stem
-        self.folder.mkdir(parents=True, exist_ok=True)
-        self.path: Path | None = None
-        self.file: File | None = None
+        self._main = None if names_directory(solver.checkpoint) else given
+        self._folder = given if self._main is None else given.parent
+        self._stem = "checkpoint" if self._main is None else given.stem
+        self._folder.mkdir(parents=True, exist_ok=True)
+        self._path: Path | None = None
+        self._file: File | None = None
+        self._unsaved: Record | None = None
+        #: The files that looked like this problem's, but hold another's solution.
+        self._stale: dict[Path, File] = {}
+        self._unreadable: dict[Path, Exception] = {}
 
-    def load(self) -> Record | None:
-        if self.main is not None and self.main.exists():
-            file = File.read(self.main)
-            if not self._same_problem(file):
-                raise ValueError(
-                    f"{self.main} is the checkpoint of a different problem: the model, its "
-                    "parameters, the operator or the domain differ. It was left untouched. Choose "
-                    "another path, or give a directory, which holds one file per problem."
-                )
-            if agree(file.settings, self.settings, _LIMITS):
-                return self._take(self.main, file)
-        for path in sorted(self.folder.glob(f"{glob.escape(self.stem)}-{'[0-9a-f]' * 12}.npz")):
-            file = File.read(path)
-            if agree(file.settings, self.settings, _LIMITS) and self._same_problem(file):
-                return self._take(path, file)
-        if not os.access(self.folder, os.W_OK):
-            raise PermissionError(f"The checkpoint's directory {self.folder} is not writable.")
-        return None
+    def records(self) -> Iterator[Record | None]:
+        """Each record that may be this run's, and last ``None``. Go on only if one is stale."""
+        main = File.read(self._main) if self._main and self._main.exists() else None
+        foreign = main is not None and not self._same_problem(main)
+        for path, file in self._candidates(None if foreign else main):
+            self._path, self._file = path, file
+            if file.record.reason != "tolerance":
+                check_writable(path)
+            yield file.record
+            self._stale[path], self._path, self._file = file, None, None
+        stale = self._main in self._stale
+        if main is not None and (foreign or (stale and main.written_by == __version__)):
+            raise ValueError(
+                f"{self._main} is the checkpoint of a different problem: the model, its "
+                "parameters, the operator or the domain differ. It was left untouched. Choose "
+                "another path, or give a directory, which holds one file per problem."
+            )
+        if stale:  # Either the model was edited, or the library has corrected a step since.
+            warnings.warn(
+                f"{self._main} was written by another release, and does not solve this problem. "
+                "It was left untouched, and the problem is solved anew in a file beside it.",
+                UserWarning,
+                stacklevel=4,
+            )
+        check_writable(self._main if self._main and main is None else self._sibling("new"))
+        yield None
 
-    def _take(self, path: Path, file: File) -> Record:
-        self.path, self.file = path, file
-        return file.record
+    def _candidates(self, main: File | None) -> Iterator[tuple[Path, File]]:
+        if self._main and main and agree(main.settings, self._settings, _LIMITS):
+            yield self._main, main
+        pattern = f"{glob.escape(self._stem)}-{'[0-9a-f]' * 12}.npz"
+        for path in sorted(self._folder.glob(pattern)):
+            try:
+                file = File.read(path)
+            except (ValueError, OSError) as error:  # Only its name can tell whose it is.
+                self._unreadable[path] = error
+                continue
+            if agree(file.settings, self._settings, _LIMITS) and self._same_problem(file):
+                yield path, file
 
     def _same_problem(self, file: File) -> bool:
-        if not agree(file.problem, self.problem):
+        if not agree(file.problem, self._problem):
             return False
         try:
-            return same_signature(signature(self.operator, file.inputs), file.signature)
-        except (ValueError, IndexError, AttributeError):  # It cannot even take the same inputs.
+            return same_signature(signature(self._operator, file.inputs), file.signature)
+        except (*REFUSALS, AttributeError):  # It cannot even take the same inputs.
             return False
 
     def save(self, record: Record) -> None:
-        if self.file is None:
-            inputs = make_inputs(self.operator, record.iterate.states, record.iterate.values)
-            self.file = File(
-                record, self.problem, self.settings, inputs, signature(self.operator, inputs)
-            )
-        elif record.reason and _ending(record) == _ending(self.file.record):
+        if record.reason == "tolerance":
+            record = replace(record, journal=None)
+        old = self._file and self._file.record
+        if old and record.reason and _ending(record) == _ending(old):
             return  # A finished solution, opened again.
-        self.file = replace(self.file, record=record)
-        draft = self.folder / f".{self.stem}.{uuid.uuid4().hex}.tmp"
-        try:
-            with draft.open("wb") as stream:
-                np.savez(stream, **self.file.arrays())
-                stream.flush()
-                os.fsync(stream.fileno())
-            self.path = self.path or self._claim(draft, self.file)
-            os.replace(draft, self.path)
-        finally:
-            draft.unlink(missing_ok=True)
+        self._unsaved = record
+        if not old or _is_due(record, old):
+            self.flush()
 
-    def _claim(self, draft: Path, file: File) -> Path:
-        """The given path if it is still free, which a hard link tests and takes in one step."""
-        if self.main is not None:
-            try:
-                os.link(draft, self.main)
-                return self.main
-            except FileExistsError:
-                pass
-            except OSError:  # This file system has no hard links.
-                if not self.main.exists():
-                    return self.main
-        text = json.dumps([file.problem, file.settings], sort_keys=True).encode()
-        return (
-            self.folder
-            / f"{self.stem}-{hashlib.sha256(text + file.signature.tobytes()).hexdigest()[:12]}.npz"
+    def flush(self) -> None:
+        """Write the last record, if that was put off."""
+        record, self._unsaved = self._unsaved, None
+        if record is None:
+            return
+        if self._file is None:
+            inputs = make_inputs(self._operator, record.iterate.states, record.iterate.values)
+            numbers = signature(self._operator, inputs)
+            self._file = File(record, self._problem, self._settings, inputs, numbers, __version__)
+        self._file = replace(self._file, record=record, written_by=__version__)
+        arrays = self._file.arrays()
+        if self._path is None and self._main is not None and create(self._main, arrays):
+            self._path = self._main
+            return
+        self._path = self._path or self._own_name(self._file)
+        overwrite(self._path, arrays)
+
+    def _sibling(self, suffix: str) -> Path:
+        return self._folder / f"{self._stem}-{suffix}.npz"
+
+    def _own_name(self, file: File) -> Path:
+        identity = file.problem, file.settings
+        names = (
+            self._sibling(_hash(*identity, more=file.signature.tobytes() + bytes(n)))
+            for n in count()
         )
+        path = next(name for name in names if name not in self._stale)
+        if path in self._unreadable:
+            raise self._unreadable[path]
+        return path
+
+
+def _is_due(record: Record, written: Record) -> bool:
+    """Each save rewrites the history. Spacing them as that grows keeps the total linear."""
+    n = len(record.progress.history)
+    since = n - len(written.progress.history)
+    rest = _FIXED_BYTES + record.iterate.values.nbytes
+    return bool(record.reason) or since <= 0 or since * rest >= n * _ENTRY_BYTES

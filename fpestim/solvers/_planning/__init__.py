@@ -3,22 +3,29 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from .._attempts import Result, Services, run
+from .._attempts import Result, Services
 from ._assess import Assessed, assess
+from ._logbook import Logbook
 from ._plan import best, plan
 from ._request import Request
+from ._verification import StaleRecord
 from ._warm import Kept, fingerprint
 
-__all__ = ["Assessed", "Kept", "Request", "solve", "solve_again"]
+__all__ = ["Assessed", "Kept", "Request", "StaleRecord", "solve", "solve_again"]
 
 
 def solve(request: Request, services: Services, report: Callable[[Assessed], None]) -> Assessed:
     """The best outcome, which is a failure only if all are."""
     outcomes: list[Assessed] = []
+    logbook = Logbook(request, services)
     while attempt := plan(request, outcomes):
-        outcomes.append(assess(run(attempt, services)))
+        outcomes.append(assess(logbook.run(attempt)))
         report(outcomes[-1])
     found = best(request, outcomes)
+    if found.failed and logbook.recalled_a_failure:
+        return solve(replace(request, saved=None), services, report)
+    if found.failed:
+        logbook.forget()
     if not (found.fades and request.may_be_neutral):
         return found
     isolated = replace(request, may_be_neutral=False, saved=None, kept=None)

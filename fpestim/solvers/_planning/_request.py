@@ -20,6 +20,7 @@ from .._attempts import (
     FromRecord,
     FromRoughSolution,
     FromSolution,
+    Journal,
     Record,
     Start,
     is_homogeneous,
@@ -50,6 +51,8 @@ class Request:
     start: Start | None
     saved: Record | None
     target: Target | None
+    #: What a journal must have been kept under; ``None`` if the plan cannot be made again.
+    conditions: str | None = None
     kept: Kept | None = None
     #: Whether a line of fixed points has yet to be ruled out.
     may_be_neutral: bool = True
@@ -87,6 +90,12 @@ class Request:
         """Whether a checkpoint holds a solution that an earlier ``fit`` has settled on."""
         return self.saved is not None and self.saved.reason == "tolerance"
 
+    @property
+    def journal(self) -> Journal | None:
+        """The plan that the checkpoint was following, if it is this one."""
+        journal = self.saved and self.saved.journal
+        return journal if journal and journal.conditions == self.conditions else None
+
     def attempt(self, stage: int, start: Start, tangent: bool = False) -> Attempt:
         approximator = self.approximators[stage]
         parts = replace(
@@ -123,7 +132,9 @@ class Request:
                     for number, way in enumerate(ways[: 1 + self.iterates_on_policies])
                 ]
         if equations is not None and linear_outside(approximator) is not None:
-            ways.append(self.attempt(stage, given, tangent=True))
+            # A guess that is far off may not survive its first step along a tangent.
+            starts = [way.start for way in ways if isinstance(way.start, AfterTimeIteration)]
+            ways += [self.attempt(stage, start, tangent=True) for start in (*starts, given)]
         if (
             self.refines
             and self.freedom.family
@@ -142,8 +153,8 @@ class Request:
         ]
 
     def first_attempt(self) -> Attempt:
-        if self.saved is not None:
-            return self._as_before(self.saved.choices, FromRecord(self.saved, self.settings.tol))
+        if self.saved is not None and self.journal is None:
+            return self._as_before(self.saved.choices, FromRecord(self.saved))
         if self.kept is None:
             return self.ways(0)[0]
         attempt = self._as_before(self.kept.choices, FromSolution(self.kept.solution))
