@@ -145,6 +145,25 @@ _BROADCAST_HINT = (
 )
 
 
+#: What NumPy says when code that was written for numbers gets arrays, and what to do about it.
+_ARRAY_REMEDIES = {
+    "truth value of an array": "use np.where, np.maximum, & and | in place of if, max, and and or",
+    "arrays can be converted to Python scalars": "use NumPy's functions, such as np.log, in place "
+    "of math's and of float",
+    "can be converted to a scalar index": "index a NumPy array by column.astype(int)",
+    "unhashable type: 'numpy.ndarray'": "index a NumPy array by column.astype(int)",
+    "is read-only": "assign to a copy, or write a = a + b in place of a += b",
+}
+
+
+def add_remedy(error: Exception, source: str) -> None:
+    """Extend the message of an error from a user's function, if its cause is a usual one."""
+    text = str(error)
+    for symptom, remedy in _ARRAY_REMEDIES.items():
+        if symptom in text and remedy not in text:
+            error.args = (f"{source} gets arrays, with a row per state: {remedy}. ({text})",)
+
+
 def describe_state(x: Array, names: Sequence[str] | None) -> str:
     """A point as text, such as ``k=38, z=0.01``."""
     if names is None:

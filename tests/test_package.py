@@ -15,7 +15,15 @@ import fpestim
 
 ROOT = Path(fpestim.__file__).parent
 LAYERS = [
-    {"exceptions", "_estimators", "_numerics", "_validation", "_version"},
+    {
+        "exceptions",
+        "_estimators",
+        "_numerics",
+        "_rebuilding",
+        "_validation",
+        "_version",
+        "_warnings",
+    },
     {"spaces", "bases", "kernels"},
     {"problems", "samplers", "integrators", "approximators"},
     {"operators"},

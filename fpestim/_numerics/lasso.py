@@ -1,24 +1,20 @@
-"""The Lasso on standardised terms, along scikit-learn's exact (LARS) path.
+"""The Lasso on standardised terms, along its exact (LARS) path.
 
 Coordinate descent stops too early for a function that is known without noise. Penalties are
 relative to the target's standard deviation, so the fit does not depend on its units.
 """
 
-import warnings
 from collections.abc import Iterable
 
 import numpy as np
 from scipy import linalg, special
-from sklearn.exceptions import ConvergenceWarning
 
 from .arrays import Array
+from .lars import lasso_path
 from .lstsq import LeastSquares
 
 #: The penalties that are compared. Below the last, the path would fit a solver's own rounding.
 PENALTIES = 10.0 ** np.linspace(0, -8, 81)
-
-#: LARS stops at an absolute penalty of 1e-7, so targets are scaled up by this.
-_BOOST = 1e6
 
 
 class Lasso:
@@ -29,10 +25,11 @@ class Lasso:
         self.weights = weights / weights.sum()
         self.means = self.weights @ terms
         self._root = np.sqrt(self.weights)
-        centred = (terms - self.means) * self._root[:, None]
-        spread = np.sqrt((centred**2).sum(0))
+        self.design = np.subtract(terms, self.means, order="F")
+        self.design *= self._root[:, None]
+        spread = np.sqrt(np.einsum("ij,ij->j", self.design, self.design))
         self.stds = np.where(spread > 1e-13 * abs(self.means), spread, np.inf)
-        self.design = np.asfortranarray(centred / self.stds)
+        self.design /= self.stds
         self._solutions: dict[int, Array] = {}
         self._least_squares: LeastSquares | None = None
 
@@ -45,31 +42,10 @@ class Lasso:
 
     def path(self, target: Array, penalties: Array) -> Array:
         """Standardised coefficients, one column per penalty; the penalties fall."""
-        from sklearn.linear_model import lars_path
-
         n, p = self.design.shape
         if not p or abs(self.design.T @ target).max() <= penalties[-1]:
             return np.zeros((p, len(penalties)))
-        with warnings.catch_warnings():
-            warnings.simplefilter(
-                "ignore", ConvergenceWarning
-            )  # About collinear terms, which it drops.
-            knots, _, coefs = lars_path(
-                self.design,
-                target * (n * _BOOST),
-                method="lasso",
-                alpha_min=penalties[-1] * _BOOST,
-                max_iter=8 * min(n, p) + 50,
-            )
-        position = np.interp(
-            -penalties * _BOOST, -np.minimum.accumulate(knots), np.arange(len(knots))
-        )
-        before = position.astype(int)
-        share, after = position - before, np.minimum(before + 1, len(knots) - 1)
-        coefs = np.where(abs(coefs) > 1e-14 * n * _BOOST, coefs, 0.0)
-        coefs = np.nan_to_num(coefs[:, before] * (1 - share) + coefs[:, after] * share) / (
-            n * _BOOST
-        )
+        coefs = np.nan_to_num(lasso_path(self.design, target, penalties, 8 * min(n, p) + 50))
         # On nearly collinear terms LARS can break down. Its last sound point then stands in.
         squares = 0.5 * ((target[:, None] - self.design @ coefs) ** 2).sum(0)
         return coefs[:, (squares + penalties[:, None] * abs(coefs).sum(0)).argmin(1)]
@@ -117,7 +93,10 @@ class Lasso:
         """The optimality conditions on a known support, solved more precisely than LARS does."""
         coef = np.zeros(self.design.shape[1])
         if len(support):
-            U, s, Vt = linalg.svd(self.design[:, support], full_matrices=False, check_finite=False)
+            columns = self.design.T[support].T  # A copy in the order that LAPACK works in.
+            U, s, Vt = linalg.svd(
+                columns, full_matrices=False, overwrite_a=True, check_finite=False
+            )
             s = np.where(s > 1e-13 * s[0], s, np.inf)
             coef[support] = Vt.T @ ((U.T @ target - penalty * (Vt @ signs) / s) / s)
         return coef
@@ -138,6 +117,7 @@ class Lasso:
                 target, mean, std = fold.standardize(y[train])
                 predictions = mean + std * held_out @ fold.path(target, PENALTIES)
                 error += self.weights[test] @ (predictions - y[test, None]) ** 2
+            del fold, held_out  # Before the next is made.
         return PENALTIES[(errors <= errors.min(1, keepdims=True) * (1 + 1e-9)).argmax(1)]
 
     def by_information(self, y: Array, extended: bool, refit: bool) -> float:

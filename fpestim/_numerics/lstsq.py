@@ -35,7 +35,7 @@ class LeastSquares:
                 self._cholesky, self._refine = factor, rcond * p < 1e-4
                 return
         U, s, Vt = linalg.svd(design, full_matrices=False, check_finite=False)
-        keep = s > s[0] * EPS * 1e3
+        keep = slice(np.count_nonzero(s > s[0] * EPS * 1e3))  # A view, and not a copy.
         self._design, self._right = U[:, keep], Vt[keep].T / s[keep]
 
     def solve(self, Y: Array) -> Array:

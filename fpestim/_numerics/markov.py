@@ -1,6 +1,5 @@
 """The long run of a finite Markov chain."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -8,6 +7,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from sklearn.exceptions import ConvergenceWarning
 
+from .._warnings import warn
 from .arrays import Array
 from .factors import Factors
 from .krylov import solve_shifted
@@ -42,11 +42,10 @@ def long_run(matrix: Any, start: Array, direct: bool, banded: bool) -> Array:
         x = factors.solve(x) if factors else x + solve_shifted(forward.dot, change, 1e-7, _RESTART)
         x /= x.sum()
     if moved > _UNSETTLED:
-        warnings.warn(
+        warn(
             f"The distribution has not settled: a period still moves {moved:.1e} of the mass. "
             "Lower n_points.",
             ConvergenceWarning,
-            stacklevel=2,
         )
     return np.maximum(x, 0)
 

@@ -1,10 +1,15 @@
 """Univariate polynomial tables and Chebyshev nodes, on [-1, 1]."""
 
+from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
+from scipy import fft
 
 from .arrays import Array, read_only
+
+#: Up to this many terms, a product with the matrix is quicker than the transform.
+_LONG = 256
 
 
 def chebyshev_table(Z: Array, degree: int) -> Array:
@@ -74,6 +79,17 @@ def interpolation_matrix(n: int) -> Array:
     inverse = chebyshev_table(chebyshev_zeros(n), n - 1) * (2 / n)
     inverse[0] /= 2
     return read_only(inverse)
+
+
+def interpolator(n: int) -> Callable[[Array], Array]:
+    """That map, applied to columns. A long series takes the cosine transform, for linear memory."""
+    return interpolation_matrix(n).dot if n <= _LONG else _by_cosines
+
+
+def _by_cosines(values: Array) -> Array:
+    coef = fft.dct(values[::-1], axis=0) / len(values)
+    coef[0] /= 2
+    return coef
 
 
 def nested_extrema(degree: int) -> Array:

@@ -14,6 +14,12 @@ def sobol_points(n_points: int, n_dims: int, random_state: Any) -> Array:
     return engine.random_base2((n_points - 1).bit_length())[:n_points] + 2.0**-31
 
 
+def sobol_seed(random_state: Any) -> Any:
+    """SciPy scrambles by a generator's seed and not its state, which a jumped one does not fix."""
+    stateful = isinstance(random_state, np.random.Generator | np.random.BitGenerator)
+    return int(make_generator(random_state).integers(2**63)) if stateful else random_state
+
+
 def make_generator(random_state: Any) -> np.random.Generator:
     """A generator from ``None``, a seed, a ``Generator`` or a ``RandomState``."""
     if isinstance(random_state, np.random.RandomState):

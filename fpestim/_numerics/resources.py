@@ -2,15 +2,14 @@
 
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-_lock = threading.Lock()
-_holders: list[Any] = []
+_holder = threading.Lock()
 
 
 @cache
@@ -22,17 +21,19 @@ def _controller() -> Any:
 def single_threaded_blas() -> Iterator[None]:
     """On small blocks BLAS's threads only spin and collide, at up to twice the time.
 
-    The setting belongs to the process, so it is restored when the last of its holders leaves.
+    The setting belongs to the process, and only the thread that made it may be able to undo it.
+    So one caller at a time holds it, and any that overlap with that one leave it alone.
     """
-    with _lock:
-        _holders.append(_holders[0] if _holders else _controller().limit(limits=1))
-    try:
+    if not _holder.acquire(blocking=False):
         yield
+        return
+    try:
+        with ExitStack() as stack:
+            if any(library.num_threads != 1 for library in _controller().lib_controllers):
+                stack.enter_context(_controller().limit(limits=1))
+            yield
     finally:
-        with _lock:
-            limiter = _holders.pop()
-            if not _holders:
-                limiter.restore_original_limits()
+        _holder.release()
 
 
 def keep_freed_memory() -> None:

@@ -12,7 +12,7 @@ from .._numerics.polynomials import (
     chebyshev_table,
     continued_table,
     differentiate_table,
-    interpolation_matrix,
+    interpolator,
     tame_reach,
 )
 from .._numerics.quadratic import Quadratic, split_sums
@@ -143,7 +143,7 @@ class ChebyshevCollocation(SeriesApproximator):
             solve = partial(path.solve, alphas=np.array([alpha]))
         elif own and self.terms_ == "tensor":
             sizes = [k + 1 for k in self.degree_]
-            solve = partial(solve_kronecker, [interpolation_matrix(k).dot for k in sizes], sizes)
+            solve = partial(solve_kronecker, [interpolator(k) for k in sizes], sizes)
         elif on_stencil:
             solve = StencilFit(self._terms.exponents).solve
         else:

@@ -1,6 +1,5 @@
 """The regression of the parameterized expectations approach (Marcet and Marshall, 1994)."""
 
-import warnings
 from collections.abc import Sequence
 from itertools import combinations_with_replacement
 from typing import Any, Self
@@ -18,6 +17,7 @@ from .._numerics.random import sobol_points
 from .._numerics.split import exogenous, split_terms
 from .._numerics.terms import choose_terms, make_terms
 from .._validation import check_integer, check_number, check_option
+from .._warnings import warn
 from ..spaces._box import Box, check_box
 from ._base import Approximator, Refit, Tuning, count_distinct, plain_fits
 from ._forms import Form, FormChoice
@@ -270,7 +270,7 @@ class PEARegression(Approximator):
             )
             if not tune or Y.max() <= 0 or (len(positive) == 1 and not positive[0]):
                 raise ValueError(f'{fact} Use link="identity", or change the target\'s sign.')
-            warnings.warn(f'{fact} Such outputs are fitted with link="identity".', stacklevel=4)
+            warn(f'{fact} Such outputs are fitted with link="identity".')
         return before & fits
 
     def _set_coefficients(self, coef: Array) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._numerics.arrays import Array
+from .._numerics.newton import difference_steps, finite_differences
 from .._numerics.random import make_generator
 from .._validation import check_integer
 from ..operators import Batch
@@ -84,9 +85,17 @@ def bounds_that_bind(fit: Fit, X: Array, y: Array) -> tuple[Array, Array]:
         return np.zeros(y.shape, bool), np.zeros(y.shape, bool)
     below = above = np.broadcast_to(_ON_BOUND * equations.scale, y.shape)
     if isinstance(equations, EquilibriumEquations) and fit.operator.traits.represents == "policy":
-        # A fitted policy wavers around a bound that binds; its equation tells which side it is on.
+        # A fitted policy wavers around a bound that binds; Newton's step tells if it would cross.
         with np.errstate(all="ignore"):
-            push = equations.residual(X, y, expect(fit, fit.accurate_batch(X), y)) * equations.scale
+            batch = fit.accurate_batch(X)
+
+            def residual(y: Array, rows: Any) -> Array:
+                return equations.residual(X[rows], y, expect(fit, batch[rows], y))
+
+            step = difference_steps(y, equations.scale, bounds)
+            gap, slopes = finite_differences(residual, y, np.arange(len(y)), step)
+            # A multiplier has no slope in its own equation.
+            push = gap * np.fmin(1 / abs(slopes.diagonal(0, 1, 2)), equations.scale)
         below, above = np.maximum(below, push), np.maximum(above, -push)
     free = np.arange(y.shape[1]) >= equations.n_action_columns
     return (y - bounds[0] <= below) & free, (bounds[1] - y <= above) & free

@@ -6,11 +6,11 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from scipy import special
+from scipy import fft, special
 from sklearn.base import clone
 
 from .._numerics.arrays import Array, cartesian, nonzero
-from .._numerics.polynomials import chebyshev_zeros, interpolation_matrix
+from .._numerics.polynomials import chebyshev_zeros
 from .._validation import check_counts, check_option, check_size
 from ..spaces import Box, Normal
 from ..spaces._shocks import Independent
@@ -33,7 +33,7 @@ def _fejer(n: int) -> tuple[Array, Array]:
     """Chebyshev zeros, with the weights that integrate their interpolant."""
     integrals = np.zeros(n)
     integrals[::2] = 1 / (1 - np.arange(0, n, 2) ** 2)
-    return chebyshev_zeros(n), integrals @ interpolation_matrix(n)
+    return chebyshev_zeros(n), fft.dct(integrals, type=3) / n
 
 
 def _against_normal(axis: Axis) -> Axis:

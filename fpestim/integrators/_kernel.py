@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg, special
 from scipy.spatial.distance import cdist
 
-from .._numerics.random import sobol_points
+from .._numerics.random import sobol_points, sobol_seed
 from .._validation import check_integer, check_number, check_size
 from ..spaces import Box
 from ._base import Integrator, Rule, standard_dims
@@ -61,7 +61,7 @@ class KernelCubature(Integrator):
         s = law.n_dims if isinstance(law, Box) else standard_dims(law)
         length = 2 * np.sqrt(s) if self.length_scale is None else self.length_scale
         length = check_number(length, "length_scale", 0, ends="()")
-        U = sobol_points(n, s, self.random_state)
+        U = sobol_points(n, s, sobol_seed(self.random_state))
         if isinstance(law, Box):
             edge = np.sqrt(3)
             Z, nodes = edge * (2 * U - 1), law.from_uniform(U)

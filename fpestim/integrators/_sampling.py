@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._numerics.random import make_generator, sobol_points
+from .._numerics.random import make_generator, sobol_points, sobol_seed
 from .._validation import check_integer, check_size
 from ..spaces._laws import as_law
 from ..spaces._shocks import Independent
@@ -72,7 +72,7 @@ class QuasiMonteCarlo(_Draws):
 
     def continuous_rule(self, law: Any) -> Rule:
         n = _check_draws(self.n_draws, self.max_nodes)
-        nodes = law.from_uniform(sobol_points(n, law.n_dims, self.random_state))
+        nodes = law.from_uniform(sobol_points(n, law.n_dims, sobol_seed(self.random_state)))
         return Rule(nodes, np.full(n, 1 / n))
 
 

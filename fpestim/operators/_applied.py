@@ -7,9 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._numerics.arrays import Array, squeeze_outputs
-from .._validation import as_columns
+from .._validation import add_remedy, as_columns
+from .._warnings import warn
 from ..integrators import Rule
 from ..problems._space import StateSpace
+from ..spaces import MarkovChain
 from ._batch import Batch, Function
 from ._bound import BoundOperator, Traits
 
@@ -24,6 +26,14 @@ class Applied(BoundOperator):
             domain, measure=operator.measure, n_outputs=operator.n_outputs, names=names
         )
         self._operator, self._source = operator, source
+        chain = operator.measure
+        if isinstance(chain, MarkovChain) and np.ptp(chain.transition_matrix, axis=0).any():
+            warn(
+                f"{self.name} weighs a MarkovChain by its stationary distribution, whatever its "
+                "value today. For conditional expectations, write a model with the chain as its "
+                "shocks. To keep these weights, pass "
+                "measure=Discrete(chain.values, chain.stationary_distribution)."
+            )
 
     @property
     def name(self) -> str:
@@ -62,7 +72,11 @@ class Overridden(BoundOperator):
 def _apply(
     operator: Any, bound: BoundOperator, f: Function, X: Array, rule: Rule | None, source: str
 ) -> Array:
-    result = operator.apply(partial(_call_for_user, f, bound.space), X, rule)
+    try:
+        result = operator.apply(partial(_call_for_user, f, bound.space), X, rule)
+    except (ValueError, TypeError) as error:
+        add_remedy(error, source)
+        raise
     n, width = len(X), bound.n_outputs
     if width is None and n > 1 and np.ndim(result) == 2 and np.shape(result) == (n, n):
         # Unless f has that many outputs, an (n,) array was broadcast against an (n, 1) one.

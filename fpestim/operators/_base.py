@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator
 
 from .._numerics.arrays import Array, squeeze_outputs
+from .._rebuilding import Rebuildable, up_to_date
 from .._validation import check_states, column_names
 from ..integrators import Rule
 from ..problems import BellmanModel
@@ -20,7 +20,7 @@ from ._bound_bellman import BoundBellman
 from ._bound_equilibrium import BoundEquilibrium
 
 
-class Operator(BaseEstimator):
+class Operator(Rebuildable):
     """The base of all operators. A subclass implements ``apply``.
 
     Attributes
@@ -61,7 +61,9 @@ class Operator(BaseEstimator):
         return self._bind_apply(X, f"{type(self).__name__}.apply")
 
     def _bind_apply(self, X: ArrayLike | None, source: str) -> BoundOperator:
-        name, domain = type(self).__name__, self.domain
+        # A copy, not a clone, so that attributes set after construction are kept.
+        own = copy.deepcopy(up_to_date(self))
+        name, domain = type(self).__name__, own.domain
         if domain is None and X is not None:
             domain = bounding_box(check_states(X, None, None, f"{name}.bind"))
         if domain is None:
@@ -69,8 +71,7 @@ class Operator(BaseEstimator):
                 f"{name} has no domain. Give it one, such as Box([0], [1]), or call fit(X) to use "
                 "the box around X."
             )
-        # A copy, not a clone, so that attributes set after construction are kept.
-        return Applied(copy.deepcopy(self), domain, column_names(X), source)
+        return Applied(own, domain, column_names(X), source)
 
 
 class FunctionOperator(Operator):
@@ -85,6 +86,7 @@ class FunctionOperator(Operator):
         Without one, ``fit`` needs points and takes their bounding box.
     measure : law, optional
         What ``rule`` integrates against. A ``Box`` is the uniform law, so its weights sum to 1.
+        A ``MarkovChain`` stands for its stationary distribution; conditional weights need a model.
     n_outputs : int, optional
         The number of columns of f. By default it is read from ``init`` and the first result.
 
@@ -165,7 +167,7 @@ class ModelOperator(Operator):
 
     def bind(self, X: ArrayLike | None = None) -> BoundOperator:
         """As :meth:`Operator.bind`. A model has its own domain, so ``X`` is not used."""
-        own = copy.deepcopy(self)
+        own = copy.deepcopy(up_to_date(self))
         if getattr(own.apply, "__func__", None) is ModelOperator.apply:
             return own.build()
         return Overridden(own, own.build())

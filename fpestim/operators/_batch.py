@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._numerics.arrays import ALL, Array, Rows, take_rows, tile_rows
-from .._validation import as_columns
+from .._validation import add_remedy, as_columns
 from ..integrators import Rule
 from ..problems._outcomes import Outcomes
 from ..problems._space import StateSpace
@@ -54,7 +54,12 @@ class CheckedCallable:
     def __call__(self, X: Array) -> Array:
         finite = np.isfinite(X).all(1, keepdims=True)
         if finite.all():
-            return as_columns(self.func(X), len(X), self.n_outputs, self.source)
+            try:
+                values = self.func(X)
+            except (ValueError, TypeError) as error:
+                add_remedy(error, self.source)
+                raise
+            return as_columns(values, len(X), self.n_outputs, self.source)
         # A trial step may lead nowhere. A validating ``predict`` would raise at such a point.
         if not finite.any():
             return np.full((len(X), self.n_outputs or 1), np.nan)

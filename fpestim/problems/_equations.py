@@ -8,7 +8,8 @@ import numpy as np
 
 from .._numerics.arrays import Array, nonzero
 from .._numerics.newton import Bounds, clip
-from .._validation import as_columns, describe_state
+from .._rebuilding import up_to_date
+from .._validation import add_remedy, as_columns, describe_state
 from ._declarations import Declarations
 from ._members import asks_for
 from ._models import EquilibriumModel, Model
@@ -17,6 +18,9 @@ from ._models import EquilibriumModel, Model
 _ROUNDING = 1e-6
 #: A relative change of tomorrow's controls that shows whether they matter.
 _NUDGE = 1e-3
+BOUNDS_FORM = (
+    "The form is ((lower_1, lower_2), (upper_1, upper_2)), and not SciPy's one pair per control."
+)
 
 
 def check_kind(model: Any, kind: type[Model]) -> Any:
@@ -42,7 +46,8 @@ class Equations(ABC):
     _refuses_wrong_probabilities = False
 
     def __init__(self, model: Any) -> None:
-        self.model: Any = check_kind(model, self.kind)
+        model = up_to_date(check_kind(model, self.kind))
+        self.model: Any = model
         self.name = type(model).__name__
         self._declared = Declarations(model)
         self.controls, self.space = self._declared.controls, self._declared.space()
@@ -104,6 +109,7 @@ class Equations(ABC):
             return getattr(self.model, method)(*map(_read_only, arrays), **keywords)
         except (ValueError, IndexError, TypeError) as error:
             shapes = ", ".join(str(array.shape) for array in (*arrays, *named.values()))
+            add_remedy(error, f"{self.name}.{method}")
             error.add_note(
                 f"Raised in {self.name}.{method}, on read-only arrays of shapes {shapes}."
             )
@@ -200,13 +206,23 @@ class Equations(ABC):
 
     def bounds(self, x: Array, y: Array | None = None) -> Bounds:
         """Those of all controls. An action is held at its value in ``y``."""
-        return (
-            self._bounds(self.model.bounds(x), len(x), self.n_controls) if self.has_bounds else None
-        )
+        if not self.has_bounds:
+            return None
+        return self._bounds(self._call_freely("bounds", x), len(x), self.n_controls)
+
+    def _call_freely(self, method: str, x: Array) -> Any:
+        """Like ``_invoke``, but ``x`` is passed as it is."""
+        try:
+            return getattr(self.model, method)(x)
+        except (ValueError, TypeError) as error:
+            add_remedy(error, f"{self.name}.{method}")
+            raise
 
     def _bounds(self, pair: Any, n: int, m: int) -> tuple[Array, Array]:
         if not isinstance(pair, tuple | list) or len(pair) != 2:
-            raise ValueError(f"{self.name}.bounds must return a pair, (lower, upper).")
+            raise ValueError(
+                f"{self.name}.bounds must return a pair, (lower, upper). {BOUNDS_FORM}"
+            )
         return (
             self._with_constants(pair[0], n, m, "bounds", -np.inf),
             self._with_constants(pair[1], n, m, "bounds", np.inf),
@@ -220,6 +236,8 @@ class Equations(ABC):
                 f"{self.name}.bounds gives {self.controls[j]!r} the lower bound "
                 f"{bounds[0][row, j]:g} and the upper bound {bounds[1][row, j]:g} at "
                 f"{describe_state(x[row], self.space.names)}."
+                + f" {BOUNDS_FORM}"
+                * (self.n_controls - self.n_action_columns == 2)
             )
 
     def _with_constants(
@@ -245,7 +263,7 @@ class Equations(ABC):
         """The model's initial guess; failing that, a point well inside the bounds."""
         bounds = self.bounds(x)
         if self.has_guess:
-            given = self.model.initial_guess(x)
+            given = self._call_freely("initial_guess", x)
             return clip(
                 self._with_constants(given, len(x), self.n_controls, "initial_guess"), bounds
             )

@@ -3,12 +3,11 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from sklearn.base import BaseEstimator
-
+from .._rebuilding import Rebuildable
 from ..spaces import Box
 
 
-class FunctionalEquation(BaseEstimator):
+class FunctionalEquation(Rebuildable):
     """The equation residual(f, X) = 0 on a box, for :class:`~fpestim.solvers.ProjectionSolver`.
 
     Parameters

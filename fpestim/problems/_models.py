@@ -2,15 +2,14 @@
 
 from typing import Any
 
-from sklearn.base import BaseEstimator
-
 from .._numerics.arrays import Array
+from .._rebuilding import Rebuildable
 
 #: What a model's method returns: ``(n,)``, ``(n, m)``, or a tuple of columns.
 Columns = Array | tuple[Any, ...]
 
 
-class Model(BaseEstimator):
+class Model(Rebuildable):
     # Loosely typed, so that a subclass may give each as an attribute or as a property.
     states: Any
     controls: Any

@@ -11,7 +11,7 @@ from sklearn.base import BaseEstimator
 
 from .._numerics.arrays import Array, cartesian
 from .._numerics.polynomials import chebyshev_zeros
-from .._numerics.random import make_generator, sobol_points
+from .._numerics.random import make_generator, sobol_points, sobol_seed
 from .._validation import check_counts, check_integer, check_size, check_states
 from ..spaces._box import Box, check_box
 
@@ -104,7 +104,9 @@ class SobolSampler(Sampler):
     def sample(self, domain: Box) -> Array:
         """States ``(n_samples, d)``."""
         n = _check_count(self.n_samples, self.max_samples)
-        return check_box(domain).from_uniform(sobol_points(n, domain.n_dims, self.random_state))
+        return check_box(domain).from_uniform(
+            sobol_points(n, domain.n_dims, sobol_seed(self.random_state))
+        )
 
 
 class _Grid(Sampler):

@@ -14,6 +14,7 @@ from ..operators._batch import Function
 from ._accuracy import Target, judge_horizon
 from ._attempts import first_iterate
 from ._base import draw_seed
+from ._diagnosis import check_signs, explained
 from ._discretization import Discretization, Parts, Workers, discretize
 from ._fixed_point import FixedPointSolver, check_settings, given_parts
 from ._monitors import Entry, Progress
@@ -80,13 +81,19 @@ def backward_induction(solver: FixedPointSolver, n_periods: int) -> list[Solutio
         def solve(parts: Parts) -> list[Fit]:
             return _induct(parts, discretize(parts, settings, workers), init, n_periods, show)
 
-        if target is None:
-            fits = solve(parts)
-        else:
-            fits = _refined(solve, parts, Refiner(freedom, target, n_periods), solver.verbose)
+        try:
+            if target is None:
+                fits = solve(parts)
+            else:
+                refiner = Refiner(freedom, target, n_periods)
+                fits, short_of_work = _refined(solve, parts, refiner, solver.verbose)
+        except DivergenceError as error:
+            raise explained(error, operator, stationary=False) from None
+        check_signs(fits[0])
     if target is not None:
         period = _worst([fit.assessment for fit in fits])
-        target.warn(fits[period], remedy(fits[period], freedom), f"Period {period} (from 0)")
+        advice = remedy(fits[period], freedom, short_of_work)
+        target.warn(fits[period], advice, f"Period {period} (from 0)")
     return [Solution(fit, solver.random_state) for fit in fits]
 
 
@@ -96,8 +103,11 @@ def _worst(assessments: list[Any]) -> int:
 
 def _refined(
     solve: Callable[[Parts], list[Fit]], parts: Parts, refiner: Refiner, verbose: int
-) -> list[Fit]:
-    """All periods share their parts, which are refined for the worst of them."""
+) -> tuple[list[Fit], bool]:
+    """All periods share their parts, which are refined for the worst of them.
+
+    Beside the result is whether a larger budget would have let that go on.
+    """
     rounds: list[Round] = []
     best: list[Fit] = []
     changes, spent, least = frozenset[str](), 0.0, np.inf
@@ -120,7 +130,8 @@ def _refined(
         if changes:
             spent += refiner.work(parts, rounds[-1].trials or rounds[0].trials)
         if (proposal := refiner.propose(rounds, spent)) is None:
-            return best
+            richer = replace(refiner, target=refiner.target.with_ample_work())
+            return best, least > refiner.target.limit and bool(richer.propose(rounds, spent))
         parts, changes = proposal.parts, proposal.changes
 
 

@@ -1,9 +1,8 @@
 """What both solvers share: binding the problem, warm starts, and the fitted attributes."""
 
 import copy
-import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -13,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._numerics.arrays import Array
 from .._numerics.random import make_generator
 from .._validation import check_states
+from .._warnings import warn
 from ..operators import BoundOperator
 from ._solution import Fit, Solution, SolutionMethods
 
@@ -28,6 +28,17 @@ class BaseSolver(SolutionMethods, BaseEstimator):
 
     _fit: Fit
     _seed: int
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters, also nested ones, as in scikit-learn."""
+        for key in params:
+            part, _, inner = key.partition("__")
+            if inner and params.get(part, vars(self).get(part, self)) is None:
+                raise ValueError(
+                    f"{key} cannot be set, because {part} is None. Give the solver that part "
+                    "first, such as approximator=ChebyshevCollocation()."
+                )
+        return super().set_params(**params)
 
     def _fitted(self) -> Fit:
         if not self.__sklearn_is_fitted__():
@@ -87,9 +98,11 @@ class BaseSolver(SolutionMethods, BaseEstimator):
         self.error_estimate_, self.contraction_rate_ = float(progress.error), float(progress.rate)
 
     def _warn_unconverged(self, cause: str) -> None:
-        warnings.warn(
-            f"{type(self).__name__} did not converge in {self.n_iter_} iterations: the estimated "
-            f"error is {self.error_estimate_:.1e} and tol={self.tol:g}. {cause}",
+        tol = min(self._fit.ending.tol or self.tol, self.tol)
+        figures = f": the estimated error is {self.error_estimate_:.1e} and tol={tol:g}"
+        figures += ", as accuracy needs" * (tol < self.tol)
+        warn(
+            f"{type(self).__name__} did not converge in {self.n_iter_} iterations"
+            f"{'' if self.error_estimate_ <= tol else figures}. {cause}",
             ConvergenceWarning,
-            stacklevel=3,
         )

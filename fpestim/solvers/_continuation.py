@@ -1,7 +1,6 @@
 """Reaching a hard problem from an easy one, along a parameter."""
 
 import copy
-import warnings
 from collections.abc import Iterable
 from numbers import Integral, Real
 from typing import Any, TypeVar
@@ -9,6 +8,7 @@ from typing import Any, TypeVar
 from sklearn.exceptions import ConvergenceWarning
 
 from .._validation import check_integer
+from .._warnings import held_warnings, warn
 from ..exceptions import DivergenceError
 from ._base import BaseSolver
 from ._checkpoints import names_directory
@@ -83,14 +83,13 @@ def continuation(
 
 def _solve_from(last: Solver, param: str, value: Any, quietly: bool) -> Solver:
     step = copy.deepcopy(last).set_params(**{param: value}, warm_start=True)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with held_warnings() as caught:
         step.fit()
     for warning in caught:
-        if step.stop_reason_ == "max_iter" and warning.category is ConvergenceWarning:
-            raise ConvergenceWarning(str(warning.message))
+        if step.stop_reason_ == "max_iter" and isinstance(warning, ConvergenceWarning):
+            raise warning
     for warning in [] if quietly else caught:
-        warnings.warn(warning.message, stacklevel=3)
+        warn(str(warning), type(warning))
     return step.set_params(warm_start=last.warm_start)
 
 
@@ -98,7 +97,8 @@ def _midpoint(a: Any, b: Any, param: str) -> Any:
     if not (isinstance(a, Real) and isinstance(b, Real)):
         return None
     middle: Any = (float(a) + float(b)) / 2
-    counts = any(word in param.rsplit("__")[-1] for word in ("degree", "n_"))
+    words = param.rsplit("__")[-1].split("_")
+    counts = "degree" in words or (words[0] == "n" and len(words) > 1)
     if counts and isinstance(b, Integral):
         middle = int(middle)
     return None if middle in (a, b) else middle

@@ -1,7 +1,6 @@
 """The meta-estimator that solves f = Γ(f)."""
 
 import os
-import warnings
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import replace
@@ -13,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from .._numerics.arrays import cartesian, row_blocks
 from .._validation import check_integer, check_number, check_option
-from ..exceptions import DivergenceError
+from .._warnings import warn
 from ..operators import BoundOperator, Operator, ParameterizedExpectations
 from ..problems import EquilibriumModel
 from ..problems._bellman import BellmanEquations
@@ -30,10 +29,10 @@ from ._attempts import (
     Services,
     Start,
     is_trivial,
-    misplaced_domain,
 )
 from ._base import BaseSolver
 from ._checkpoints import Checkpoint
+from ._diagnosis import check_signs, explained
 from ._discretization import Parts, Settings, Workers
 from ._parts import bind_operator, operator_for
 from ._planning import Assessed, Kept, Request, StaleRecord, solve, solve_again
@@ -45,6 +44,7 @@ from ._solution import Fit, warn_about_domain
 _ACCELERATED_STEPS, _PLAIN_STEPS = 2000, 50_000
 #: The states at which a discount below 1 is looked for.
 _N_ENDING_TRIALS = 1000
+_REOPENED = "A stored solution is refined only if accuracy is a number: pass accuracy=1e-3."
 _TRIVIAL = (
     "The default start, f = 0, is itself a fixed point of this operator, and is what was returned. "
     "For another, give a start such as init=1. To accept this one, give init=0."
@@ -209,21 +209,24 @@ class FixedPointSolver(BaseSolver):
             ask = partial(self._request, operator, settings, target)
             request, found = self._solve_with(store, ask, Services(workers, show))
             if isinstance(result := found.result, Failure):
-                raise _explained(result.error, operator)
+                raise explained(result.error, operator)
             fit = found.judged_fit() if target else result.fit
             leaves_box = found.leaves_box if _box_is_in_doubt(request, fit) else ""
+            check_signs(fit)
         self._adopt(fit, request.parts.seed)
         switched = fit.predicts_policy and fit.operator.traits.represents == "expectation"
         self.operator_ = ParameterizedExpectations(self.operator) if switched else given
         self.sampler_, self.integrator_ = result.sampler, result.integrator
         if self.converged_:
-            warn_about_domain(leaves_box, 2)
+            warn_about_domain(leaves_box)
         else:
             self._warn_unconverged(self._remedy(result))
         if remark := _TRIVIAL if self.init is None and is_trivial(fit) else found.remark:
-            warnings.warn(remark, UserWarning, stacklevel=2)
+            warn(remark, UserWarning)
         if target:
-            target.warn(fit, remedy(fit, request.freedom))
+            advice = remedy(fit, request.freedom, found.short_of_work)
+            stored = not request.refines and request.freedom.size
+            target.warn(fit, _REOPENED if stored else advice)
         return self
 
     def _solve_with(
@@ -283,6 +286,11 @@ class FixedPointSolver(BaseSolver):
         )
 
     def _remedy(self, result: Result) -> str:
+        if self.error_estimate_ <= result.fit.ending.tol:
+            return (
+                "The fixed point that was reached does not attract the iteration, and may be one "
+                "of many. Give an init or an initial_guess near the one that you want."
+            )
         if self.stop_reason_ == "noise_floor" and result.fit.function.can.is_opaque:
             return (
                 f"{type(self.approximator).__name__} does not follow its targets smoothly, which "
@@ -295,7 +303,10 @@ class FixedPointSolver(BaseSolver):
                 if result.noisy
                 else ("rounding, or an inexact fit,", "use a better conditioned approximator")
             )
-            return f"Noise from {cause} prevents any gain (the noise floor). Raise tol, or {cure}."
+            return (
+                f"Noise from {cause} prevents any gain (the noise floor). Raise tol above that "
+                f"error, or {cure}."
+            )
         if self.acceleration is None:
             return 'Raise max_iter, use acceleration="auto", or add damping if it oscillates.'
         return (
@@ -378,9 +389,3 @@ def _never_ends(equations: BellmanEquations, operator: BoundOperator) -> bool:
             if not len(x) or np.min(equations.discount_at(x, y)) < 1:
                 return False
     return True
-
-
-def _explained(error: Exception, operator: BoundOperator) -> Exception:
-    if not isinstance(error, DivergenceError):
-        return error
-    return DivergenceError(f"{error}{misplaced_domain(operator.equations)}")

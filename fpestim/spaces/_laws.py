@@ -1,6 +1,6 @@
 """Laws of independent shocks, and the adapter for SciPy's distributions."""
 
-import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,8 +8,12 @@ from numpy.typing import ArrayLike
 from scipy import special, stats
 
 from .._numerics.arrays import Array, nonzero, read_only
+from .._warnings import warn
 from ._base import Law, Value
 from ._box import Box
+
+#: The smallest probability that is sure to survive a subtraction from 1.
+_LEAST_TAIL = 1e-14
 
 
 class Normal(Value, Law):
@@ -148,12 +152,26 @@ def normalize(probabilities: Array, name: str) -> Array:
     if abs(total - 1) > 0.0100001:
         raise ValueError(f"{fact}, not 1.")
     if abs(total - 1) > 1e-7:
-        warnings.warn(f"{fact}; normalised to 1.", UserWarning, stacklevel=3)
+        warn(f"{fact}; normalised to 1.", UserWarning)
     return read_only(probabilities / sums)
 
 
+class _Frozen:
+    """One of SciPy's newer distributions, under the names of the frozen ones."""
+
+    def __init__(self, law: Any) -> None:
+        self.ppf, self.isf, self.logpdf, self.pmf = (
+            law.icdf,
+            law.iccdf,
+            law.logpdf,
+            getattr(law, "pmf", None),
+        )
+        self.mean, self.median, self.support = law.mean, law.median, law.support
+        self.name = str(law)
+
+
 class SciPyLaw(Law):
-    """A frozen continuous ``scipy.stats`` distribution of one variable."""
+    """A continuous ``scipy.stats`` distribution of one variable."""
 
     n_dims = 1
 
@@ -163,7 +181,8 @@ class SciPyLaw(Law):
         self.mean = np.array([mean if np.isfinite(mean) else distribution.median()])
 
     def __repr__(self) -> str:
-        return f"scipy.stats.{self.distribution.dist.name}(...)"
+        law = self.distribution
+        return f"scipy.stats.{law.name if isinstance(law, _Frozen) else law.dist.name + '(...)'}"
 
     def from_uniform(self, U: Array) -> Array:
         return self.distribution.ppf(U)
@@ -171,13 +190,26 @@ class SciPyLaw(Law):
     def from_standard(self, Z: Array) -> Array:
         """The quantiles that match standard normal points; each tail from its own side."""
         tail = special.ndtr(-abs(Z))
-        return np.where(Z < 0, self.distribution.ppf(tail), self.distribution.isf(tail))
+        points = np.empty(Z.shape)
+        for side, quantile in ((Z < 0, self.distribution.ppf), (Z >= 0, self.distribution.isf)):
+            points[side] = _far_quantiles(quantile, tail[side])
+        return points
 
     def log_density(self, points: Array) -> Array:
         return self.distribution.logpdf(points[:, 0])
 
 
-def _listed_values(measure: Any, family: Any, name: str) -> Discrete:
+def _far_quantiles(quantile: Callable[[Array], Array], tail: Array) -> Array:
+    """Many laws compute a tail as 1 − p, and give infinity once that rounds to 1."""
+    with np.errstate(all="ignore"):
+        found = np.array(quantile(tail))
+        if (lost := ~np.isfinite(found)).any():
+            found[lost] = quantile(np.maximum(tail[lost], _LEAST_TAIL))
+    return found
+
+
+def _listed_values(measure: Any, name: str) -> Discrete:
+    family = getattr(measure, "dist", measure)
     if hasattr(family, "xk"):
         return Discrete(family.xk + (measure.support()[0] - family.xk[0]), family.pk)
     lower, upper = measure.support()
@@ -185,8 +217,28 @@ def _listed_values(measure: Any, family: Any, name: str) -> Discrete:
         lower, upper = measure.ppf(1e-14), measure.isf(1e-14)
     if not upper - lower < 1e5:
         raise ValueError(f"{name} has over 100,000 likely values: use Discrete with fewer.")
-    values = np.arange(lower, upper + 1)
-    return Discrete(values, measure.pmf(values))
+    values = lower + np.arange(round(upper - lower) + 1)
+    if isinstance(measure, _Frozen) and measure.pmf:
+        return Discrete(values, measure.pmf(values))
+    # With a shift that is no integer, pmf would miss the values that rounding has moved.
+    shapes = (family.shapes or "").replace(",", " ").split()
+    given = dict(zip([*shapes, "loc"], measure.args)) | measure.kwds
+    shift = given.pop("loc", 0)
+    return Discrete(values, family.pmf(np.round(values - shift), **given))
+
+
+def _newer_law(measure: Any, name: str) -> Law:
+    median = measure.median()
+    if np.ndim(median) or not np.isfinite(median):
+        raise ValueError(f"{name} must be a SciPy distribution with valid scalar parameters.")
+    if isinstance(measure, stats.Normal):
+        return Normal(std=measure.standard_deviation(), mean=measure.mean())
+    if isinstance(measure, stats.Uniform):
+        return Box(*measure.support())
+    law = _Frozen(measure)
+    return (
+        _listed_values(law, name) if law.pmf and law.pmf(measure.icdf(0.5)) > 0 else SciPyLaw(law)
+    )
 
 
 def as_law(measure: Any, name: str = "measure") -> Law:
@@ -195,7 +247,7 @@ def as_law(measure: Any, name: str = "measure") -> Law:
         return measure
     family = getattr(measure, "dist", measure if hasattr(measure, "xk") else None)
     if isinstance(family, stats.rv_discrete):
-        return _listed_values(measure, family, name)
+        return _listed_values(measure, name)
     if isinstance(family, stats.rv_continuous):
         if family.name == "norm":
             return Normal(std=measure.std(), mean=measure.mean())
@@ -206,6 +258,8 @@ def as_law(measure: Any, name: str = "measure") -> Law:
         return SciPyLaw(measure)
     if isinstance(measure, type(stats.multivariate_normal())):
         return Normal(cov=measure.cov, mean=measure.mean)
+    if hasattr(measure, "iccdf") and not isinstance(measure, type):
+        return _newer_law(measure, name)
     raise TypeError(
         f"{name} must be a Normal, a Discrete, a Box, or a frozen scipy.stats distribution "
         f"(of one variable, or multivariate normal); got {measure!r}."

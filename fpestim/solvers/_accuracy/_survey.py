@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._numerics.arrays import Array, even_slices
+from ..._numerics.arrays import TINY, Array, even_slices
 from ..._numerics.newton import clip
 from ..._validation import REFUSALS
 from ...integrators import Rule
@@ -16,6 +16,8 @@ from .._solution import Fit
 
 #: States times nodes in one call of the operator, which bounds the memory of its derivative.
 _MAX_ROWS = 1_000_000
+#: The numbers that the whole derivative may hold, and the nodes that it keeps in any case.
+_MAX_HELD, _FEWEST_NODES = 1e7, 1000
 #: An inner solve may stop when it has a defect to this share.
 _SLACK = 0.01
 #: A rule's defect below this share of the largest residual cannot change that.
@@ -65,7 +67,9 @@ def survey(fit: Fit, X: Array, linearize: bool = True) -> Survey:
     """Under the solution's own rule."""
     n_nodes = Batch.of(fit.space, X[:1], fit.rule).n_nodes
     n_blocks = -(-len(X) * n_nodes // _MAX_ROWS) if fit.operator.traits.pointwise else 1
-    found = join([_survey(fit, X[rows], linearize) for rows in even_slices(len(X), n_blocks)])
+    blocks = even_slices(len(X), min(n_blocks, len(X)))
+    most = max(int(_MAX_HELD / (X.size + len(X) * fit.function.n_outputs**2)), _FEWEST_NODES)
+    found = join([_survey(fit, X[rows], linearize, most) for rows in blocks])
     return _without_cap(fit, found) if fit.function.capped else found
 
 
@@ -147,7 +151,7 @@ def survey_beyond(fit: Fit, X: Array, like: Survey) -> Survey:
         return replace(blank, X=X, valid=none, defect=zero, rule_defect=zero, terms=terms)
 
 
-def _survey(fit: Fit, X: Array, linearize: bool) -> Survey:
+def _survey(fit: Fit, X: Array, linearize: bool, most_nodes: int) -> Survey:
     operator, values = fit.operator, fit.function(X)
     linearizing = linearize and operator.traits.linearizes
     batch = Batch.of(fit.space, X, fit.rule)
@@ -163,7 +167,7 @@ def _survey(fit: Fit, X: Array, linearize: bool) -> Survey:
     ):
         valid &= (bounds[0] <= bounds[1]).all(1)
     terms = operator.linearize(fit.following, batch, targets) if linearizing else []
-    terms = [_cleaned(term, batch.X, valid) for term in terms]
+    terms = [_thinned(_cleaned(term, batch.X, valid), most_nodes) for term in terms]
     controls, promised = _best_controls(fit, batch), np.flatnonzero(~fit.beyond(X))
     residual = np.zeros(len(X))
     if len(promised):
@@ -189,6 +193,20 @@ def _survey(fit: Fit, X: Array, linearize: bool) -> Survey:
         reached=_reached(terms, spy, X)[:, : fit.space.domain.n_dims],
         trials=batch.memory.get("trials"),
     )
+
+
+def _thinned(term: Sensitivity, most: int) -> Sensitivity:
+    """A stratified sample of the nodes, if they are too many. An error needs only two digits."""
+    q, n = term.weights.shape[:2]
+    if q <= most:
+        return term
+    shares = abs(term.weights).reshape(q, -1).sum(1) + TINY
+    shares /= shares.sum()
+    draws = (np.arange(most) + np.random.default_rng(0).random(most)) / most
+    picks = np.minimum(np.searchsorted(np.cumsum(shares), draws), q - 1)
+    rows = (picks[:, None] * n + np.arange(n)).ravel()
+    weights = term.weights[picks] / (most * shares[picks])[:, None, None, None]
+    return Sensitivity(term.points[rows], weights)
 
 
 def _units(fit: Fit, batch: Batch, values: Array, targets: Array, residual: Array) -> Array:

@@ -1,12 +1,12 @@
 """The accuracy that was asked for, and telling the user when it was missed."""
 
-import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ..._validation import check_number, check_option, describe_state
+from ..._warnings import warn
 from ...exceptions import AccuracyWarning
 from .._solution import Fit
 
@@ -14,6 +14,8 @@ from .._solution import Fit
 _AUTO_GOAL, _AUTO_LIMIT = 1e-4, 1e-3
 #: The default budget: a few seconds.
 MAX_WORK = 3e8
+#: More work is offered as a remedy if this multiple of the budget would let refinement go on.
+_AMPLE = 100
 #: Cheap is this share of ``max_work``.
 _CHEAP = 0.2
 #: The budget is for this many ages or periods, so that a longer life is no less accurate.
@@ -44,6 +46,9 @@ class Target:
 
     def tighten(self, tol: float) -> float:
         return min(tol, _TOL_SHARE * self.goal) if self.given else tol
+
+    def with_ample_work(self) -> "Target":
+        return replace(self, max_work=_AMPLE * max(self.max_work, MAX_WORK))
 
     def budget(self, error: float, n_stages: int = 1) -> float:
         """The work that is worth spending in all, on a solution with this error."""
@@ -80,4 +85,4 @@ class Target:
                 f"({assessment.sources[source]:.1e}), and the error is largest at the state "
                 f"{state}. {remedy}"
             )
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
+        warn(message, AccuracyWarning)

@@ -5,14 +5,15 @@ the pencil has as many stable roots as there are states (Blanchard and Kahn, 198
 invariant subspace, from the QZ decomposition, then gives y as a linear function of x.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, optimize
 
-from ..._numerics.arrays import Array
-from ..._numerics.newton import natural_residual
+from ..._numerics.arrays import Array, nonzero
+from ..._numerics.newton import Bounds, natural_residual
 from ..._validation import describe_state
 from ...problems._equations import EquilibriumEquations
 
@@ -31,10 +32,42 @@ class LinearPolicy:
         return self.y + (X - self.x) @ self.slope.T
 
 
+class _Listed(NamedTuple):
+    """The values of a finite law that are nearest to its mean, and the columns that they fill."""
+
+    columns: Array
+    values: Array
+
+    @classmethod
+    def of(cls, law: Any, columns: Array) -> "_Listed":
+        distance = np.linalg.norm((law.values - law.mean) / nonzero(law.values.std(0)), axis=1)
+        ordered = law.values[np.argsort(distance, kind="stable")]
+        rank, n = np.linalg.matrix_rank(ordered - ordered[0]), 2 * law.n_dims + 1
+        while np.linalg.matrix_rank(ordered[:n] - ordered[0]) < rank:
+            n += 1
+        return cls(columns, ordered[:n])
+
+
+def _between_values(func: Callable[[Array], Array], inputs: Array, listed: list[_Listed]) -> Array:
+    """``func``, called only at listed values and interpolated linearly between them."""
+    central = np.array(inputs)
+    for columns, values in listed:
+        central[:, columns] = values[0]
+    found = np.array(base := func(central))
+    for columns, values in listed:
+        weights = (inputs[:, columns] - values[0]) @ np.linalg.pinv(values[1:] - values[0])
+        for value, weight in zip(values[1:], weights.T):
+            moved = np.array(central)
+            moved[:, columns] = value
+            found += weight[:, None] * np.where(np.isinf(base), 0.0, func(moved) - base)
+    return found
+
+
 class _Certain:
     """The model with its shocks at their mean, in variables of order one.
 
-    A Markov chain is replaced by the linear law of motion that fits it best.
+    A Markov chain is replaced by the linear law of motion that fits it best. A model may look
+    up a finite law's values, so it is never called between them.
     """
 
     def __init__(self, equations: EquilibriumEquations) -> None:
@@ -52,6 +85,14 @@ class _Certain:
             self.persistence = np.linalg.lstsq(root * now, root * (chain.transition_matrix @ now))[
                 0
             ]
+        #: For the columns of [x, eps] that take only listed values.
+        self._listed = [
+            _Listed.of(getattr(space.shocks, group), self.d + np.array(columns))
+            for group, columns in space.shocks.columns.items()
+            if group in ("chain", "finite", "lottery")
+        ]
+        if chain is not None:
+            self._listed.insert(0, _Listed.of(chain, np.arange(self.d - chain.n_dims, self.d)))
 
     def gaps(self, now: Array, following: Array) -> Array:
         """Each row's errors in the law of motion and in the equations."""
@@ -60,12 +101,30 @@ class _Certain:
         x, y, x_next, y_next = now[:, :d], now[:, d:], following[:, :d], following[:, d:]
         eps = np.tile(self.eps, (len(x), 1))
         if columns := equations.space.shocks.columns.get("chain"):
-            eps[:, columns] += (x[:, -len(columns) :] - eps[:, columns]) @ self.persistence
-        residual = equations.residual(x, y, equations.integrand(x, y, x_next, y_next, eps))
-        motion = (x_next - equations.transition(x, y, eps)) / self.unit[:d]
+            eps[:, columns] = x_next[:, -len(columns) :]
+
+        def evaluate(inputs: Array) -> Array:
+            x, eps = inputs[:, :d], inputs[:, d:]
+            ahead = np.hstack([x_next[:, : d - len(columns or ())], eps[:, columns or []]])
+            residual = equations.residual(x, y, equations.integrand(x, y, ahead, y_next, eps))
+            return np.hstack([equations.transition(x, y, eps), residual])
+
+        found = _between_values(evaluate, np.hstack([x, eps]), self._listed)
+        if columns:
+            mean, k = self.eps[columns], len(columns)
+            found[:, d - k : d] = mean + (x[:, -k:] - mean) @ self.persistence
+        motion = (x_next - found[:, :d]) / self.unit[:d]
         return np.hstack(
-            [motion, natural_residual(residual, y, equations.bounds(x), equations.scale)]
+            [motion, natural_residual(found[:, d:], y, self._bounds(x), equations.scale)]
         )
+
+    def _bounds(self, x: Array) -> Bounds:
+        if not self.equations.has_bounds or self.equations.space.chain is None:
+            return self.equations.bounds(x)
+        bounds: Any = self.equations.bounds
+        found = _between_values(lambda x: np.hstack(bounds(x)), x, self._listed[:1])
+        lower, upper = np.split(found, 2, axis=1)
+        return lower, upper
 
     def slopes(self, point: Array, now: float, following: float) -> Array:
         """Central differences of ``gaps``, moving today, tomorrow or both."""

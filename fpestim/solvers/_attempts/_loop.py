@@ -14,6 +14,11 @@ from .._steppers import Stepper
 from ._attempt import Failure
 from ._measurements import measure
 
+_RUNAWAY = (
+    "It ran away steadily, so there may be no stable solution at these parameters; continuation "
+    "from easier ones shows where that ends"
+)
+
 
 class Stop(NamedTuple):
     """Where the loop ended, and why."""
@@ -42,13 +47,9 @@ class Loop:
         for iteration in range(monitor.n_iter + 1, last_iteration + 1):
             raw, targets = gamma.starts_raw, self._targets(values)
             if not monitor.accepts(targets):
-                drifts = self.may_give_up and not stepper.jumped and monitor.drifting()
-                if drifts or monitor.n_failures == self.max_failures:
-                    return failure(iteration, gamma.explain(targets), gave_up=True)
-                monitor.observe_failure(stepper.jumped)
-                elsewhere = stepper.retreat()
-                if elsewhere is None or (iteration == last_iteration and not stepper.has_jumped):
-                    return failure(iteration, gamma.explain(targets))
+                elsewhere = self._retreat(targets, iteration, iteration == last_iteration)
+                if isinstance(elsewhere, Failure):
+                    return elsewhere
                 values = elsewhere
                 continue
             point = Point(values, targets)
@@ -62,9 +63,25 @@ class Loop:
             elif verdict:
                 return self._stop(values, verdict.value)
             self.report(values, monitor)
-            if self.may_give_up and monitor.hopeless():
+            # Without a model, a start may be so small that it has to run far.
+            lost = gamma.operator.equations is not None and monitor.running_away()
+            if self.may_give_up and (lost or monitor.hopeless()):
                 return failure(iteration, "progress had ceased", gave_up=True)
         return self._stop(values, "max_iter")
+
+    def _retreat(self, targets: Array, iteration: int, is_last: bool) -> Array | Failure:
+        """Where to go on from after a step has failed."""
+        stepper, monitor, cause = self.stepper, self.monitor, self.gamma.explain
+        if monitor.running_away() and np.isfinite(targets).all():
+            return failure(iteration, f"{cause(targets)}. {_RUNAWAY}")
+        drifts = self.may_give_up and not stepper.jumped and monitor.drifting()
+        if drifts or monitor.n_failures == self.max_failures:
+            return failure(iteration, cause(targets), gave_up=True)
+        monitor.observe_failure(stepper.jumped)
+        elsewhere = stepper.retreat()
+        if elsewhere is None or (is_last and not stepper.has_jumped):
+            return failure(iteration, cause(targets))
+        return elsewhere
 
     def _targets(self, values: Array) -> Array:
         try:

@@ -4,7 +4,6 @@ import glob
 import hashlib
 import json
 import os
-import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import count
@@ -13,6 +12,7 @@ from typing import Any
 
 from ..._validation import REFUSALS
 from ..._version import __version__
+from ..._warnings import warn
 from ...operators import BoundOperator
 from .._attempts import Record
 from ._description import DEPTH, agree, describe
@@ -90,11 +90,10 @@ class Checkpoint:
                 "another path, or give a directory, which holds one file per problem."
             )
         if stale:  # Either the model was edited, or the library has corrected a step since.
-            warnings.warn(
+            warn(
                 f"{self._main} was written by another release, and does not solve this problem. "
                 "It was left untouched, and the problem is solved anew in a file beside it.",
                 UserWarning,
-                stacklevel=4,
             )
         check_writable(self._main if self._main and main is None else self._sibling("new"))
         yield None

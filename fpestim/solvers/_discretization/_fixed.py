@@ -1,6 +1,7 @@
 """The map on states that stay where they are."""
 
 import copy
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from ..._numerics.arrays import Array
+from ..._numerics.arrays import Array, even_slices
 from ..._numerics.lstsq import LeastSquares
 from ..._validation import describe_state
 from ...approximators._base import Tuning
@@ -182,6 +183,13 @@ class Discretization:
             self.operator.linearize(f, part, point.targets[rows])
             for part, rows in self._workers.shares()
         ]
+
+    def sensitivities_in_blocks(self, point: Point, n_rows: int) -> Iterator[list[Sensitivity]]:
+        """The same for ``n_rows`` states at a time, which costs one more step."""
+        f, n = self.fit(point.values), len(self.batch.X)
+        for rows in even_slices(n, -(-n // n_rows)):
+            part = replace(self.batch[rows], guess=point.targets[rows])
+            yield self.operator.linearize(f, part, self.operator.step(f, part))
 
     def refresh(self, iteration: int, values: Array, error: float) -> Refresh | None:
         """Change the map, if that is due."""

@@ -5,7 +5,7 @@ linear in a basis, that gives the derivative B with respect to the coefficients,
 Otherwise J is applied to one vector at a time, by finite differences.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import Any
 
@@ -24,6 +24,8 @@ from ._types import Effort, Point
 
 #: The most numbers that an explicit derivative, or the basis behind it, may hold.
 _MAX_ENTRIES = 2e7
+#: The same for the sensitivities, whose computation takes several times their own size.
+_MAX_HELD = 1e7
 #: The most unknowns of a dense system; beyond, its cubic cost exceeds that of a Krylov solve.
 _MAX_DENSE = 2000
 #: Up to this many dense unknowns, a few Newton steps cost less than some fifty of Anderson's.
@@ -37,8 +39,8 @@ _KRYLOV_TOL, _MAX_PRODUCTS = 1e-4, 300
 #: The numbers that its basis may hold, and the fewest vectors with which it still converges.
 _KRYLOV_ENTRIES, _MIN_RESTART = 5e7, 20
 
-#: The sensitivities of each worker's share of the states.
-Terms = list[list[Sensitivity]]
+#: The sensitivities of each worker's share of the states, or of each block of them in turn.
+Terms = Iterable[list[Sensitivity]]
 
 
 def _flatten(values: Array) -> Array:
@@ -91,7 +93,7 @@ class _ThroughFunction(Jacobian):
 
     def __init__(self, gamma: Discretization, point: Point, scale: Array, terms: Terms) -> None:
         super().__init__(gamma, point, scale)
-        self._terms, self._base = terms, None
+        self._terms, self._base = list(terms), None
 
     def _evaluate(self, values: Array) -> Array:
         f = self.gamma.fit(values, smoothly=True)
@@ -217,16 +219,29 @@ def _form(gamma: Discretization, m: int) -> tuple[Any, int]:
     """The class to use, and the number of coefficients if it is explicit."""
     if not gamma.operator.traits.linearizes:
         return Jacobian, 0
-    n, q = len(gamma.batch.X), gamma.batch.n_nodes
-    if gamma.function.can.has_basis:
+    n, q, held = len(gamma.batch.X), gamma.batch.n_nodes, _can_be_held(gamma, m)
+    if gamma.function.can.has_basis and (held or _rows_per_block(gamma, m)):
         row = gamma.design.first_row
         p = row.shape[1]
         if sparse.issparse(row):
-            if n * q * row.nnz * m * m <= _MAX_ENTRIES:
+            if n * (q * row.nnz if held else min(q * row.nnz, p)) * m * m <= _MAX_ENTRIES:
                 return _Sparse, p * m
-        elif p * m <= _MAX_DENSE and n * p * max(q, m * m) <= _MAX_ENTRIES:
+        elif p * m <= _MAX_DENSE and n * p * max(q if held else 1, m * m) <= _MAX_ENTRIES:
             return _Dense, p * m
-    return _ThroughFunction, 0
+    return _ThroughFunction if held else Jacobian, 0
+
+
+def _can_be_held(gamma: Discretization, m: int) -> bool:
+    """Whether the sensitivities at all states and nodes fit in memory together."""
+    (n, d), q = gamma.batch.X.shape, gamma.batch.n_nodes
+    return n * q * (d + m * m) <= _MAX_HELD
+
+
+def _rows_per_block(gamma: Discretization, m: int) -> int:
+    """The states whose sensitivities and basis do; none if the operator needs all together."""
+    row, d = gamma.design.first_row, gamma.batch.X.shape[1]
+    width = d + m * m + (row.nnz if sparse.issparse(row) else row.shape[1])
+    return int(_MAX_HELD // (gamma.batch.n_nodes * width)) * gamma.operator.traits.pointwise
 
 
 def make_jacobian(
@@ -240,14 +255,22 @@ def make_jacobian(
         return Jacobian(gamma, point, scale, effort)
     if not clipped and (product := gamma.operator.linearize_on_line(gamma.batch)) is not None:
         return _OnLine(gamma, point, scale, product)
-    terms = gamma.sensitivities(point)
+    m = point.values.shape[1]
+    form = _form(gamma, m)[0]
+    if form is Jacobian:
+        return Jacobian(gamma, point, scale, effort)
+    terms: Terms = (
+        gamma.sensitivities(point)
+        if _can_be_held(gamma, m)
+        else gamma.sensitivities_in_blocks(point, _rows_per_block(gamma, m))
+    )
     if clipped:
         box = gamma.batch.X.min(0), gamma.batch.X.max(0)
-        terms = [
+        terms = (
             [Sensitivity(np.clip(points, *box), weights) for points, weights in share]
             for share in terms
-        ]
-    return _form(gamma, point.values.shape[1])[0](gamma, point, scale, terms)
+        )
+    return form(gamma, point, scale, terms)
 
 
 def is_direct(gamma: Discretization, m: int) -> bool:

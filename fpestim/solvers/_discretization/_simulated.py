@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from ..._numerics.arrays import Array
-from ..._numerics.random import make_generator, sobol_points
+from ..._numerics.random import make_generator, sobol_points, sobol_seed
 from ..._validation import describe_state
 from ...approximators._base import Tuning
 from ...integrators import RealizedShock
@@ -60,7 +60,7 @@ class Simulated(Discretization):
         space, sampler, d = self.space, parts.sampler, self.space.domain.n_dims
         self._every_step = every_step
         self._realizes = isinstance(parts.integrator, RealizedShock) and space.law is not None
-        rng, given = make_generator(sampler.random_state), sampler.initial_states
+        rng, given = make_generator(sobol_seed(sampler.random_state)), sampler.initial_states
         n_periods, n_paths = sampler.draws_shape()
         self._draws = space.draw(n_periods, n_paths, rng)
         self._origins = (

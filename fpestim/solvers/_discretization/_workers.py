@@ -4,13 +4,14 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
-from contextlib import ExitStack
-from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from contextlib import ExitStack, nullcontext, suppress
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs
 from joblib.parallel import get_active_backend
+from sklearn import config_context, get_config
 
 from ..._numerics.arrays import Array, even_slices
 from ..._numerics.resources import keep_freed_memory, single_threaded_blas
@@ -22,6 +23,8 @@ from ._types import Effort
 _TRIAL_STEPS = 3
 #: How closely the two must agree: to rounding.
 _AGREEMENT = 1e-11
+#: The seconds to wait for a cluster's first worker; and the shares that let it see a need for more.
+_WORKER_TIMEOUT, _FEWEST_ADAPTIVE = 600, 2
 
 Outcome = tuple[Array, dict[str, Any]]
 
@@ -33,12 +36,15 @@ class Share:
         self.operator, self.batch = operator, batch
 
 
-class Manner(NamedTuple):
+@dataclass(frozen=True)
+class Manner:
     """How a step is taken."""
 
     effort: Effort
     at_mean: bool = False
     hasty: bool = False
+    #: scikit-learn's settings, which are the calling thread's own.
+    config: dict[str, Any] | None = None
 
 
 def _step(
@@ -53,7 +59,8 @@ def _step(
         linearizing=linearizing,
         hasty=manner.hasty,
     )
-    with np.errstate(all="ignore"):
+    configured = config_context(**manner.config) if manner.config else nullcontext()
+    with np.errstate(all="ignore"), configured:
         return share.operator.step(f, batch), memory
 
 
@@ -66,12 +73,21 @@ def _dask_client() -> Any:
 def count_workers(n_jobs: Any) -> int:
     if n_jobs is not None and (not isinstance(n_jobs, int | np.integer) or n_jobs == 0):
         raise ValueError(f"n_jobs must be None or an integer other than 0; got {n_jobs!r}.")
-    if _dask_client() is not None:
-        try:  # Inside a search's task the cluster is busy already.
-            sys.modules["distributed"].get_worker()
-            return 1
-        except ValueError:
-            pass
+    if (client := _dask_client()) is None:
+        return effective_n_jobs(n_jobs)
+    with suppress(ValueError):  # Inside a search's task the cluster is busy already.
+        sys.modules["distributed"].get_worker()
+        return 1
+    if n_jobs != 1 and not client.nthreads():
+        # An adaptive cluster starts its workers only when it has a task.
+        try:
+            client.submit(int, pure=False).result(_WORKER_TIMEOUT)
+        except TimeoutError as error:
+            raise TimeoutError(
+                f"The Dask cluster has had no worker for {_WORKER_TIMEOUT} s. Start one, or pass "
+                "n_jobs=1."
+            ) from error
+        return max(effective_n_jobs(n_jobs), _FEWEST_ADAPTIVE)
     return effective_n_jobs(n_jobs)
 
 
@@ -140,7 +156,7 @@ class Workers(ExitStack):
         return self.step(f, guess, Effort.EXACT), self._memories
 
     def _spread(self, f: Function, guess: Array | None, manner: Manner) -> Array:
-        self._run = self._run or self._open()
+        self._run, manner = self._run or self._open(), replace(manner, config=get_config())
         tasks = [
             (memory, f, None if guess is None else guess[rows], manner)
             for memory, rows in zip(self._memories, self._slices)

@@ -52,6 +52,8 @@ _HOPE_STEPS, _HOPE_GAIN, _HOPE_INTERVAL = 100, 0.1, 25
 _HOPE_FLOOR = 1e-8
 #: A residual that has grown over this many plain steps is a drift, and not one step's overshoot.
 _DRIFT_STEPS = 10
+#: A step that has grown this many times in a row is running away, if it exceeds f's first size.
+_RUNAWAY_STEPS = 25
 
 
 class Verdict(StrEnum):
@@ -99,6 +101,7 @@ class Monitor:
         #: The point with the least residual, and its entry.
         self.best: tuple[Point, Entry] | None = None
         self._steps_since_best, self._repelled = 0, False
+        self._n_growing = 0  # Plain steps in a row.
         #: The residual that was last halved, the steps since, and whether they are noise.
         self._level, self._steps_at_level, self.met_noise = np.inf, 0, False
         if relocated:
@@ -135,6 +138,10 @@ class Monitor:
         self._residual = self._norm(point.residual)
         if self._last is not None:
             self._compare(self._last, point)
+            # Growing steps that swing to and fro are cured by damping.
+            old, new = self._last.residual, point.residual
+            grows = not jumped and np.vdot(new, old) > np.vdot(old, old)
+            self._n_growing = self._n_growing + 1 if grows else 0
         if self._origin is None:
             self._origin = point.values
         self._last = None if raw else point
@@ -280,6 +287,11 @@ class Monitor:
         recent = self._history[-min(_DRIFT_STEPS, self._n_steps) :]
         plain = len(recent) == _DRIFT_STEPS and not any(entry.accelerated for entry in recent)
         return plain and recent[-1].residual > recent[0].residual
+
+    def running_away(self) -> bool:
+        if self._last is None or self._n_growing < _RUNAWAY_STEPS:
+            return False
+        return bool(abs(self._last.residual).max() > self._start_size.max())
 
     def hopeless(self) -> bool:
         """Whether progress has ceased so far from a solution that another start is a better bet."""

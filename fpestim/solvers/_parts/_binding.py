@@ -1,6 +1,5 @@
 """Working copies of a solver's parts: seeded, given the domain, and checked against each other."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -8,11 +7,13 @@ from sklearn.base import clone
 
 from ..._estimators import derive_seed, fill_in, working_copy
 from ..._numerics.arrays import ALL, Array, cartesian
+from ..._warnings import warn
 from ...approximators import SplineCollocation
 from ...integrators import RealizedShock, Rule
 from ...operators import BoundOperator, EndogenousGrid, Operator, TimeIteration, ValueIteration
 from ...problems import BellmanModel, EquilibriumModel
 from ...problems._budget import find_budget
+from ...problems._checks import refuse_sure_faults
 from ...problems._equations import EquilibriumEquations
 from ...problems._space import StateSpace
 from ...samplers import FixedStates, RandomChebyshevNodes, SobolSampler
@@ -54,8 +55,9 @@ def bind_operator(operator: Any, X: Any = None) -> BoundOperator:
     if not isinstance(bound, BoundOperator):
         raise TypeError(f"{type(operator).__name__} must bind to a BoundOperator; got {bound!r}.")
     if bound.equations is not None:
+        refuse_sure_faults(bound.equations)
         for doubt in bound.equations.doubts:
-            warnings.warn(doubt, UserWarning, stacklevel=4)
+            warn(doubt, UserWarning)
     bound.stages  # noqa: B018 (Finding them refuses a move to an unlisted value.)
     return bound
 

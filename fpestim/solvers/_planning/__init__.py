@@ -6,7 +6,7 @@ from dataclasses import replace
 from .._attempts import Result, Services
 from ._assess import Assessed, assess
 from ._logbook import Logbook
-from ._plan import best, plan
+from ._plan import best, is_short_of_work, plan
 from ._request import Request
 from ._verification import StaleRecord
 from ._warm import Kept, fingerprint
@@ -26,10 +26,13 @@ def solve(request: Request, services: Services, report: Callable[[Assessed], Non
         return solve(replace(request, saved=None), services, report)
     if found.failed:
         logbook.forget()
-    if not (found.fades and request.may_be_neutral):
         return found
-    isolated = replace(request, may_be_neutral=False, saved=None, kept=None)
-    return replace(solve(isolated, services, report), remark=found.describe_leak())
+    if found.fades and request.may_be_neutral:
+        isolated = replace(request, may_be_neutral=False, saved=None, kept=None)
+        return solve(isolated, services, report).noting(remark=found.describe_leak())
+    if request.target is not None and request.target.missed(found.judged_fit()):
+        return found.noting(short_of_work=is_short_of_work(request, outcomes))
+    return found
 
 
 def solve_again(

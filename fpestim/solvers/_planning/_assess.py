@@ -1,7 +1,9 @@
 """What an outcome is worth. Each answer is worked out when the plan first asks for it."""
 
+import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 from ...approximators import ChebyshevCollocation
 from .._accuracy import Judgement, judge, rate_along
@@ -24,6 +26,8 @@ class Assessed:
     result: Result | Failure
     #: What the user is to be warned of.
     remark: str = ""
+    #: Whether refinement would go on with a larger budget.
+    short_of_work: bool = False
 
     @property
     def failed(self) -> bool:
@@ -83,6 +87,12 @@ class Assessed:
         if self.failed or (attempt.changes and self.fit.ending.reason == "max_iter"):
             return Round(attempt.parts, attempt.changes)
         return Round(attempt.parts, attempt.changes, self.fit, self.judgement)
+
+    def noting(self, **notes: Any) -> "Assessed":
+        """A copy that keeps the answers which have been worked out."""
+        noted = copy.copy(self)
+        vars(noted).update(notes)
+        return noted
 
     def judged_fit(self) -> Fit:
         return replace(self.fit, assessment=self.judgement.assessment)

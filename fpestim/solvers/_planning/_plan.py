@@ -198,6 +198,11 @@ def refine(request: Request, outcomes: Outcomes) -> Attempt | None:
     )
 
 
+def is_short_of_work(request: Request, outcomes: Outcomes) -> bool:
+    assert request.target is not None
+    return refine(replace(request, target=request.target.with_ample_work()), outcomes) is not None
+
+
 def _afresh(outcomes: Outcomes, first: Assessed) -> Start:
     """The operator's own start; or, if that has failed, the one that gave the first solution."""
     starts = [outcome.attempt.start for outcome in outcomes if outcome.failed]

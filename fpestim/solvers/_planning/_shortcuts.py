@@ -8,6 +8,7 @@ from sklearn.base import clone
 from ..._numerics.terms import count_terms
 from ...approximators import ChebyshevCollocation
 from ...problems._equations import EquilibriumEquations
+from ...spaces import Discrete
 from .._accuracy import MAX_MESH_DIMS
 from .._discretization import Parts, Settings, is_long_series
 from .._parts import Sampling, make_rule, n_shocks
@@ -33,6 +34,7 @@ def with_shortcuts(parts: Parts, settings: Settings, assessed: bool) -> Parts | 
         parts = replace(parts, approximator=clone(parts.approximator).set_params(degree=2))
     rule = make_rule(parts.integrator, space, parts.seed)[1]
     costly = n_shocks(space.law) > 0 and rule is not None and len(rule.weights) >= _MANY_NODES
+    costly &= not isinstance(space.law, Discrete)  # Its mean is none of its values.
     corrected = (
         costly and operator.traits.linearizes and not space.n_discrete and is_long_series(parts)
     )

@@ -12,7 +12,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._numerics.arrays import Array, squeeze_outputs
-from ..._validation import as_columns, check_integer, check_number, check_states, column_names
+from ..._rebuilding import up_to_date
+from ..._validation import (
+    add_remedy,
+    as_columns,
+    check_integer,
+    check_number,
+    check_states,
+    column_names,
+)
 from ...approximators._series import check_order
 from ...operators import Batch, BoundOperator
 from ...operators._applied import check_points
@@ -32,7 +40,8 @@ class BoundEquation(BoundOperator):
     n_outputs: int
 
     def __init__(self, problem: FunctionalEquation, X: Any = None) -> None:
-        self.problem, domain = copy.deepcopy(problem), problem.domain
+        self.problem = problem = copy.deepcopy(up_to_date(problem))
+        domain = problem.domain
         if not callable(problem.residual) or not (
             problem.conditions is None or callable(problem.conditions)
         ):
@@ -74,7 +83,11 @@ class BoundEquation(BoundOperator):
         raise TypeError("This is about an iteration, and a FunctionalEquation defines none.")
 
     def evaluate(self, f: Differentiable, X: Array) -> Array:
-        found = self.problem.residual(_Unknown(self, f), X)
+        try:
+            found = self.problem.residual(_Unknown(self, f), X)
+        except (ValueError, TypeError) as error:
+            add_remedy(error, "FunctionalEquation's residual")
+            raise
         found = as_columns(found, len(X), self.n_functions, "FunctionalEquation's residual")
         if self.n_outputs == self.n_functions:
             return found

@@ -1,10 +1,9 @@
 """Whether a functional equation has the conditions that it needs, and no others."""
 
-import warnings
-
 import numpy as np
 
 from ..._numerics.arrays import Array
+from ..._warnings import warn
 from .._parts import Approximation
 from ._equation import BoundEquation
 from ._functional import Differentiated
@@ -74,9 +73,8 @@ def check_conditions(
             "agree in theory, use fewer of them or a richer approximator."
         )
     if worst > 1e-6 and not quiet:
-        warnings.warn(
+        warn(
             "There are more conditions than the approximator can meet; they hold to "
             f"{abs(left).max():.1e}.",
             UserWarning,
-            stacklevel=5,
         )

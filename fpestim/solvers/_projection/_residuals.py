@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from joblib import Parallel, delayed
+from sklearn import config_context, get_config
 
 from ..._numerics.arrays import ALL, Array, even_slices, row_blocks
 from ..._numerics.newton import difference_steps, finite_differences, natural_residual
@@ -17,6 +18,9 @@ from .._discretization._slopes import coefficient_slopes
 from .._parts import Approximation
 from ._equation import BoundEquation
 from ._functional import Differentiated
+
+#: The numbers in one block's basis at next period's states, unless it is a single state.
+_MAX_ENTRIES = 1e7
 
 
 class FunctionalResiduals:
@@ -57,10 +61,14 @@ class ModelResiduals:
     def _map(self, func: Any, blocks: list[slice]) -> list[Any]:
         if self.n_workers == 1 or len(self.X) < 2000:
             return [func(self.batch[rows]) for rows in blocks]
+        config = get_config()  # It is the calling thread's own.
+
+        def work(rows: slice) -> Any:
+            with config_context(**config):
+                return func(self.batch[rows])
+
         with single_threaded_blas():
-            return Parallel(self.n_workers, prefer="threads")(
-                delayed(func)(self.batch[rows]) for rows in blocks
-            )
+            return Parallel(self.n_workers, prefer="threads")(map(delayed(work), blocks))
 
     def __call__(self, coef: Array) -> Array:
         self.function.set_coefficients(coef)
@@ -88,7 +96,8 @@ class ModelResiduals:
         """Blocks of points, each with its derivative, whose rows are ordered by equation."""
         self.function.set_coefficients(coef)
         p, m = coef.shape
-        blocks = row_blocks(len(self.X), p * max(m * m, self.batch.n_nodes) // 16, 64)
+        width = p * max(m * m, self.batch.n_nodes)
+        blocks = row_blocks(len(self.X), width // 16, int(np.clip(_MAX_ENTRIES / width, 1, 64)))
         for start in range(0, len(blocks), 4 * self.n_workers):
             some = blocks[start : start + 4 * self.n_workers]
             yield from zip(some, self._map(self._block_slopes, some))

@@ -12,10 +12,12 @@ from ..._numerics.arrays import Array
 from ..._numerics.resources import keep_freed_memory
 from ..._validation import check_integer, check_number, check_option
 from ...approximators import ChebyshevCollocation
+from ...exceptions import DivergenceError
 from ...operators import BoundOperator, TimeIteration
 from ...problems import EquilibriumModel, FunctionalEquation
 from .._accuracy import MAX_WORK, Target
 from .._base import BaseSolver
+from .._diagnosis import check_signs, explained
 from .._parts import Approximation, bind_operator
 from .._progress import progress_bar
 from .._solution import Fit, check_coverage, warn_about_domain
@@ -179,9 +181,13 @@ class ProjectionSolver(BaseSolver):
                     projector, approximator=suited_to(operator, projector.approximator)
                 )
             budget = self.max_work * freedom.size
-            found = first_solution(projector, operator, seed, budget, show)
+            try:
+                found = first_solution(projector, operator, seed, budget, show)
+            except DivergenceError as error:
+                raise explained(error, operator) from None
             if target is not None:
                 found = assess_and_refine(projector, found, seed, freedom, target, self.verbose)
+            check_signs(found.fit)
         fit = _without_scalars(found.fit)
         self._adopt(fit, seed)
         self.scalars_ = (
@@ -190,7 +196,7 @@ class ProjectionSolver(BaseSolver):
         self.integrator_, self.sampler_ = found.integrator, found.sampler
         self.inner_product_ = found.inner_product
         if self.converged_:
-            warn_about_domain(check_coverage(found.fit), 2)
+            warn_about_domain(check_coverage(found.fit))
         elif self.stop_reason_ == "max_iter":
             self._warn_unconverged(
                 "Raise max_iter, or give a better init, such as a lower degree's predict."

@@ -1,12 +1,12 @@
 """The coefficients from which Newton's method starts."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 from sklearn.base import clone
 
 from ..._numerics.arrays import Array
+from ..._warnings import held_warnings
 from ...approximators import ChebyshevCollocation
 from ...exceptions import DivergenceError
 from ...operators import Batch, TimeIteration
@@ -69,8 +69,7 @@ def _rough_policy(operator: Any, function: Approximation, integrator: Any, seed:
         tol=1e-3,
         random_state=seed,
     )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with held_warnings():
         try:
             return fit_of(solver.fit()).function
         except DivergenceError:

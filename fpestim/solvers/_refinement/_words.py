@@ -27,7 +27,7 @@ def describe_round(one: Round) -> str:
     return f"{done}: {', '.join(parts)}; error {assessment.error:.1e} ({sources})"
 
 
-def remedy(fit: Fit, freedom: Freedom) -> str:
+def remedy(fit: Fit, freedom: Freedom, short_of_work: bool = True) -> str:
     assert fit.assessment is not None
     if fit.assessment.remedy:
         return fit.assessment.remedy
@@ -53,4 +53,6 @@ def remedy(fit: Fit, freedom: Freedom) -> str:
         "integration": "write a threshold on a shock as a Discrete shock",
         "domain": "keep next period's states in the box by bounds, or by a change of variable",
     }
-    return f"Refinement has ended. Raise max_work, or {hints[source]}."
+    if short_of_work:
+        return f"Refinement has used its budget. Raise max_work, or {hints[source]}."
+    return f"Refinement gains no more: {hints[source]}."

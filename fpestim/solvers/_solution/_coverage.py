@@ -1,11 +1,10 @@
 """Whether the economy stays in the box on which it was solved."""
 
-import warnings
-
 import numpy as np
 from scipy import special
 
 from ..._numerics.arrays import Array
+from ..._warnings import warn
 from ...exceptions import DivergenceError, DomainWarning
 from ...operators._batch import Batch, Function
 from ...problems._equations import Equations
@@ -57,9 +56,9 @@ def describe_outside(space: StateSpace, X: Array) -> str:
     )
 
 
-def warn_about_domain(complaint: str, stacklevel: int) -> None:
+def warn_about_domain(complaint: str) -> None:
     if complaint:
-        warnings.warn(complaint, DomainWarning, stacklevel=stacklevel + 1)
+        warn(complaint, DomainWarning)
 
 
 def check_coverage(fit: Fit) -> str:

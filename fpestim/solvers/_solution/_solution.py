@@ -1,6 +1,5 @@
 """What users can do with a solution, whichever way it was found."""
 
-import warnings
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from itertools import islice, repeat
@@ -12,6 +11,7 @@ from numpy.typing import ArrayLike
 from ..._numerics.arrays import Array, map_blocks, squeeze_outputs
 from ..._numerics.random import make_generator
 from ..._validation import check_integer, check_size, describe_state
+from ..._warnings import warn
 from ...exceptions import AccuracyWarning
 from ._coverage import describe_outside, warn_about_domain
 from ._fit import SOURCES, Fit, digits
@@ -58,12 +58,11 @@ class SolutionMethods(ABC):
         controls = map_blocks(lambda rows: fit.policy(states[rows]), len(states), 4)
         failed = ~np.isfinite(controls).all(1)
         if failed.any():
-            warnings.warn(
+            warn(
                 f"The policy is NaN at {failed.sum()} of {len(states)} states: "
                 f"{fit.operator.describe_failure()} at "
                 f"{describe_state(states[failed.argmax()], fit.space.names)}.",
                 RuntimeWarning,
-                stacklevel=2,
             )
         return controls
 
@@ -145,7 +144,7 @@ class SolutionMethods(ABC):
         paths = simulate(fit, x, draws, shocks=eps)
         if n_periods >= _SETTLED_PERIODS and not fit.simulated:
             late = paths.states[:, n_periods // 2 :].reshape(-1, x.shape[1])
-            warn_about_domain(describe_outside(fit.space, late), 2)
+            warn_about_domain(describe_outside(fit.space, late))
         return paths
 
     def impulse_response(
@@ -285,12 +284,11 @@ def _warn_between_values(fit: Fit, X: Array) -> None:
     box = fit.space.domain
     for j in fit.two_valued:
         if (abs(abs(box.to_cube(X[:, : box.n_dims])[:, j]) - 1) > 1e-6).any():
-            warnings.warn(
+            warn(
                 f"{(fit.space.names or ())[j]!r} only moves between {box.lower[j]:g} and "
                 f"{box.upper[j]:g}, so the solution is accurate at those values alone. For others, "
                 "give an approximator.",
                 AccuracyWarning,
-                stacklevel=3,
             )
 
 

@@ -1,6 +1,5 @@
 """Where a solved model spends its time in the long run."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +8,7 @@ import numpy as np
 
 from ..._numerics.arrays import Array, nonzero
 from ..._validation import describe_state
+from ..._warnings import warn
 from ...exceptions import AccuracyWarning
 from ._coverage import suggest_box, warn_about_domain
 from ._fit import Fit
@@ -82,17 +82,16 @@ def stationary_distribution(
             found, error = stationary_histogram(fit, n_points, start, newborn)
         X, y, weights = found.states, found.controls, found.weights
         for doubt in _doubts(fit, found, start is None and newborn is None):
-            warnings.warn(doubt, UserWarning, stacklevel=3)
+            warn(doubt, UserWarning)
         if error > _MAX_ERROR:
             n = max(map(len, found.axes), default=1)
-            warnings.warn(
+            warn(
                 f"The means of this distribution may be off by {error:.1e} of their size. Raise "
                 f"n_points, which is about {n}, or use simulate.",
                 AccuracyWarning,
-                stacklevel=3,
             )
     if not fit.simulated:
-        warn_about_domain(_describe_outside(fit, X, weights), 3)
+        warn_about_domain(_describe_outside(fit, X, weights))
     return Distribution(X, y, space.names or (), equations.controls, weights, error)
 
 
