@@ -3,6 +3,7 @@
 f is the value of holding on, as a function of the log price. It is smoother than the value itself.
 """
 
+import matplotlib.pyplot as plt
 import numpy as np
 
 from fpestim import Box, FixedPointSolver, SplineCollocation
@@ -22,6 +23,8 @@ def hold(f, X, rule):
     return np.exp(-RATE / DATES) * value.reshape(len(X), -1) @ rule.weights
 
 
+figure, ax = plt.subplots(figsize=(6, 3.6), layout="constrained")
+spots = np.linspace(28, 52, 100)
 for sigma, known in KNOWN.items():
     returns = Normal(mean=(RATE - sigma**2 / 2) / DATES, std=sigma / np.sqrt(DATES))
     prices = Box(np.log(STRIKE) - 5 * sigma, np.log(STRIKE) + 5 * sigma)
@@ -31,6 +34,14 @@ for sigma, known in KNOWN.items():
         integrator=GaussLegendre(300),
         init=0,
     )
-    today = backward_induction(solver, DATES)[0](np.log(SPOTS)[:, None])
-    print(f"sigma = {sigma}: {today.round(4)}")
-    assert abs(today - known).max() < 1e-3
+    today = backward_induction(solver, DATES)[0]
+    values = today(np.log(SPOTS)[:, None])
+    print(f"sigma = {sigma}: {values.round(4)}")
+    assert abs(values - known).max() < 1e-3
+    ax.plot(spots, today(np.log(spots)[:, None]), label=f"holding on, σ = {sigma}")
+    ax.plot(SPOTS, known, "k.")
+
+ax.plot(spots, np.maximum(STRIKE - spots, 0), "k:", label="exercising now")
+ax.set(xlabel="price of the stock", ylabel="value of the put")
+ax.legend()
+plt.savefig("bermudan_put.png")

@@ -1,5 +1,6 @@
 """Maximum likelihood as in Rust (1987), on a simulated fleet: each trial solves the model again."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 from scipy.optimize import minimize
 
@@ -44,3 +45,11 @@ errors = np.sqrt(np.linalg.inv(at_best * counts.ravel() @ at_best.T).diagonal())
 for name, estimate, error in zip(("replacement", "per mile"), found.x * UNITS, errors):
     print(f"{name}: {estimate:.5g} ± {error:.2g}")
 assert (abs(found.x * UNITS - TRUE) < 3 * errors).all() and (errors < 0.1 * TRUE).all()
+
+figure, ax = plt.subplots(figsize=(6, 3.6), layout="constrained")
+seen = np.flatnonzero(counts.sum(1) >= 200)
+ax.plot(seen, counts[seen, 1] / counts[seen].sum(1), ".", label="in the fleet")
+ax.plot(np.exp(log_probabilities(found.x))[:, 1], label="estimated model")
+ax.set(xlabel="mileage", ylabel="probability of replacing the engine")
+ax.legend()
+plt.savefig("bus_engines.png")

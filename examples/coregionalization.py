@@ -1,5 +1,6 @@
 """When does coupling the outputs help? With noise, if they are correlated; otherwise not."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 
 from fpestim import CoregionalizedKernelRidge
@@ -28,3 +29,13 @@ for relation, shift in shifts.items():
 
 print("Without noise, as with an operator's targets, both fits all but interpolate.")
 assert ratios["correlated", 0.4] < 0.8 < ratios["unrelated", 0.4]
+
+figure, ax = plt.subplots(figsize=(6, 3.6), layout="constrained")
+Y = np.sin(2 * x) + 0.4 * np.random.default_rng(0).normal(size=(40, 6))
+ax.plot(x, Y[:, 0], ".", color="gray", label="one of six noisy outputs")
+ax.plot(test, np.sin(2 * test), "k:", label="truth")
+for label, B in {"coupled": None, "separate": np.eye(6)}.items():
+    fit = CoregionalizedKernelRidge(coregionalization=B).fit(x, Y)
+    ax.plot(test, fit.predict(test)[:, 0], label=label)
+figure.legend(loc="outside upper center", ncols=4, fontsize="small")
+plt.savefig("coregionalization.png")

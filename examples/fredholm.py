@@ -1,10 +1,12 @@
 """A Fredholm equation of the second kind: f(x) = g(x) + ½ ∫₀¹ exp(−xt) f(t) dt, with f = exp."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 from scipy.special import exprel
 
 from fpestim import Box, FixedPointSolver
 from fpestim.operators import FunctionOperator
+from fpestim.plotting import ConvergenceDisplay, PolicyDisplay
 
 
 def step(f, X, rule):
@@ -18,3 +20,9 @@ x = np.linspace(0, 1, 101)
 error = abs(solver.predict(x[:, None]) - np.exp(x)).max()
 print(f"{solver.n_iter_} iterations, largest error {error:.1e}")
 assert error < 1e-8
+
+figure, (left, right) = plt.subplots(1, 2, figsize=(8, 3.2), layout="constrained")
+PolicyDisplay.from_estimator(solver, ax=left)
+left.set(xlabel="x", ylabel="f")
+ConvergenceDisplay.from_estimator(solver, ax=right)
+plt.savefig("fredholm.png")

@@ -8,6 +8,7 @@ Every method starts from the linear solution.
 import sys
 import time
 
+import matplotlib.pyplot as plt
 import numpy as np
 
 from fpestim import ChebyshevCollocation, ProjectionSolver
@@ -48,6 +49,7 @@ def measure(n, method, seed):
     ], costs
 
 
+figure, ax = plt.subplots(figsize=(6, 3.6), layout="constrained")
 times = []
 for n in (4, 6, 8):
     for method in ("galerkin", "collocation", "least_squares"):
@@ -65,8 +67,14 @@ for n in (4, 6, 8):
                 f"The paper: {at_radius:.1e} at radius 0.1, and {simulated:.1e} along the "
                 "simulation"
             )
+        if n == 8:
+            ax.loglog(RADII, table[0], "x:" if method == "least_squares" else "o-", label=method)
         assert table[0, 3] <= at_radius and table[1, -1] <= simulated
         times.append(
             f"{n} countries, {method}: {seconds:.2f} s, {iterations} iterations (the paper: {took})"
         )
 print("\nTable 3: time", *times, sep="\n")
+
+ax.set(xlabel="distance from the steady state", ylabel="largest residual", title="8 countries")
+ax.legend()
+plt.savefig("heer_maussner.png")

@@ -1,5 +1,6 @@
 """The examples of Judd (1998), chapter 11, each checked against its known answer."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 from numpy.testing import assert_allclose
 from scipy.integrate import simpson
@@ -18,6 +19,7 @@ def exponential():
         lambda f, X: f.derivative(X, 1) - f(X), Box(0, 3), conditions=lambda f: f([[0]]) - 1
     )
     x = np.linspace(0, 3, 601)
+    figure, ax = plt.subplots(figsize=(6, 3.6), layout="constrained")
     known = {
         "least_squares": 1.58e-8,
         "moments": 1.59e-8,
@@ -42,6 +44,10 @@ def exponential():
             *(f"{e:.1e}" for e in errors),
         )
         assert_allclose(errors[-1], last, 0.01)
+        ax.semilogy(range(3, 11), errors, "o-", label=name)
+    ax.set(xlabel="degree", ylabel="L² error", title="y′ = y on [0, 3]")
+    ax.legend()
+    figure.savefig("judd_chapter_11.png")
 
 
 def life_cycle():

@@ -1,10 +1,13 @@
 """The method of Marcet and Marshall (1994) on the growth model, step by step."""
 
+import matplotlib.pyplot as plt
+
 from fpestim import FixedPointSolver, PEARegression
 from fpestim.diagnostics import den_haan_marcet, fixed_point_criterion, stability_condition
 from fpestim.integrators import RealizedShock
 from fpestim.models import StochasticGrowth
 from fpestim.operators import ParameterizedExpectations
+from fpestim.plotting import ResidualDisplay
 from fpestim.samplers import ErgodicSampler
 from fpestim.solvers import continuation, least_squares_learning, raise_degree
 
@@ -35,8 +38,15 @@ print(
     f"Learning ends within {abs(learned.policy(states) / paper.policy(states) - 1).max():.0e} of it"
 )
 
+figure, ax = plt.subplots(figsize=(6, 3.6), layout="constrained")
+ResidualDisplay.from_estimator(paper, "k", ax=ax, label="realised shocks, degree 1")
 better = paper.set_params(integrator=None).fit()
 for _ in range(3):
     print(f"Quadrature, degree {better.approximator_.degree_}: {better.score(states):.1f} digits")
+    label = f"quadrature, degree {better.approximator_.degree_}"
+    ResidualDisplay.from_estimator(better, "k", ax=ax, label=label)
     better = raise_degree(better)
 assert better.score(states) > 8
+
+
+plt.savefig("parameterized_expectations.png")

@@ -1,5 +1,6 @@
 """Fitted value iteration steers a cart to rest. The Riccati equation gives the true answer."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 from scipy.linalg import solve_discrete_are
 
@@ -35,3 +36,11 @@ errors = (
 )
 print(f"{solver.n_iter_} iterations; largest errors: value {errors[0]:.1e}, force {errors[1]:.1e}")
 assert max(errors) < 1e-6
+
+figure, ax = plt.subplots(figsize=(6, 3.6), layout="constrained")
+path = solver.simulate(50, initial_state=[0.9, 0.0])
+for name in ("position", "velocity", "force"):
+    ax.plot(path[name][0], label=name)
+ax.set(xlabel="period")
+ax.legend()
+plt.savefig("regulator.png")
