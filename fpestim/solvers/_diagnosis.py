@@ -1,4 +1,6 @@
-"""Looking for a mistake in the model, when a solve has gone wrong."""
+"""When a solve has gone wrong: looking for a mistake in the model, and what to suggest."""
+
+from typing import Any
 
 import numpy as np
 
@@ -7,7 +9,7 @@ from .._warnings import warn
 from ..exceptions import DivergenceError
 from ..operators import BoundOperator
 from ..problems._checks import all_faults, wrong_signs
-from ._attempts import misplaced_domain
+from ._attempts import Result, misplaced_domain
 from ._solution import Fit
 
 
@@ -37,3 +39,35 @@ def check_signs(fit: Fit) -> None:
     y, (lower, upper) = fit.policy(fit.states), equations.bounds(fit.states)
     if not ((y > lower) & (y < upper)).all():  # Otherwise the sign makes no difference.
         warn(" ".join(faults))
+
+
+def convergence_remedy(result: Result, approximator: Any, acceleration: str | None) -> str:
+    ending = result.fit.ending
+    if ending.progress.error <= ending.tol:
+        return (
+            "The fixed point that was reached does not attract the iteration, and may be one "
+            "of many. Give an init or an initial_guess near the one that you want."
+        )
+    if ending.reason == "noise_floor" and result.fit.function.can.is_opaque:
+        return (
+            f"{type(approximator).__name__} does not follow its targets smoothly, which "
+            "prevents any gain (the noise floor); solution_error_ says how good it is. "
+            "Raise tol, fix the regressor's hyperparameters, or use ChebyshevCollocation."
+        )
+    if ending.reason == "noise_floor":
+        cause, cure = (
+            ("fresh draws or retuning", "use more states or fixed ones")
+            if result.noisy
+            else ("rounding, or an inexact fit,", "use a better conditioned approximator")
+        )
+        return (
+            f"Noise from {cause} prevents any gain (the noise floor). Raise tol above that "
+            f"error, or {cure}."
+        )
+    if acceleration is None:
+        return 'Raise max_iter, use acceleration="auto", or add damping if it oscillates.'
+    return (
+        "Raise max_iter if the error is still falling (see history_). Otherwise add damping, "
+        "give a better init, or use an approximator that suits kinks, such as "
+        "SplineCollocation."
+    )

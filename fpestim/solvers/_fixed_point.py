@@ -10,15 +10,12 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._numerics.arrays import cartesian, row_blocks
 from .._validation import check_integer, check_number, check_option
 from .._warnings import warn
 from ..operators import BoundOperator, Operator, ParameterizedExpectations
 from ..problems import EquilibriumModel
-from ..problems._bellman import BellmanEquations
 from ..problems._models import Model
-from ..problems._stages import trial_choices, trial_states
-from ._accuracy import MAX_MESH_DIMS, MAX_WORK, Target
+from ._accuracy import MAX_WORK, Target
 from ._attempts import (
     Failure,
     FromInit,
@@ -32,7 +29,8 @@ from ._attempts import (
 )
 from ._base import BaseSolver
 from ._checkpoints import Checkpoint
-from ._diagnosis import check_signs, explained
+from ._diagnosis import check_signs, convergence_remedy, explained
+from ._discounting import check_discount
 from ._discretization import Parts, Settings, Workers
 from ._parts import bind_operator, operator_for
 from ._planning import Assessed, Kept, Request, StaleRecord, solve, solve_again
@@ -42,8 +40,6 @@ from ._solution import Fit, warn_about_domain
 
 #: The default ``max_iter``. The plain iteration needs 20,000 steps at a rate of 0.999.
 _ACCELERATED_STEPS, _PLAIN_STEPS = 2000, 50_000
-#: The states at which a discount below 1 is looked for.
-_N_ENDING_TRIALS = 1000
 _REOPENED = "A stored solution is refined only if accuracy is a number: pass accuracy=1e-3."
 _TRIVIAL = (
     "The default start, f = 0, is itself a fixed point of this operator, and is what was returned. "
@@ -198,7 +194,7 @@ class FixedPointSolver(BaseSolver):
         target = Target.of(self.accuracy, self.max_work)
         given = operator_for(self.operator, self.approximator)
         operator, watched = self._bind(partial(bind_operator, given), X)
-        _check_discount(operator)
+        check_discount(operator)
         store = None if self.checkpoint is None else Checkpoint(self, operator)
         with (
             Workers(self.n_jobs) as workers,
@@ -220,13 +216,15 @@ class FixedPointSolver(BaseSolver):
         if self.converged_:
             warn_about_domain(leaves_box)
         else:
-            self._warn_unconverged(self._remedy(result))
-        if remark := _TRIVIAL if self.init is None and is_trivial(fit) else found.remark:
-            warn(remark, UserWarning)
-        if target:
-            advice = remedy(fit, request.freedom, found.short_of_work)
-            stored = not request.refines and request.freedom.size
-            target.warn(fit, _REOPENED if stored else advice)
+            self._warn_unconverged(convergence_remedy(result, self.approximator, self.acceleration))
+        if self.init is None and is_trivial(fit):
+            warn(_TRIVIAL)
+        if found.remark:
+            warn(found.remark)
+        if target and not request.refines and request.freedom.size:
+            target.warn(fit, _REOPENED)
+        elif target:
+            target.warn(fit, remedy(fit, request.freedom, found.short_of_work))
         return self
 
     def _solve_with(
@@ -285,36 +283,6 @@ class FixedPointSolver(BaseSolver):
             conditions if warm is None else None,
         )
 
-    def _remedy(self, result: Result) -> str:
-        if self.error_estimate_ <= result.fit.ending.tol:
-            return (
-                "The fixed point that was reached does not attract the iteration, and may be one "
-                "of many. Give an init or an initial_guess near the one that you want."
-            )
-        if self.stop_reason_ == "noise_floor" and result.fit.function.can.is_opaque:
-            return (
-                f"{type(self.approximator).__name__} does not follow its targets smoothly, which "
-                "prevents any gain (the noise floor); solution_error_ says how good it is. "
-                "Raise tol, fix the regressor's hyperparameters, or use ChebyshevCollocation."
-            )
-        if self.stop_reason_ == "noise_floor":
-            cause, cure = (
-                ("fresh draws or retuning", "use more states or fixed ones")
-                if result.noisy
-                else ("rounding, or an inexact fit,", "use a better conditioned approximator")
-            )
-            return (
-                f"Noise from {cause} prevents any gain (the noise floor). Raise tol above that "
-                f"error, or {cure}."
-            )
-        if self.acceleration is None:
-            return 'Raise max_iter, use acceleration="auto", or add damping if it oscillates.'
-        return (
-            "Raise max_iter if the error is still falling (see history_). Otherwise add damping, "
-            "give a better init, or use an approximator that suits kinks, such as "
-            "SplineCollocation."
-        )
-
 
 def check_settings(solver: FixedPointSolver) -> Settings:
     check_option(solver.acceleration, "acceleration", ("auto", "anderson", "newton", None))
@@ -355,37 +323,3 @@ def _box_is_in_doubt(request: Request, fit: Fit) -> bool:
         return request.target.missed(fit) or not request.freedom.box
     blamed = request.target.missed(fit) and fit.assessment.largest_source == "domain"
     return blamed and not request.freedom.box
-
-
-def _check_discount(operator: BoundOperator) -> None:
-    equations = operator.equations
-    if isinstance(equations, BellmanEquations) and _never_ends(equations, operator):
-        subject = f"{equations.name}.discount"
-    elif (operator.traits.rate or 0.0) >= 1:
-        subject = "The rate that the operator declares"
-    else:
-        return
-    raise ValueError(
-        f"{subject} must be below 1 over an infinite horizon. For a finite one, use "
-        "backward_induction. If the problem surely ends, make discount(x, y) a method that is 0 "
-        "where it does."
-    )
-
-
-def _never_ends(equations: BellmanEquations, operator: BoundOperator) -> bool:
-    """Whether no choice that is tried discounts the future."""
-    if equations.discount is not None or equations.aggregates:
-        return (equations.discount or 0.0) >= 1
-    if not all(stage.cyclic for stage in operator.stages):
-        return False
-    space = equations.space
-    X = np.vstack([trial_states(equations), space.spread(_N_ENDING_TRIALS)])
-    if 0 < space.domain.n_dims <= MAX_MESH_DIMS:  # It may end only on a face.
-        corners = cartesian(list(np.transpose([space.domain.lower, space.domain.upper])))
-        X = np.vstack([X, space.complete(corners)])
-    with np.errstate(all="ignore"):
-        for rows in row_blocks(len(X), equations.n_choices):
-            x, y = trial_choices(equations, X[rows])
-            if not len(x) or np.min(equations.discount_at(x, y)) < 1:
-                return False
-    return True

@@ -162,12 +162,20 @@ class AfterTimeIteration(Start):
     seeks_stable_root = True
 
     def begin(self, gamma: Discretization, solve_roughly: RoughSolver) -> Beginning | Failure:
-        operator, series = gamma.operator, ChebyshevCollocation()
-        robust = TimeIteration(operator.equations.model).bind()
-        rough = solve_roughly(robust, coarse_approximator(robust, series) or series)
-        if isinstance(rough, Failure):
-            return rough
-        start = operator.start(gamma.batch, rough.function)
+        robust, series = (
+            TimeIteration(gamma.operator.equations.model).bind(),
+            ChebyshevCollocation(),
+        )
+        # A short series is the less likely to stray, but may be too rough to be feasible.
+        for approximator in filter(None, (coarse_approximator(robust, series), series)):
+            rough = solve_roughly(robust, approximator)
+            found = rough if isinstance(rough, Failure) else self._from(rough, gamma)
+            if isinstance(found, Beginning):
+                break
+        return found
+
+    def _from(self, rough: Fit, gamma: Discretization) -> Beginning | Failure:
+        start = gamma.operator.start(gamma.batch, rough.function)
         return _after(rough, _begin(gamma, start, solved=False), Effort.EXACT)
 
 
