@@ -30,7 +30,7 @@ class Rebuildable(BaseEstimator):
         """Arguments that have been replaced are carried along only if they may be needed."""
         state = dict(super().__getstate__())
         if not vars(self).keys() - {*_parameter_names(type(self)), "_made_with"}:
-            del state["_made_with"]
+            state.pop("_made_with", None)
         return state
 
 
@@ -40,6 +40,8 @@ def _parameter_names(kind: Any) -> tuple[str, ...]:
 
 
 def _same(a: Any, b: Any) -> bool:
+    if inspect.ismethod(a) and inspect.ismethod(b):  # Each is bound to its own object.
+        return a.__func__ is b.__func__
     try:
         return a is b or joblib.hash(a) == joblib.hash(b)
     except (pickle.PicklingError, AttributeError, TypeError):  # Such as two lambdas.
@@ -61,19 +63,17 @@ def up_to_date(part: Part) -> Part:
     old, new = rebuilt
     renewed: Any = copy.copy(part)
     for name in others:
-        if isinstance(getattr(kind, name, None), cached_property):
+        cached = isinstance(getattr(kind, name, None), cached_property)
+        if cached or (name in old and _same(own[name], old[name])):
             del vars(renewed)[name]
-    for name, value in new.items():
-        if name not in own or (name in others and name in old and _same(own[name], old[name])):
-            vars(renewed)[name] = value
-    vars(renewed)["_made_with"] = new["_made_with"]
+    vars(renewed).update({**new, **vars(renewed), "_made_with": new["_made_with"]})
     return renewed
 
 
 def _rebuilt(part: Rebuildable) -> tuple[Mapping[str, Any], Mapping[str, Any]] | None:
     """What ``__init__`` stores for the first arguments and for today's, if those differ."""
     own, kind = vars(part), type(part)
-    args, kwargs = own["_made_with"]
+    args, kwargs = own.get("_made_with", ((), {}))
     try:
         call = inspect.signature(kind.__init__).bind(part, *args, **kwargs)
     except TypeError:  # It was not made by a call of its class.

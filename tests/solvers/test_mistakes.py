@@ -124,6 +124,19 @@ class AsDataclass(Growth):
         self.ab = 0.3 * self.beta
 
 
+class WithMethod(Growth):
+    def __init__(self, beta=0.98):
+        self.beta, self.get_ab = beta, self.patient if beta > 0.85 else self.impatient
+
+    def patient(self):
+        return 0.3 * max(self.beta, 0.85)
+
+    def impatient(self):
+        return 0.3 * self.beta
+
+    ab = property(lambda self: self.get_ab())
+
+
 class Cached(Growth):
     def __init__(self, beta=0.98):
         self.beta = beta
@@ -133,7 +146,7 @@ class Cached(Growth):
         return 0.3 * self.beta
 
 
-@pytest.mark.parametrize("kind", [Growth, WithClosure, AsDataclass, Cached])
+@pytest.mark.parametrize("kind", [Growth, WithClosure, WithMethod, AsDataclass, Cached])
 def test_what_init_derives_follows_the_parameters(kind):
     solver, expected = FixedPointSolver(kind(0.95)), (1 - 0.3 * 0.8) * WEALTH
     assert solver.operator.ab == 0.3 * 0.95
@@ -382,3 +395,41 @@ def test_the_remedy_for_a_stored_solution_works(tmp_path):
     with pytest.warns(AccuracyWarning, match="pass accuracy=1e-3"):
         solver.set_params(accuracy="auto").fit()
     assert solver.set_params(accuracy=1e-3).fit().solution_error_ < 1e-3
+
+
+def test_a_future_without_a_feasible_choice_is_named():
+    def saver(floor):
+        return slip(
+            EquilibriumModel,
+            states=("cash",),
+            controls=("saving",),
+            domain=Box(0.2, 10),
+            shocks=Normal(mean=1, std=0.3),
+            transition=lambda self, x, y, eps: 1.02 * y + np.maximum(eps, floor),
+            integrand=lambda self, x, y, x_next, y_next: 0.96 / (x_next - y_next) ** 2,
+            residual=lambda self, x, y, e: e**-0.5 / (x - y) - 1,
+            bounds=lambda self, x: (0, x - 1e-6),
+        )
+
+    with pytest.warns(AccuracyWarning, match="no feasible choice.*give it a floor"):
+        FixedPointSolver(saver(-np.inf), max_work=3e7).fit()
+    assert FixedPointSolver(saver(0.2)).fit().solution_error_ < 1e-3
+
+
+def test_a_face_with_an_infinite_value_is_named():
+    def planner(least):
+        return slip(
+            BellmanModel,
+            states=("wealth",),
+            controls=("c",),
+            domain=Box(least, 2),
+            discount=0.95,
+            shocks=Normal(std=0.1),
+            transition=lambda self, x, y, eps: np.exp(eps) * (x - y) ** 0.3,
+            reward=lambda self, x, y: np.log(y),
+            bounds=lambda self, x: (1e-6, x - 1e-6),
+        )
+
+    with pytest.warns(AccuracyWarning, match="no choice at wealth=0.*move that face"):
+        FixedPointSolver(planner(0), max_work=3e7).fit()
+    assert_allclose(FixedPointSolver(planner(0.01)).fit().policy(WEALTH), 0.715 * WEALTH, 1e-3)

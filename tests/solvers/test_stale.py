@@ -113,6 +113,24 @@ def test_an_edited_problem_is_refused_a_file_and_gets_its_own_in_a_directory(nam
     assert len(list(Path(folder).iterdir())) == 2
 
 
+def test_a_run_that_was_stopped_while_refining_is_not_overwritten(tmp_path):
+    path = tmp_path / "run.npz"
+    solver = FixedPointSolver(
+        FunctionOperator(lambda f, X: capped(f, X) + abs(X[:, 0] - 0.3), UNIT)
+    )
+    path.write_bytes(stored := every_save(solver, path)[1][-2])
+    EDIT["by"] = 0.7
+    with pytest.raises(ValueError, match="different problem"):
+        solver.set_params(checkpoint=path).fit()
+    assert path.read_bytes() == stored
+
+
+def test_a_changed_parameter_is_named(tmp_path):
+    solver = FixedPointSolver(BrockMirman(beta=0.9), checkpoint=tmp_path / "run.npz").fit()
+    with pytest.raises(ValueError, match=r"beta was 0\.9, and is now 0\.95"):
+        solver.set_params(operator__beta=0.95).fit()
+
+
 def test_an_edit_is_noticed_in_a_file_of_version_1(tmp_path):
     def func(f, X):  # As it was stored, but for values that only the solution reaches.
         return X[:, 0] + 0.5 * f(X) + (abs(f(X) - 2 * X[:, 0]) < 1e-6)

@@ -17,6 +17,17 @@ from ..._numerics.newton import Bounds, natural_residual
 from ..._validation import describe_state
 from ...problems._equations import EquilibriumEquations
 
+#: The relative step of a central difference.
+_STEP = 1e-6
+#: The starts from which a steady state is sought, and the residual at which one is found.
+_N_STARTS, _SOLVED = 8, 1e-9
+#: In half-widths from the centre: a steady state further out than this lies outside the box.
+_OUTSIDE = 1.01
+#: A root this near the unit circle counts as stable, and a pair this small leaves it undefined.
+_UNIT_ROOT, _VANISHING = 1e-6, 1e-10
+#: Beyond this condition number, the stable roots do not span the states.
+_SINGULAR = 1e9
+
 
 class LinearizationError(ValueError):
     """The model has no unique stable linear solution, or none was found."""
@@ -128,7 +139,7 @@ class _Certain:
 
     def slopes(self, point: Array, now: float, following: float) -> Array:
         """Central differences of ``gaps``, moving today, tomorrow or both."""
-        h = 1e-6 * np.maximum(abs(point), 1)
+        h = _STEP * np.maximum(abs(point), 1)
         moves = np.vstack([np.diag(h), -np.diag(h)])
         up, down = np.split(self.gaps(point + now * moves, point + following * moves), 2)
         return (up - down).T / (2 * h)
@@ -137,7 +148,7 @@ class _Certain:
         def gaps(point: Array) -> Array:
             return self.gaps(point[None], point[None])[0]
 
-        states, closest = self.equations.probes[:8], np.inf
+        states, closest = self.equations.probes[:_N_STARTS], np.inf
         for start in np.hstack([states, self.equations.guess(states)]) / self.unit:
             if not np.isfinite(gaps(start)).all():
                 continue
@@ -151,7 +162,7 @@ class _Certain:
                 max_nfev=200,
             )
             closest = min(closest, abs(found.fun).max())
-            if closest < 1e-9:
+            if closest < _SOLVED:
                 return found.x
         raise LinearizationError(
             f'init="linear": no steady state of {self.equations.name} was found (the smallest '
@@ -169,7 +180,7 @@ def misplaced_domain(equations: Any) -> str:
         x = (model.steady_state() * model.unit)[: space.domain.n_dims]
     except ValueError:
         return ""
-    beyond = np.flatnonzero(abs(space.domain.to_cube(x[None]).T) > 1.01)
+    beyond = np.flatnonzero(abs(space.domain.to_cube(x[None]).T) > _OUTSIDE)
     names = [(space.names or ())[j] for j in beyond]
     return (
         f" The steady state lies outside the domain, at {describe_state(x[beyond], names)}: move "
@@ -195,13 +206,13 @@ def linear_policy(equations: Any) -> LinearPolicy:
         raise LinearizationError(f"{where} the equations cannot be differentiated.")
 
     def stable(alpha: Array, beta: Array) -> Array:
-        return abs(alpha) < (1 + 1e-6) * abs(beta)
+        return abs(alpha) < (1 + _UNIT_ROOT) * abs(beta)
 
     size = np.maximum(abs(np.hstack([A, B])).max(1, keepdims=True), 1e-300)
     _, _, alpha, beta, _, Z = linalg.ordqz(B / size, A / size, sort=stable, output="real")
     count = int(stable(alpha, beta).sum())
     failure = None
-    if (abs(alpha) + abs(beta) < 1e-10).any():
+    if (abs(alpha) + abs(beta) < _VANISHING).any():
         failure = "the equations are not independent, and do not determine the controls"
     elif count > d:
         failure = (
@@ -213,7 +224,7 @@ def linear_policy(equations: Any) -> LinearPolicy:
             f"there are {count} stable roots for {d} states: too few, so there is no stable "
             "solution and paths are explosive"
         )
-    elif np.linalg.cond(Z[:d, :d]) > 1e9:
+    elif np.linalg.cond(Z[:d, :d]) > _SINGULAR:
         failure = "the rank condition does not hold: the stable roots do not span the states"
     if failure:
         raise LinearizationError(f"{where} the Blanchard-Kahn conditions fail: {failure}.")

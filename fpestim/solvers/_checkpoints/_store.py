@@ -85,8 +85,8 @@ class Checkpoint:
         stale = self._main in self._stale
         if main is not None and (foreign or (stale and main.written_by == __version__)):
             raise ValueError(
-                f"{self._main} is the checkpoint of a different problem: the model, its "
-                "parameters, the operator or the domain differ. It was left untouched. Choose "
+                f"{self._main} is the checkpoint of a different problem: "
+                f"{_difference(main.problem, self._problem)}. It was left untouched. Choose "
                 "another path, or give a directory, which holds one file per problem."
             )
         if stale:  # Either the model was edited, or the library has corrected a step since.
@@ -159,6 +159,14 @@ class Checkpoint:
         if path in self._unreadable:
             raise self._unreadable[path]
         return path
+
+
+def _difference(stored: dict[str, Any], given: dict[str, Any]) -> str:
+    old, new = stored.get("model", {}), given.get("model", {})
+    for name in old:
+        if name in new and not agree(old[name], new[name]):
+            return f"{name} was {old[name]}, and is now {new[name]}"
+    return "the equations, the operator or the domain differ"
 
 
 def _is_due(record: Record, written: Record) -> bool:

@@ -50,6 +50,8 @@ def bind_operator(operator: Any, X: Any = None) -> BoundOperator:
         raise TypeError(
             "operator must be a model or an instance of Operator, such as TimeIteration(model) or "
             f"FunctionOperator(func, domain); got {operator!r}."
+            + " Pass an instance, not the class."
+            * isinstance(operator, type)
         )
     bound = operator.bind(X)
     if not isinstance(bound, BoundOperator):

@@ -28,7 +28,7 @@ from .._attempts import (
 from .._refinement import step_work
 from ._assess import assess
 from ._request import Request
-from ._verification import StaleRecord, Verdict, verify, with_image
+from ._verification import Finding, StaleRecord, verify, with_image
 
 #: About a second, in the units of ``max_work``.
 _LITTLE_WORK = 1e8
@@ -75,8 +75,11 @@ class Logbook:
             error = (DivergenceError if ended.diverged else ValueError)("It failed before.")
             return Failure(error, ended.gave_up, ended.n_steps)
         result = recall(attempt, ended, self._services.workers)
-        if verify(result.fit, ended.record) is Verdict.HOLDS:
+        finding = verify(result.fit, ended.record)
+        if finding is Finding.HOLDS:
             return result
+        if finding is Finding.STALE and self._last_saved is None:
+            raise StaleRecord
         self._past = replace(self._past, current="", ended={})  # The problem has been edited.
         return None
 
@@ -102,10 +105,10 @@ class Logbook:
                 self._confirmed(attempt, result) if _kept_stale_stages(record, result) else result
             )
         result = recall(attempt, Ended(record), self._services.workers)
-        verdict = verify(result.fit, record)
-        if verdict is Verdict.STALE:
+        finding = verify(result.fit, record)
+        if finding is Finding.STALE:
             raise StaleRecord
-        if verdict is Verdict.HOLDS and record.progress.error <= attempt.settings.tol:
+        if finding is Finding.HOLDS and record.progress.error <= attempt.settings.tol:
             return result
         return self._confirmed(attempt, result)
 
@@ -142,7 +145,7 @@ def _kept_stale_stages(saved: Record, result: Result | Failure) -> bool:
     """A sweep takes the stages that were solved on trust, and is checked as a whole at its end."""
     if "stages" not in saved.iterate.progress or isinstance(result, Failure):
         return False
-    return verify(result.fit, replace(result.record, image=None)) is not Verdict.HOLDS
+    return verify(result.fit, replace(result.record, image=None)) is not Finding.HOLDS
 
 
 def _label(attempt: Attempt) -> str:

@@ -18,7 +18,7 @@ _DOUBTFUL = 1e-5
 _SLACK = 10
 
 
-class Verdict(Enum):
+class Finding(Enum):
     HOLDS, DOUBTFUL, STALE = range(3)
 
 
@@ -38,7 +38,7 @@ def with_image(result: Result) -> Result:
     return replace(result, record=replace(result.record, image=_image(result.fit, result.record)))
 
 
-def verify(fit: Fit, record: Record) -> Verdict:
+def verify(fit: Fit, record: Record) -> Finding:
     """``fit`` is the stored function with the present problem."""
     values, image = record.iterate.values, _image(fit, record)
     expected, allowed = record.image, _ROUNDING
@@ -49,5 +49,5 @@ def verify(fit: Fit, record: Record) -> Verdict:
     gaps = np.where(np.isnan(image) & np.isnan(expected), 0.0, abs(image - expected))
     gap = (gaps / nonzero(size)).max()
     if gap <= allowed:
-        return Verdict.HOLDS
-    return Verdict.DOUBTFUL if gap <= _DOUBTFUL else Verdict.STALE
+        return Finding.HOLDS
+    return Finding.DOUBTFUL if gap <= _DOUBTFUL else Finding.STALE

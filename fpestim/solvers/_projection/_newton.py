@@ -17,6 +17,21 @@ from ..._numerics.arrays import EPS, Array, nonzero
 from ._functional import Differentiated
 from ._weights import Projection, dense
 
+#: A condition with a smaller share of its own repeats the others.
+_REPEATED = 1e-8
+#: No row or column is scaled up as if it were less than this share of the median one.
+_LEAST_NORM = 1e-3
+#: The reciprocal condition numbers below which a matrix, or a Gram matrix, counts as singular.
+_SINGULAR, _SINGULAR_GRAM = 1e-11, 1e-10
+#: An output below this share of the largest, or of the start, has vanished.
+_VANISHED = 1e-12
+#: With fewer terms the sum of a step's coefficients bounds its size; with more, rounding adds up.
+_FEW_TERMS = 200
+#: The halvings of a step from a fresh derivative. If none helps, a shorter step than this is noise.
+_MAX_HALVINGS, _NOISE = 24, 1e-6
+#: A derivative is kept while each step is at most this share of the one before.
+_FAST = 0.02
+
 
 class Constraints:
     """The linearised conditions. Those that repeat others, as at a corner, count once."""
@@ -33,7 +48,7 @@ class Constraints:
         self.rank, self.free, self._inverse = 0, None, np.zeros((coef.size, 0))
         if len(self.matrix):
             U, s, Vt = np.linalg.svd(self.matrix / self.norms[:, None])
-            r = self.rank = int((s > 1e-8 * max(s[0], 1.0)).sum())
+            r = self.rank = int((s > _REPEATED * max(s[0], 1.0)).sum())
             self.free, self._inverse = Vt[r:].T, Vt[:r].T / s[:r] @ U[:, :r].T / self.norms
 
     def correction(self, violation: Array) -> Array:
@@ -92,7 +107,7 @@ def _factorize(matrix: Array, scale_rows: bool) -> tuple[Callable[[Array], Array
 
     def scales(axis: int) -> Array:  # With a floor, so that a line of mere rounding stays small.
         norms = np.sqrt(np.einsum("ij,ij->" + "ji"[axis], matrix, matrix))
-        return nonzero(np.maximum(norms, 1e-3 * np.sort(norms)[len(norms) // 2]))
+        return nonzero(np.maximum(norms, _LEAST_NORM * np.sort(norms)[len(norms) // 2]))
 
     rows = scales(1) if scale_rows else np.ones(n)
     matrix /= rows[:, None]
@@ -100,18 +115,18 @@ def _factorize(matrix: Array, scale_rows: bool) -> tuple[Callable[[Array], Array
     matrix /= columns
     if n == p:
         lu, pivots, failed = lapack.dgetrf(matrix)
-        if not failed and lapack.dgecon(lu, abs(matrix).sum(0).max())[0] > 1e-11:
+        if not failed and lapack.dgecon(lu, abs(matrix).sum(0).max())[0] > _SINGULAR:
             return lambda right: lapack.dgetrs(lu, pivots, right / rows)[0] / columns, False
     elif n > p:
         gram = matrix.T @ matrix
         factor, failed = lapack.dpotrf(gram)
-        if not failed and lapack.dpocon(factor, abs(gram).sum(0).max())[0] > 1e-10:
+        if not failed and lapack.dpocon(factor, abs(gram).sum(0).max())[0] > _SINGULAR_GRAM:
             return (
                 lambda right: lapack.dpotrs(factor, matrix.T @ (right / rows))[0] / columns,
                 False,
             )
     U, s, Vt = linalg.svd(matrix, full_matrices=False)
-    keep = s > 1e-11 * s[0]
+    keep = s > _SINGULAR * s[0]
     return (
         lambda right: Vt[keep].T @ (U[:, keep].T @ (right / rows) / s[keep]) / columns,
         keep.sum() < p,
@@ -140,9 +155,8 @@ class System:
         return self.linearized
 
     def evaluate(self, coef: Array) -> tuple[Array, Array]:
-        return self.residuals(coef), np.zeros(0) if self.conditions is None else self.conditions(
-            coef
-        )[:, 0]
+        residuals = self.residuals(coef)
+        return residuals, np.zeros(0) if self.conditions is None else self.conditions(coef)[:, 0]
 
     def solve(
         self, coef: Array, tol: float, max_iter: int, record: Callable[[float, float], None]
@@ -157,28 +171,21 @@ class System:
                 return Outcome(coef, "failed", error)
             step = linear.step(*gaps)
             size = np.maximum(abs(coef), abs(coef + step)).max(0)
-            scale = nonzero(
-                np.where(size > 1e-12 * max(size.max(), start), size, max(size.max(), start))
-            )
-            error = max(
-                float(
-                    (abs(step).sum(0) / scale).max()
-                    if len(coef) < 200
-                    else (abs(step) / scale).max()
-                ),
-                EPS,
-            )
+            largest = max(size.max(), start)
+            scale = nonzero(np.where(size > _VANISHED * largest, size, largest))
+            moves = abs(step).sum(0) if len(coef) < _FEW_TERMS else abs(step)
+            error = max(float((moves / scale).max()), EPS)
             record(float(abs(gaps[0]).max()), error)
             # An old derivative finds the same root, but not the same minimum.
             if error <= tol and (fresh or self.projection.tests is not None):
                 return Outcome(coef + step, "tolerance", error, linear.singular)
-            found = self._search(linear, coef, step, scale, 1 + 24 * fresh)
+            found = self._search(linear, coef, step, scale, 1 + _MAX_HALVINGS * fresh)
             if found is None and fresh:
-                reason = "noise_floor" if error < 1e-6 else "failed"
+                reason = "noise_floor" if error < _NOISE else "failed"
                 return Outcome(coef, reason, error, linear.singular)
             if found is not None:
                 coef, gaps, contraction = found
-            if found is None or contraction > 0.02 or linear.singular or error <= tol:
+            if found is None or contraction > _FAST or linear.singular or error <= tol:
                 linear = None
         return Outcome(coef, "max_iter", error, linear is not None and linear.singular)
 

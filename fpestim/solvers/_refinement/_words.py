@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._solution import Fit
+from ._causes import flaw
 from ._freedom import Freedom
 from ._round import Round
 
@@ -32,6 +33,8 @@ def remedy(fit: Fit, freedom: Freedom, short_of_work: bool = True) -> str:
     if fit.assessment.remedy:
         return fit.assessment.remedy
     source = fit.assessment.largest_source
+    if source != "iteration" and (found := flaw(fit)):
+        return found
     if source == "iteration":
         return "Lower tol." if fit.ending.converged else "Let the iteration converge first."
     if fit.simulated and source != "integration":

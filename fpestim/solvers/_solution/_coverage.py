@@ -18,20 +18,27 @@ from ._paths import run_paths
 _SUSPECT_SHARE = 0.3
 #: The simulation that decides otherwise: long enough for a drift to show, and cheap.
 _N_PERIODS, _BURN_IN, _N_PATHS = 120, 40, 40
+#: The doublings of the horizon under that linear law, to about as many periods.
+_DOUBLINGS = 7
+#: In half-widths: a state this near a face is on it.
+_ON_FACE = 1e-6
+#: A suggested box leaves out this share at each end, and adds this share of the rest as room; but
+#: at least this share of the old half-width.
+_TAIL, _ROOM, _LEAST_ROOM = 0.001, 0.1, 0.01
 
 
 def outside(space: StateSpace, X: Array) -> Array:
     """Which continuous variables lie outside the box, in each row."""
-    return abs(space.domain.to_cube(X[:, : space.domain.n_dims])) > 1 + 1e-6
+    return abs(space.domain.to_cube(X[:, : space.domain.n_dims])) > 1 + _ON_FACE
 
 
 def suggest_box(space: StateSpace, X: Array) -> Box:
     """A box with room to spare around nearly all the states."""
-    low, high = np.quantile(X[:, : space.domain.n_dims], [0.001, 0.999], axis=0)
-    room = np.maximum(0.1 * (high - low), 0.01 * space.domain.half_width)
+    low, high = np.quantile(X[:, : space.domain.n_dims], [_TAIL, 1 - _TAIL], axis=0)
+    room = np.maximum(_ROOM * (high - low), _LEAST_ROOM * space.domain.half_width)
     # A variable that is positive by nature, such as capital, keeps its sign; and one that rests
     # on a face, such as a borrowing limit, is not given room beyond it.
-    box, touching = space.domain, 1e-6 * space.domain.half_width
+    box, touching = space.domain, _ON_FACE * space.domain.half_width
     lower = np.where((low > 0) & (box.lower >= 0), np.maximum(low - room, low / 2), low - room)
     lower = np.where(abs(low - box.lower) < touching, box.lower, lower)
     upper = np.where(abs(high - box.upper) < touching, box.upper, high + room)
@@ -39,7 +46,7 @@ def suggest_box(space: StateSpace, X: Array) -> Box:
 
 
 def describe_outside(space: StateSpace, X: Array) -> str:
-    """A complaint if most of the states lie outside the box, and otherwise nothing."""
+    """A message if most of the states lie outside the box, and otherwise nothing."""
     out = outside(space, X)
     if out.any(1).mean() <= 0.5:
         return ""
@@ -56,13 +63,13 @@ def describe_outside(space: StateSpace, X: Array) -> str:
     )
 
 
-def warn_about_domain(complaint: str) -> None:
-    if complaint:
-        warn(complaint, DomainWarning)
+def warn_about_domain(message: str) -> None:
+    if message:
+        warn(message, DomainWarning)
 
 
 def check_coverage(fit: Fit) -> str:
-    """A complaint if simulated states mostly leave the box. A linear screen spares most runs."""
+    """A message if simulated states mostly leave the box. A linear screen spares most runs."""
     equations, space = fit.operator.equations, fit.space
     if equations is None or not space.domain.n_dims or is_finite_lived(fit.operator):
         return ""
@@ -99,7 +106,7 @@ def _linear_share_outside(equations: Equations, policy: Function, batch: Batch) 
     regressors = np.hstack([np.ones((len(x), 1)), (x - origin) / unit])
     fit = np.linalg.lstsq(regressors, (mean_next - origin) / unit)[0]
     mean, slope = fit[0], fit[1:].T
-    for _ in range(7):  # Each pass doubles the horizon.
+    for _ in range(_DOUBLINGS):
         mean, covariance = mean + slope @ mean, covariance + slope @ covariance @ slope.T
         slope = slope @ slope
     d = domain.n_dims

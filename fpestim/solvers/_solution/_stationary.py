@@ -87,7 +87,7 @@ def stationary_distribution(
             n = max(map(len, found.axes), default=1)
             warn(
                 f"The means of this distribution may be off by {error:.1e} of their size. Raise "
-                f"n_points, which is about {n}, or use simulate.",
+                f"n_points, as in stationary_distribution(n_points={4 * n}), or use simulate.",
                 AccuracyWarning,
             )
     if not fit.simulated:
