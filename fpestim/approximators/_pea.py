@@ -23,6 +23,14 @@ from ._base import Approximator, Refit, Tuning, count_distinct, plain_fits
 from ._forms import Form, FormChoice
 from ._nodes import polynomial_nodes
 from ._observed import SILENT, Observations
+from ._whitening import Whitening
+
+#: Logarithms are changed if that divides the squared error by this, and so halves the error.
+_CLEAR_GAIN = 4
+#: A column may be logged if its least value is above this share of its largest.
+_SAFELY_POSITIVE = 1e-3
+#: The log link is kept while no more than this share of a linear fit is negative.
+_MAX_NEGATIVE_SHARE = 0.1
 
 
 class PEARegression(Approximator):
@@ -114,15 +122,6 @@ class PEARegression(Approximator):
             degree = min(choose_terms(None, "complete", d, self.max_terms, at_most)[1][0], 3)
         return choose_terms(check_integer(degree, "degree", 0), "complete", d, self.max_terms)[1][0]
 
-    def _inputs(self, X: Array) -> Array:
-        """X with its logarithms, which continue as lines far below the data and so stay finite."""
-        if not len(self.log_inputs_):
-            return X
-        X, columns = X.copy(order="F"), X[:, self.log_inputs_]
-        safe = np.maximum(columns, self._log_floor)
-        X[:, self.log_inputs_] = np.log(safe) + (columns - safe) / self._log_floor
-        return X
-
     def _choose_terms(self, X: Array, degree: int | None) -> None:
         d = X.shape[1]
         check_option(self.link, "link", ("log", "identity"))
@@ -148,24 +147,12 @@ class PEARegression(Approximator):
         self._reach = (2.0 if self.degree_ > 2 else np.inf,) * d
 
     def _standardize(self, X: Array, weights: Array | None, logged: Array) -> None:
-        self.log_inputs_ = np.flatnonzero(logged)
-        self._log_floor = X[:, self.log_inputs_].min(0) / 20
-        X = self._inputs(X)
-        self._mean = np.average(X, axis=0, weights=weights)
-        covariance = np.atleast_2d(np.cov(X.T, aweights=weights, ddof=0))
-        std = np.sqrt(covariance.diagonal())
-        varies = std > 1e-13 * abs(self._mean)
-        std = np.where(varies, std, nonzero(abs(self._mean)))
-        # Cholesky's whitening leaves each new variable tied to an old one, so terms keep a meaning.
-        correlation = covariance / np.outer(std, std) + np.diag(np.where(varies, 1e-7, 1.0))
-        whiten = np.linalg.inv(np.linalg.cholesky(correlation)) / std
-        self._whiten = whiten / np.maximum(
-            abs(whiten @ (X - self._mean).T).max(1, keepdims=True), 1.0
-        )
+        self._whitening = Whitening(X, weights, logged)
+        self.log_inputs_ = self._whitening.logged
 
     def _choose_logs(self, X: Array, Y: Array, weights: Array | None, logged: Array) -> Array:
         """Change ``logged`` only for a clear gain, as judged by a quick linear regression."""
-        positive = X.min(0) > 1e-3 * abs(X).max(0)
+        positive = X.min(0) > _SAFELY_POSITIVE * abs(X).max(0)
         if not positive.any() or count_distinct(X[:10_000]) < 2 * len(self._used):
             return logged
         Y = np.log(Y) if self.link == "log" and Y.min() > 0 else Y
@@ -183,15 +170,15 @@ class PEARegression(Approximator):
         least = error(logged)
         for group in (positive, *singles):
             trial = logged & ~group if logged[group].all() else logged | group
-            if (found := error(trial)) < least / 4:
+            if (found := error(trial)) < least / _CLEAR_GAIN:
                 logged, least = trial, found
         return logged
 
     def _table(self, X: Array) -> Array:
-        return self._table_of_inputs(self._inputs(X))
+        return self._table_of_inputs(self._whitening.inputs(X))
 
     def _table_of_inputs(self, inputs: Array) -> Array:
-        Z = self._whiten @ (inputs - self._mean).T
+        Z = self._whitening.matrix @ (inputs - self._whitening.mean).T
         return self._terms.table(continued_table(Z, self.degree_, self._reach))
 
     def design_matrix(self, X: Array) -> Array:
@@ -261,7 +248,9 @@ class PEARegression(Approximator):
             np.ones(Y.shape[1], bool) if linked is None else linked,
             regression.weights @ Y > 0,
         )
-        fits = positive & [y.min() >= 0 or regression.negative_share(y) <= 0.1 for y in Y.T]
+        fits = positive & [
+            y.min() >= 0 or regression.negative_share(y) <= _MAX_NEGATIVE_SHARE for y in Y.T
+        ]
         if (before & ~fits).any():
             fact = (
                 "The log link predicts only positive values, but the target (output "
@@ -276,7 +265,7 @@ class PEARegression(Approximator):
     def _set_coefficients(self, coef: Array) -> None:
         self._coef = np.zeros((len(coef), len(self._terms)))
         self._coef[:, self._used] = coef
-        fast = self.degree_ == 2 and len(self._mean) > 5
+        fast = self.degree_ == 2 and self.terms_.shape[1] > 5
         self._quadratic = Quadratic(self._terms.exponents, self._coef) if fast else None
 
     def _linked(self, values: Array) -> Array:
@@ -295,18 +284,17 @@ class PEARegression(Approximator):
 
     def evaluate_nodes(self, X: Array, n_nodes: int) -> Array:
         """``evaluate`` on ``n_nodes`` stacked copies of some points, each with its own shock."""
-        inputs = self._inputs(X).T.reshape(X.shape[1], n_nodes, -1)
+        inputs = self._whitening.inputs(X).T.reshape(X.shape[1], n_nodes, -1)
         if self._quadratic is None or (sums := split_sums(inputs)) is None:
             found = self._split_values(inputs)
             return self.evaluate(X) if found is None else self._linked(found.T).T
-        values = self._quadratic.at_sums(
-            self._whiten @ (sums[0] - self._mean[:, None]), self._whiten @ sums[1]
-        )
+        matrix, mean = self._whitening.matrix, self._whitening.mean
+        values = self._quadratic.at_sums(matrix @ (sums[0] - mean[:, None]), matrix @ sums[1])
         return self._linked(values).reshape(-1, len(X)).T
 
     def _split_values(self, inputs: Array) -> Array | None:
         """The whitening is triangular, so endogenous variables stay so if they come first."""
-        Z = np.tensordot(self._whiten, inputs - self._mean[:, None, None], 1)
+        Z = np.tensordot(self._whitening.matrix, inputs - self._whitening.mean[:, None, None], 1)
         n_fixed = int(np.append(exogenous(inputs), True).argmax())
         Z[:n_fixed] = Z[:n_fixed, :1]
 
@@ -340,7 +328,7 @@ class PEARegression(Approximator):
             with plain_fits():
                 self.fit(X, y, sample_weight)
             if count_distinct(self._seen[0]) < 10 * len(self._used):  # Too few to tell the range.
-                self._reach = (np.inf,) * len(self._mean)
+                self._reach = (np.inf,) * self.terms_.shape[1]
             return self
         points, Y, weights = self._check_data(X, y, sample_weight, reset=False)
         self._trend = None
@@ -375,7 +363,7 @@ class PEARegression(Approximator):
     def powers_(self) -> Array:
         """The exponents that go with ``coef_``."""
         check_is_fitted(self)
-        d = len(self._mean)
+        d = self.terms_.shape[1]
         choices = (
             c
             for k in range(1, self.degree_ + 1)
@@ -387,9 +375,9 @@ class PEARegression(Approximator):
 
     def _plain_coefficients(self) -> Array:
         """The same polynomial in powers of the inputs, by interpolating it around the data."""
-        powers, d = self.powers_, len(self._mean)
+        powers, d = self.powers_, self.terms_.shape[1]
         Z = 2 * sobol_points(3 * len(self._terms), d, 0) - 1
-        inputs = self._mean + np.linalg.solve(self._whiten, Z.T).T
+        inputs = self._whitening.mean + np.linalg.solve(self._whitening.matrix, Z.T).T
         design = np.array([np.ones(len(Z)), *((inputs**row).prod(1) for row in powers)])
         size = abs(design).max(1)
         values = (self._coef @ self._table_of_inputs(inputs)).T
