@@ -113,6 +113,32 @@ def test_an_edited_problem_is_refused_a_file_and_gets_its_own_in_a_directory(nam
     assert len(list(Path(folder).iterdir())) == 2
 
 
+@pytest.mark.parametrize("centre", [0.13, 0.537, 0.68])
+def test_an_edit_between_the_stored_states_is_noticed(centre, tmp_path):
+    def bump(x):
+        return EDIT["by"] * (abs(x[:, 0] - centre) < 0.006)
+
+    class Bumped(FarCost):
+        def reward(self, x, y):
+            return 1 + bump(x) - y[:, 0] ** 2
+
+    operator = FunctionOperator(lambda f, X: 1 + bump(X) + f(X / 2) / 2, UNIT)
+    for n, problem in enumerate((operator, Bumped())):
+        EDIT["by"] = 0.0
+        solver = FixedPointSolver(problem, checkpoint=tmp_path / f"{n}.npz").fit()
+        EDIT["by"] = 1.0
+        assert not bump(solver.states_).any()
+        with pytest.raises(ValueError, match="different problem"):
+            solver.fit()
+
+
+def test_an_operator_that_works_only_on_its_own_states_has_a_checkpoint(tmp_path):
+    operator = FunctionOperator(lambda f, X: np.ones((5, 5)) @ f(X) / 10 + 1, UNIT)
+    solver = FixedPointSolver(operator, ChebyshevCollocation(4), accuracy=None)
+    for _ in range(2):
+        assert_allclose(solver.set_params(checkpoint=tmp_path / "run.npz").fit().predict(POINTS), 2)
+
+
 def test_a_run_that_was_stopped_while_refining_is_not_overwritten(tmp_path):
     path = tmp_path / "run.npz"
     solver = FixedPointSolver(

@@ -4,6 +4,7 @@ Code cannot be compared, so a problem is known by what it computes: the file hol
 and the results that the problem gave for them.
 """
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,9 @@ from ...spaces._laws import SciPyLaw
 from ...spaces._shocks import Independent
 from .._parts import scoring_rule
 from ._description import describe
+
+#: How many states are recorded. In one or two variables they fill the gaps between a series' nodes.
+_N_DENSE, _N_SPARSE = 256, 64
 
 
 def describe_problem(operator: BoundOperator) -> dict[str, Any]:
@@ -34,19 +38,27 @@ def describe_problem(operator: BoundOperator) -> dict[str, Any]:
     }
 
 
-def make_inputs(operator: BoundOperator, states: Array, values: Array) -> dict[str, Array]:
-    """Inputs on which to record what the problem computes."""
+def fingerprint(
+    operator: BoundOperator, states: Array, values: Array
+) -> tuple[dict[str, Array], Array]:
+    """Some inputs, and the problem's signature on them."""
     space, equations = operator.space, operator.equations
+    x = space.spread(_N_DENSE if space.domain.n_dims <= 2 else _N_SPARSE)
     if equations is None:
         rule = scoring_rule(space)
         inputs = {"x": states, "low": values.min(0), "high": values.max(0)}
-        return inputs if rule is None else inputs | rule._asdict()
-    x = space.spread(64)
-    y = equations.guess(x) + 0.01 * equations.scale * np.sin(np.arange(64))[:, None]
+        inputs |= {} if rule is None else rule._asdict()
+        wider = inputs | {"x": np.vstack([states, x])}
+        with suppress(Exception):  # An operator may work only on its own states.
+            return wider, signature(operator, wider)
+        return inputs, signature(operator, inputs)
+    rows = np.arange(len(x))
+    y = equations.guess(x) + 0.01 * equations.scale * np.sin(rows)[:, None]
     if (actions := equations.actions) is not None:
-        y[:, : actions.shape[1]] = actions[np.arange(64) % len(actions)]
-    draws = space.draw(1, 64, np.random.default_rng(0))[0]
-    return {"x": x, "y": y, "eps": space.eps(x, equations.guess(x), draws)}
+        y[:, : actions.shape[1]] = actions[rows % len(actions)]
+    draws = space.draw(1, len(x), np.random.default_rng(0))[0]
+    inputs = {"x": x, "y": y, "eps": space.eps(x, equations.guess(x), draws)}
+    return inputs, signature(operator, inputs)
 
 
 def signature(operator: BoundOperator, inputs: dict[str, Array]) -> Array:

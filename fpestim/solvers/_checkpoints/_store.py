@@ -18,7 +18,7 @@ from .._attempts import Record
 from ._description import DEPTH, agree, describe
 from ._disk import check_writable, create, overwrite
 from ._file import File
-from ._fingerprint import describe_problem, make_inputs, same_signature, signature
+from ._fingerprint import describe_problem, fingerprint, same_signature, signature
 
 #: The parameters that make a different run of the same problem, which gets a file of its own.
 _SETTINGS = (
@@ -135,8 +135,8 @@ class Checkpoint:
         if record is None:
             return
         if self._file is None:
-            inputs = make_inputs(self._operator, record.iterate.states, record.iterate.values)
-            numbers = signature(self._operator, inputs)
+            iterate = record.iterate
+            inputs, numbers = fingerprint(self._operator, iterate.states, iterate.values)
             self._file = File(record, self._problem, self._settings, inputs, numbers, __version__)
         self._file = replace(self._file, record=record, written_by=__version__)
         arrays = self._file.arrays()
