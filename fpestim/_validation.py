@@ -152,13 +152,14 @@ _ARRAY_REMEDIES = {
     "of math's and of float",
     "can be converted to a scalar index": "index a NumPy array by column.astype(int)",
     "unhashable type: 'numpy.ndarray'": "index a NumPy array by column.astype(int)",
+    "too many values to unpack": "to unpack one, name all of its columns, as in k, z = x.T",
     "is read-only": "assign to a copy, or write a = a + b in place of a += b",
 }
 
 
 def add_remedy(error: Exception, source: str) -> None:
     """Extend the message of an error from a user's function, if its cause is a usual one."""
-    text = str(error)
+    text = str(error).removesuffix(". Use a.any() or a.all()")  # Those would mix the rows.
     for symptom, remedy in _ARRAY_REMEDIES.items():
         if symptom in text and remedy not in text:
             error.args = (f"{source} gets arrays, with a row per state: {remedy}. ({text})",)

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
+from .._warnings import warn
 from ..problems._bellman import equations_for
-from ..problems._checks import all_faults
+from ..problems._checks import all_faults, suspicions
 from ..problems._stages import find_stages
 
 
@@ -18,6 +19,7 @@ def check_model(model: Any) -> None:
     in the wrong order, residuals whose sign does not suit the bounds, moves to values that are not
     listed, probabilities that are none, a negative discount, transforms that are not each other's
     inverse, an aggregator that falls with the future, and optional members that have no effect.
+    It warns of bounds that may be in SciPy's form.
 
     Raises
     ------
@@ -48,5 +50,7 @@ def check_model(model: Any) -> None:
         ) from error
     if faults := all_faults(equations):
         raise ValueError("\n".join(faults))
+    for suspicion in suspicions(equations):
+        warn(suspicion)
     with np.errstate(all="ignore"):
         find_stages(equations)

@@ -11,24 +11,30 @@ from .._numerics.derivatives import slopes
 from .._numerics.newton import clip, invert, natural_residual
 from .._validation import REFUSALS, describe_state
 from ._bellman import BellmanEquations
-from ._equations import BOUNDS_FORM, Equations, EquilibriumEquations
+from ._bound_forms import all_pinned, may_be_scipys
+from ._equations import Equations, EquilibriumEquations
+from ._mixing import is_repeatable, mixes_rows
 from ._stages import trial_choices
 
 _N_STATES = 257
-#: A result may depend on the other rows by rounding; or, where that is sure to be a mistake, by
-#: more than the tolerance of any solve inside the model.
-_ROUNDING, _SURE = 1e-9, 1e-5
 #: A residual has the wrong sign if it falls with its control at this share of the states.
 _MOSTLY = 0.9
 
 
 def refuse_sure_faults(equations: Equations) -> None:
-    """One or two calls of each method, at a few states."""
+    """A few calls of each method, at a few states."""
     faults: list[str] = []
     with np.errstate(all="ignore"), suppress(*REFUSALS):  # The solve may never go there.
         faults.extend(_Checker(equations, equations.probes).sure_faults())
     if faults:
         raise ValueError(faults[0])
+
+
+def suspicions(equations: Equations) -> list[str]:
+    """What is often a mistake in the bounds, but may be meant or do no harm."""
+    with np.errstate(all="ignore"), suppress(*REFUSALS):
+        return list(_Checker(equations, equations.probes).suspicions())
+    return []
 
 
 def all_faults(equations: Equations) -> list[str]:
@@ -65,46 +71,53 @@ class _Checker:
                 f"{self._at(bad.any(1).argmax(), arguments[0])}{hint}."
             )
         else:
-            yield from self._mixing(method, func, arguments, values, _ROUNDING)
+            yield from self._mixing(method, func, arguments, values, full=True)
 
     def _mixing(
-        self, method: str, func: Callable[..., Array], arguments: Any, values: Array, rtol: float
+        self, method: str, func: Callable[..., Array], arguments: Any, values: Array, full: bool
     ) -> Iterator[str]:
-        rows, size = slice(40, 3, -1), abs(values[np.isfinite(values)]).max(initial=0)
-
-        def differ(a: Array, b: Array) -> bool:
-            return bool((abs(a - b) > rtol * (abs(b) + 1e-3 * size)).any())
-
-        if len(values) <= 4 or not differ(func(*(a[rows] for a in arguments)), values[rows]):
+        if not mixes_rows(func, arguments, values, full):
             return
-        if rtol == _ROUNDING or not differ(func(*arguments), values):  # Else it draws at random.
+        if is_repeatable(func, arguments, values):
             yield (
                 f"{self.name}.{method} mixes rows: each row's result must depend on that row "
-                "alone. Take a column as eps[:, 0], not eps[0], and give a sum or mean its axis=1."
+                "alone. Take a column as eps[:, 0], not eps[0]; give a sum or mean its axis=1; and "
+                "use np.maximum, np.minimum and np.where in place of max, min, any and all."
             )
+        elif full:
+            yield (
+                f"{self.name}.{method} gives another result at each call. Declare what is random "
+                "in `shocks`, and read it from eps."
+            )
+
+    def _finite_bounds(self, x: Array) -> Array:
+        return np.nan_to_num(np.hstack(self.equations.bounds(x)), posinf=0, neginf=0)
 
     def _stages(self) -> Iterator[tuple[Any, ...]]:
         """Each method, with arguments that come from the ones before."""
+        if self.equations.has_bounds and self.equations.actions is None:
+            yield "bounds", self._finite_bounds, self.x
         maximizes = isinstance(self.equations, BellmanEquations)
         yield from self._bellman_stages() if maximizes else self._equilibrium_stages()
-        if self.equations.has_bounds and self.equations.actions is None:
-            yield (
-                "bounds",
-                lambda x: np.nan_to_num(np.hstack(self.equations.bounds(x)), posinf=0, neginf=0),
-                self.x,
-            )
 
     def sure_faults(self) -> Iterator[str]:
-        yield from self._pinned()
+        yield from all_pinned(self.equations, self.x)
         for method, func, *arguments in self._stages():
-            if method != "initial_guess" and len(arguments[0]):  # Any guess will do.
-                yield from self._mixing(method, func, arguments, func(*arguments), _SURE)
+            # Any guess will do, and so will any bound that does not bind.
+            if method not in ("initial_guess", "bounds") and len(arguments[0]):
+                yield from self._mixing(method, func, arguments, func(*arguments), full=False)
+
+    def suspicions(self) -> Iterator[str]:
+        yield from may_be_scipys(self.equations, self.x)
+        if self.equations.has_bounds and self.equations.actions is None:
+            values = self._finite_bounds(self.x)
+            yield from self._mixing("bounds", self._finite_bounds, [self.x], values, full=False)
 
     def faults(self) -> Iterator[str]:
         """Each stage needs the results of the one before, so the first that fails is the last."""
         equations = self.equations
         equations.check_bounds(self.x)
-        yield from self._pinned()
+        yield from all_pinned(self.equations, self.x)
         for stage in self._stages():
             if found := list(self._inspect(*stage)):
                 yield from found
@@ -112,15 +125,6 @@ class _Checker:
         if isinstance(equations, EquilibriumEquations):
             yield from self._control(self._at_the_guess()[-1])
             yield from self.signs()
-
-    def _pinned(self) -> Iterator[str]:
-        """Two controls with the same range, written as SciPy would have them."""
-        equations, k = self.equations, self.equations.n_action_columns
-        if not equations.has_bounds or equations.n_controls - k != 2:
-            return
-        lower, upper = (bound[:, k:] for bound in equations.bounds(self.x))
-        if (lower == upper).all() and (lower[:, 0] < lower[:, 1]).all():
-            yield f"{self.name}.bounds has lower = upper, so every control is pinned. {BOUNDS_FORM}"
 
     def _draw(self, x: Array, y: Array) -> Array:
         space = self.equations.space

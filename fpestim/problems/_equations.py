@@ -56,6 +56,7 @@ class Equations(ABC):
             getattr(model, method, None) is not None
             for method in ("bounds", "initial_guess", "control")
         )
+        self._declared.members.check_methods("bounds", "initial_guess")
         self._read_members()
         self._declared.members.refuse_doubts()
         #: Members that look like the language's, but were left out.
@@ -108,12 +109,13 @@ class Equations(ABC):
             keywords = {name: _read_only(array) for name, array in named.items()}
             return getattr(self.model, method)(*map(_read_only, arrays), **keywords)
         except (ValueError, IndexError, TypeError) as error:
-            shapes = ", ".join(str(array.shape) for array in (*arrays, *named.values()))
-            add_remedy(error, f"{self.name}.{method}")
-            error.add_note(
-                f"Raised in {self.name}.{method}, on read-only arrays of shapes {shapes}."
-            )
+            self._explain(error, method, *arrays, *named.values())
             raise
+
+    def _explain(self, error: Exception, method: str, *arrays: Array) -> None:
+        shapes = ", ".join(str(array.shape) for array in arrays)
+        add_remedy(error, f"{self.name}.{method}")
+        error.add_note(f"Raised in {self.name}.{method}, on arrays of shapes {shapes}.")
 
     def transition(self, x: Array, y: Array, eps: Array) -> Array:
         """Next period's full states."""
@@ -214,8 +216,8 @@ class Equations(ABC):
         """Like ``_invoke``, but ``x`` is passed as it is."""
         try:
             return getattr(self.model, method)(x)
-        except (ValueError, TypeError) as error:
-            add_remedy(error, f"{self.name}.{method}")
+        except (ValueError, IndexError, TypeError) as error:
+            self._explain(error, method, x)
             raise
 
     def _bounds(self, pair: Any, n: int, m: int) -> tuple[Array, Array]:

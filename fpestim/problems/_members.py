@@ -21,6 +21,11 @@ _SIGNATURES = {
     "risk_transform": ("v",),
     "inverse_risk_transform": ("e",),
 }
+#: Methods whose absence changes the answer, with their arguments and likely slips of their names.
+_MISSPELT = {
+    "probabilities": (("x", "y"), ("probability", "probs")),
+    "bounds": (("x",), ("bound", "bnds", "get_bounds", "control_bounds")),
+}
 _BASIC = {
     *("domain", "shocks", "transition", "bounds", "initial_guess"),
     *("integrand", "residual", "control", "reward", "discount", "actions"),
@@ -54,12 +59,19 @@ class Members:
             for name in ("taste_shocks", "tasteshock"):
                 if isinstance(getattr(model, name, None), Real):
                     self.doubt(name, "the member is called taste_shock")
-        for name in () if self.defines("probabilities") else ("probability", "probs"):
-            if callable(method := getattr(model, name, None)) and list(parameters(method)) == [
-                "x",
-                "y",
-            ]:
-                self.doubt(name, "the member is called probabilities")
+        for member, (arguments, slips) in _MISSPELT.items():
+            for name in () if self.defines(member) else slips:
+                method = getattr(model, name, None)
+                if callable(method) and tuple(parameters(method)) == arguments:
+                    self.doubt(name, f"the member is called {member}")
+
+    def check_methods(self, *members: str) -> None:
+        for member in members:
+            if self.defines(member) and not callable(value := getattr(self._model, member)):
+                raise TypeError(
+                    f"{self._name}.{member} must be a method, even if it is the same at all "
+                    f"states: def {member}(self, x): return {value!r}"
+                )
 
     def defines(self, member: str) -> bool:
         value = getattr(self._model, member, None)

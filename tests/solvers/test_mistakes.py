@@ -1,6 +1,7 @@
 """Each usual mistake is named, and the remedy that is offered works."""
 
 import math
+import pickle
 import re
 import warnings
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV, ShuffleSplit
 
 from fpestim import Box, ChebyshevCollocation, FixedPointSolver, ProjectionSolver, SplineCollocation
-from fpestim.diagnostics import accuracy_report
+from fpestim.diagnostics import accuracy_report, check_model
 from fpestim.exceptions import AccuracyWarning, DivergenceError
 from fpestim.integrators import GaussHermite
 from fpestim.models import Household
@@ -83,12 +84,51 @@ SOLVES = {
         ("transition", lambda self, x, y, eps: np.exp(eps[0]) * (x - y) ** 0.3),
         ("integrand", lambda self, x, y, x_next, y_next: x_next[0] / (x - y) / y_next),
         ("residual", lambda self, x, y, e: 1 - 1 / (e.mean() * y)),
-        ("bounds", lambda self, x: (0, x[0] + 0 * x)),
+        ("transition", lambda self, x, y, eps: np.exp(np.max(eps, 0)) * (x - y) ** 0.3),
+        ("transition", lambda self, x, y, eps: (x - y) ** 0.3 + 0.1 * (x < 1).any()),
+        ("transition", lambda self, x, y, eps: (x - y) ** 0.3 + 0.1 * (x > 1).all()),
+        ("integrand", lambda self, x, y, x_next, y_next: np.min(x_next, 0) / (x - y) / y_next),
     ],
 )
 def test_a_method_that_mixes_rows_is_named(solve, method, func):
     with pytest.raises(ValueError, match=f"Slip.{method} mixes rows"):
         solve(slip(Growth, **{method: func}))
+
+
+@pytest.mark.parametrize("income", [lambda z: z[0], np.min, lambda z: 0.2 * (z < 1).any()])
+@pytest.mark.parametrize("check", [check_model, SOLVES["fixed point"]])
+def test_so_is_one_that_mixes_the_values_of_a_chain(check, income):
+    def residual(self, x, y, e):
+        return np.ravel(Savings.residual(self, x, y, e)) + income(x[:, 1])
+
+    with pytest.raises(ValueError, match=r"Slip.residual mixes rows.*np.where"):
+        check(slip(Savings, residual=residual))
+
+
+def test_bounds_that_mix_rows_may_do_no_harm():
+    model = slip(Split, bounds=lambda self, x: ((0.01, 0.01), (5 + x.max(), 5)))
+    with pytest.warns(UserWarning, match="Slip.bounds mixes rows"):
+        assert_allclose(FixedPointSolver(model).fit().policy([[0.5]]), [[1, 2]], 1e-5)
+    with pytest.raises(ValueError, match=r"Slip.bounds mixes rows"):
+        check_model(model)
+
+
+def test_a_solve_inside_the_model_may_stop_when_all_rows_have():
+    def transition(self, x, y, eps):
+        root = np.ones_like(x)
+        while (abs(step := ((x - y) / root - root) / 2) > 1e-4 * root).any():
+            root = root + step
+        return np.exp(eps) * (root + step) ** 0.6
+
+    model = slip(Growth, transition=transition)
+    assert_allclose(FixedPointSolver(model).fit().policy(WEALTH), 0.706 * WEALTH, 1e-6)
+
+
+def test_draws_of_a_models_own_are_named():
+    rng = np.random.default_rng(0)
+    model = slip(Growth, transition=lambda self, x, y, eps: rng.lognormal(size=x.shape) * (x - y))
+    with pytest.raises(ValueError, match=r"Slip.transition gives another result.*shocks"):
+        check_model(model)
 
 
 def test_so_is_a_reward_but_any_guess_will_do():
@@ -146,7 +186,12 @@ class Cached(Growth):
         return 0.3 * self.beta
 
 
-@pytest.mark.parametrize("kind", [Growth, WithClosure, WithMethod, AsDataclass, Cached])
+class FilledIn(Growth):
+    def __init__(self, beta=0.98, ab=None):
+        self.beta, self.ab = beta, 0.3 * beta if ab is None else ab
+
+
+@pytest.mark.parametrize("kind", [Growth, WithClosure, WithMethod, AsDataclass, Cached, FilledIn])
 def test_what_init_derives_follows_the_parameters(kind):
     solver, expected = FixedPointSolver(kind(0.95)), (1 - 0.3 * 0.8) * WEALTH
     assert solver.operator.ab == 0.3 * 0.95
@@ -155,6 +200,55 @@ def test_what_init_derives_follows_the_parameters(kind):
     solver.operator.beta = 0.8
     for fitted in (path[-1], search.best_estimator_, solver.fit()):
         assert_allclose(fitted.policy(WEALTH), expected, 1e-6)
+
+
+@pytest.mark.parametrize("kind", [Growth, FilledIn])
+def test_it_does_so_through_any_number_of_clones_and_pickles(kind):
+    model = kind()
+    for beta in (0.9, 0.5, 0.8):
+        model = pickle.loads(pickle.dumps(clone(model))).set_params(beta=beta)
+    assert_allclose(FixedPointSolver(model).fit().policy(WEALTH), 0.76 * WEALTH, 1e-6)
+
+
+def test_a_parameter_that_was_given_is_not_filled_in_again():
+    for model in (FilledIn(ab=0.2), FilledIn().set_params(ab=0.2)):
+        model = clone(model).set_params(beta=0.5)
+        assert_allclose(FixedPointSolver(model).fit().policy(WEALTH), 0.8 * WEALTH, 1e-6)
+
+
+@dataclass
+class Calibration:
+    beta: float
+
+
+@pytest.mark.parametrize(
+    "make, items, key",
+    [
+        (lambda: {"beta": 0.9, "u": lambda c: c}, lambda p: p, "beta"),
+        (lambda: [0.9], lambda p: p, 0),
+        (lambda: np.array([0.9]), lambda p: p, 0),
+        (lambda: Calibration(0.9), vars, "beta"),
+    ],
+)
+def test_a_parameter_may_be_edited_in_place(make, items, key):
+    class Packed(Growth):
+        def __init__(self, p):
+            self.p, self.ab = p, 0.3 * items(p)[key]
+
+    model = Packed(make())
+    items(model.p)[key] = 0.8
+    assert_allclose(FixedPointSolver(model).fit().policy(WEALTH), 0.76 * WEALTH, 1e-6)
+
+
+def test_a_parameter_may_be_a_parents():
+    class Child(Growth):
+        def __init__(self, name="", **options):
+            self.name = name
+            super().__init__(**options)
+
+    for model in (Child(), Child(beta=0.9)):
+        model.beta = 0.8
+        assert_allclose(FixedPointSolver(model).fit().policy(WEALTH), 0.76 * WEALTH, 1e-6)
 
 
 def test_but_an_attribute_that_was_assigned_is_kept():
@@ -188,6 +282,43 @@ def test_bounds_in_scipys_form(pairs):
 
 
 @pytest.mark.parametrize(
+    "pairs, words",
+    [
+        ([(0, 3), (0, 5)], "pins 'a' at 0"),
+        (((0, None), (0, 5)), "pins 'a' at 0"),
+        ([(0.1, 1.5), (1.2, 5)], "list of pairs.*return a tuple"),
+    ],
+)
+@pytest.mark.parametrize("check", [check_model, SOLVES["fixed point"]])
+def test_bounds_that_can_be_read_in_both_ways(check, pairs, words):
+    with pytest.warns(UserWarning, match=words):
+        check(slip(Split, bounds=lambda self, x: pairs))
+
+
+@pytest.mark.parametrize("pairs", [((0.1, 1.5), (1.2, 5)), [(0, 0), (3, 5)], ((0, 2), (5, 2))])
+def test_bounds_that_are_plainly_ours(pairs):
+    solver = FixedPointSolver(slip(Split, bounds=lambda self, x: pairs))
+    with warnings.catch_warnings(action="error"):
+        assert_allclose(solver.fit().policy([[0.5]]), [[1, 2]], 1e-5)
+
+
+def test_bounds_must_be_a_method_of_that_name():
+    with pytest.raises(TypeError, match=re.escape("def bounds(self, x): return (0, 1)")):
+        FixedPointSolver(slip(Growth, bounds=(0, 1))).fit()
+    with pytest.warns(UserWarning, match="Slip.bound has no effect.*called bounds"):
+        FixedPointSolver(slip(Growth, bound=lambda self, x: (0, x))).fit()
+
+
+def test_unpacking_rows_gets_a_remedy():
+    def initial_guess(self, x):
+        (wealth,) = x
+        return wealth / 2
+
+    with pytest.raises(ValueError, match=r"Slip.initial_guess.*x\.T"):
+        FixedPointSolver(slip(Growth, initial_guess=initial_guess)).fit()
+
+
+@pytest.mark.parametrize(
     "wrong, remedy",
     [
         (lambda x: math.log(x), "np.log"),
@@ -208,6 +339,7 @@ def test_code_for_numbers_gets_a_remedy(wrong, remedy):
         with pytest.raises((TypeError, ValueError)) as caught:
             solver.fit()
         assert remedy in str(caught.value)
+        assert "a.any()" not in str(caught.value)
 
 
 class Regimes(EquilibriumModel):

@@ -21,7 +21,8 @@ def recording(kind):
 
     class Recording(kind):
         def reward(self, x, y):
-            ages.append(np.array(x[:, 1]))
+            if np.ptp(x[:, 0]):  # The model's check repeats one row.
+                ages.append(np.array(x[:, 1]))
             return super().reward(x, y)
 
     return Recording, ages

@@ -13,7 +13,7 @@ from ...integrators import RealizedShock, Rule
 from ...operators import BoundOperator, EndogenousGrid, Operator, TimeIteration, ValueIteration
 from ...problems import BellmanModel, EquilibriumModel
 from ...problems._budget import find_budget
-from ...problems._checks import refuse_sure_faults
+from ...problems._checks import refuse_sure_faults, suspicions
 from ...problems._equations import EquilibriumEquations
 from ...problems._space import StateSpace
 from ...samplers import FixedStates, RandomChebyshevNodes, SobolSampler
@@ -58,7 +58,7 @@ def bind_operator(operator: Any, X: Any = None) -> BoundOperator:
         raise TypeError(f"{type(operator).__name__} must bind to a BoundOperator; got {bound!r}.")
     if bound.equations is not None:
         refuse_sure_faults(bound.equations)
-        for doubt in bound.equations.doubts:
+        for doubt in (*bound.equations.doubts, *suspicions(bound.equations)):
             warn(doubt, UserWarning)
     bound.stages  # noqa: B018 (Finding them refuses a move to an unlisted value.)
     return bound
