@@ -36,6 +36,8 @@ def row_blocks(n_rows: int, width: int, min_rows: int = 1) -> list[slice]:
 
 
 def even_slices(n_rows: int, n_slices: int) -> list[slice]:
+    """That many, or fewer if one would be empty."""
+    n_slices = min(n_slices, n_rows)
     edges = [n_rows * i // n_slices for i in range(n_slices + 1)]
     return [slice(edges[i], edges[i + 1]) for i in range(n_slices)]
 

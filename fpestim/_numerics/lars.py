@@ -39,9 +39,9 @@ class _Active:
 
     def drop(self, place: int) -> None:
         k = len(self.terms)
-        factor = linalg.qr_delete(np.eye(k), self._factor, place, which="col", check_finite=False)[
-            1
-        ]
+        _, factor = linalg.qr_delete(
+            np.eye(k), self._factor, place, which="col", check_finite=False
+        )
         self._factor = np.asfortranarray(factor[:-1])
         self._rows[place : k - 1] = self._rows[place + 1 : k]
         del self.terms[place]

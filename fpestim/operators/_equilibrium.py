@@ -167,7 +167,7 @@ class BoundTimeIteration(BoundEquilibrium):
         size = guess.size * guess.shape[1]
         if size <= _MAX_REMEMBERED:
             return self._solve(f, batch, guess)
-        blocks = even_slices(len(guess), min(size // _MAX_AT_ONCE + 1, len(guess)))
+        blocks = even_slices(len(guess), size // _MAX_AT_ONCE + 1)
         parts = (replace(batch[rows], slack=batch.slack) for rows in blocks)
         return np.vstack([self._solve(f, part, guess[rows]) for part, rows in zip(parts, blocks)])
 

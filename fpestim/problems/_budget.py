@@ -117,7 +117,7 @@ class _Trial:
         self._x = x = space.spread(_N_TRIALS)
         # A guess may lie on a bound or hold the state, and so hide what the methods depend on.
         self._y = y = equations.guess(x) * (1 + _MOVE * np.sin(np.arange(len(x))))[:, None]
-        self._eps = space.eps(x, y, space.draw(1, len(x), np.random.default_rng(0))[0])
+        self._eps = space.trial_eps(x, y)
         self._x_next = equations.transition(x, y, self._eps)
         self._y_next = equations.guess(equations.listed(self._x_next))
         self._terms = self._terms_at(x, y)

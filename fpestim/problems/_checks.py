@@ -127,9 +127,8 @@ class _Checker:
             yield from self.signs()
 
     def _draw(self, x: Array, y: Array) -> Array:
-        space = self.equations.space
         self.equations.check_probabilities(x, y)
-        return space.eps(x, y, space.draw(1, len(x), np.random.default_rng(0))[0])
+        return self.equations.space.trial_eps(x, y)
 
     def _bellman_stages(self) -> Iterator[tuple[Any, ...]]:
         equations, x = self.equations, self.x

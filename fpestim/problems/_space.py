@@ -134,6 +134,10 @@ class StateSpace:
             groups["finite"] = shocks.finite.from_uniform(next(uniform)[:, None])
         return shocks.assemble(**groups)
 
+    def trial_eps(self, x: Array, y: Array) -> Array:
+        """One shock per state, drawn at random but the same at every call."""
+        return self.eps(x, y, self.draw(1, len(x), np.random.default_rng(0))[0])
+
     def typical_eps(self, x: Array, y: Array) -> Array:
         """One shock per state: the law's mean, and the median of each other group."""
         mean = [] if self.law is None else self.law.mean

@@ -98,7 +98,7 @@ class Carrier:
             return None
         width = row.nnz if sparse.issparse(row) else row.size
         entries = width * m * m * sum(len(points) for points, _ in survey.terms)
-        blocks = even_slices(n, min(int(entries / _MAX_ENTRIES) + 1, n))
+        blocks = even_slices(n, int(entries / _MAX_ENTRIES) + 1)
         if len(blocks) == 1:
             return coefficient_slopes(function, survey.terms)
         parts = [

@@ -67,7 +67,7 @@ def survey(fit: Fit, X: Array, linearize: bool = True) -> Survey:
     """Under the solution's own rule."""
     n_nodes = Batch.of(fit.space, X[:1], fit.rule).n_nodes
     n_blocks = -(-len(X) * n_nodes // _MAX_ROWS) if fit.operator.traits.pointwise else 1
-    blocks = even_slices(len(X), min(n_blocks, len(X)))
+    blocks = even_slices(len(X), n_blocks)
     most = max(int(_MAX_HELD / (X.size + len(X) * fit.function.n_outputs**2)), _FEWEST_NODES)
     found = join([_survey(fit, X[rows], linearize, most) for rows in blocks])
     return _without_cap(fit, found) if fit.function.capped else found

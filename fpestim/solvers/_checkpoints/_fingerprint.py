@@ -52,12 +52,11 @@ def fingerprint(
         with suppress(Exception):  # An operator may work only on its own states.
             return wider, signature(operator, wider)
         return inputs, signature(operator, inputs)
-    rows = np.arange(len(x))
-    y = equations.guess(x) + 0.01 * equations.scale * np.sin(rows)[:, None]
+    rows, guess = np.arange(len(x)), equations.guess(x)
+    y = guess + 0.01 * equations.scale * np.sin(rows)[:, None]
     if (actions := equations.actions) is not None:
         y[:, : actions.shape[1]] = actions[rows % len(actions)]
-    draws = space.draw(1, len(x), np.random.default_rng(0))[0]
-    inputs = {"x": x, "y": y, "eps": space.eps(x, equations.guess(x), draws)}
+    inputs = {"x": x, "y": y, "eps": space.trial_eps(x, guess)}
     return inputs, signature(operator, inputs)
 
 

@@ -108,8 +108,7 @@ class Workers(ExitStack):
 
     def place(self, operator: BoundOperator, batch: Batch) -> None:
         self._whole = Share(operator, batch)
-        n_shares = min(self._n_workers, len(batch.X)) if batch.line is None else 1
-        self._slices = even_slices(len(batch.X), n_shares)
+        self._slices = even_slices(len(batch.X), self._n_workers if batch.line is None else 1)
         parts = [batch] if len(self._slices) == 1 else [batch[rows] for rows in self._slices]
         # Each share is sent once, so what changes from step to step travels beside it.
         self._memories = [part.memory for part in parts]

@@ -53,8 +53,9 @@ class Trial:
             )
         values = known[2] @ self.coef
         self.calls.append(_Call(orders, known[2], values))
-        nudged = self.nudge is not None and self.nudge[0] == number
-        return squeeze_outputs(values + self.nudge[1] if self.nudge and nudged else values.copy())
+        if self.nudge is not None and self.nudge[0] == number:
+            return squeeze_outputs(values + self.nudge[1])
+        return squeeze_outputs(values.copy())
 
 
 class Differentiated:

@@ -72,7 +72,7 @@ class ModelResiduals:
 
     def __call__(self, coef: Array) -> Array:
         self.function.set_coefficients(coef)
-        shares = even_slices(len(self.X), min(self.n_workers, len(self.X)))
+        shares = even_slices(len(self.X), self.n_workers)
         return np.vstack([found[2] for found in self._map(self._at, shares)])
 
     def _block_slopes(self, batch: Batch) -> Any:
