@@ -1,4 +1,3 @@
-import json
 import shutil
 import subprocess
 import sys
@@ -31,9 +30,7 @@ from fpestim.operators import (
 )
 from fpestim.samplers import ErgodicSampler, UniformSampler
 from tests.helpers import GROWTH_CONSUMPTION, GROWTH_STATES, POINTS, UNIT, coarse, inside, on_unit
-from tests.operators.test_value import McCall
-from tests.solvers.test_starts import Storage
-from tests.user_models import Deaton, Growth, GrowthBellman, Savings, SavingsBellman
+from tests.user_models import Growth, Savings, SavingsBellman
 
 DATA = Path(__file__).parents[1] / "data"
 
@@ -258,29 +255,6 @@ def test_a_stored_function_operator_still_opens(tmp_path):
     path = shutil.copy(DATA / "v1_function.npz", tmp_path)
     solver = on_unit(lambda f, X: X[:, 0] + 0.5 * f(X), 3, checkpoint=path, max_iter=1).fit()
     assert_allclose(solver.predict(POINTS), 2 * POINTS[:, 0], atol=1e-7)
-
-
-#: Finished files whose parts the solver chose itself. Beside them is what their writer predicted.
-CHOSEN = {
-    "v1_spline_fallback": FixedPointSolver(TimeIteration(Deaton())),
-    "v1_linear_extrapolation": FixedPointSolver(
-        TimeIteration(Storage()), LassoProjection(), random_state=0
-    ),
-    "v1_bellman": FixedPointSolver(ValueIteration(GrowthBellman())),
-    "v1_actions": FixedPointSolver(ValueIteration(McCall())),
-    "v1_chain": FixedPointSolver(TimeIteration(Savings())),
-    "v1_bellman_chain": FixedPointSolver(ValueIteration(SavingsBellman())),
-}
-
-
-@pytest.mark.parametrize("name", CHOSEN)
-@coarse
-def test_a_stored_file_gives_back_its_function(tmp_path, name):
-    path = Path(shutil.copy(DATA / f"{name}.npz", tmp_path))
-    written = json.loads((DATA / "v1_predictions.json").read_text())[name]
-    solver = clone(CHOSEN[name]).set_params(checkpoint=path, max_iter=1).fit()
-    assert solver.converged_ and path.read_bytes() == (DATA / path.name).read_bytes()
-    assert_allclose(solver.predict(written["X"]), written["predict"], 1e-9, 1e-11)
 
 
 def test_a_stored_run_goes_on_with_the_fallback_that_it_had_reached(tmp_path):

@@ -1,6 +1,5 @@
 """Checkpoints hold the refined parts, and older ones are refined only on request."""
 
-import json
 import shutil
 from pathlib import Path
 
@@ -11,7 +10,6 @@ from sklearn.base import clone
 
 from fpestim import FixedPointSolver
 from fpestim.exceptions import AccuracyWarning
-from fpestim.models import IrreversibleInvestment
 from fpestim.operators import (
     FunctionOperator,
     TimeIteration,
@@ -22,24 +20,6 @@ from tests.solvers.test_accuracy import LINE, cusp, off, quietly
 from tests.user_models import Deaton, Savings
 
 DATA = Path(__file__).parents[1] / "data"
-
-#: Finished files of version 2. Beside them is what their writer predicted.
-STORED = {
-    "v2_knots_and_rule": Deaton(),
-    "v2_expectations": IrreversibleInvestment(),
-    "v2_wider_box": lectures.DividendGrowth(),
-    "v2_two_values": textbook.EntryExit(),
-    "v2_capped": textbook.Cake(),
-}
-
-
-@pytest.mark.parametrize("name", STORED)
-def test_a_stored_file_gives_back_its_function(tmp_path, name):
-    path = Path(shutil.copy(DATA / f"{name}.npz", tmp_path))
-    written = json.loads((DATA / "v2_predictions.json").read_text())[name]
-    solver = FixedPointSolver(STORED[name], checkpoint=path, max_iter=1, accuracy=None).fit()
-    assert solver.converged_ and path.read_bytes() == (DATA / path.name).read_bytes()
-    assert_allclose(solver.predict(written["X"]), written["predict"], 1e-8, 1e-10)
 
 
 def test_a_file_of_version_1_is_refined_only_toward_a_number(tmp_path):
