@@ -18,6 +18,7 @@ LAYERS = [
     {
         "exceptions",
         "_estimators",
+        "_indicators",
         "_numerics",
         "_rebuilding",
         "_validation",
@@ -27,6 +28,12 @@ LAYERS = [
     {"spaces", "bases", "kernels"},
     {"problems", "samplers", "integrators", "approximators"},
     {"operators"},
+    {"_parts"},
+    {"_records"},
+    {"_iteration", "_simulation"},
+    {"_error"},
+    {"_adaptive"},
+    {"_checkpoints", "_projection"},
     {"solvers"},
     {"models", "diagnostics", "plotting"},
 ]

@@ -19,6 +19,8 @@ from scipy import stats
 from sklearn.linear_model import lars_path
 
 from fpestim import Box, ChebyshevCollocation, FixedPointSolver, LassoProjection, ProjectionSolver
+from fpestim._error import defects
+from fpestim._iteration.discretization import jacobian
 from fpestim._numerics.lars import lasso_path
 from fpestim.integrators import GaussChebyshev, GaussHermite, MonteCarlo, QuasiMonteCarlo, Trapezoid
 from fpestim.models import BrockMirman, StochasticGrowth
@@ -26,8 +28,6 @@ from fpestim.operators import FunctionOperator, TimeIteration
 from fpestim.problems import BellmanModel
 from fpestim.samplers import SobolSampler
 from fpestim.solvers import continuation
-from fpestim.solvers._accuracy import _survey
-from fpestim.solvers._discretization import _jacobian
 from tests.helpers import GROWTH_STATES, POINTS, UNIT, coarse
 
 
@@ -160,9 +160,9 @@ def test_a_derivative_that_cannot_be_held_gives_the_same_steps(held, monkeypatch
         acceleration="newton",
     )
     whole = copy.deepcopy(solver).fit()
-    monkeypatch.setattr(_jacobian, "_MAX_HELD", held)
-    monkeypatch.setattr(_survey, "_MAX_HELD", held)
-    monkeypatch.setattr(_survey, "_FEWEST_NODES", 30)
+    monkeypatch.setattr(jacobian, "_MAX_HELD", held)
+    monkeypatch.setattr(defects, "_MAX_HELD", held)
+    monkeypatch.setattr(defects, "_FEWEST_NODES", 30)
     assert_allclose(solver.fit().predict(GROWTH_STATES), whole.predict(GROWTH_STATES), 1e-8)
     assert solver.n_iter_ <= whole.n_iter_ + 1
     assert solver.solution_error_ == pytest.approx(whole.solution_error_, rel=0.2)

@@ -61,6 +61,7 @@ class Terms:
 
     def __init__(self, exponents: Array) -> None:
         self.exponents = exponents
+        exponents.flags.writeable = False  # The terms are cached, and shared.
         self.degree = int(exponents.max(initial=0))
         p, d = exponents.shape
         used = exponents > 0

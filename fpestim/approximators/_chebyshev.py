@@ -2,10 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any, Self
 
 import numpy as np
+from sklearn.base import clone
 from sklearn.utils.metaestimators import available_if
+from sklearn.utils.validation import check_is_fitted
 
+from .._indicators import ErrorIndicators, as_indicators
 from .._numerics.arrays import Array, map_blocks, nonzero
 from .._numerics.lstsq import LeastSquares, solve_kronecker
 from .._numerics.polynomials import (
@@ -31,7 +35,9 @@ from .._validation import check_option
 from ..bases._polynomial import EXTRAPOLATIONS, refuse_outside
 from ..spaces._box import Box, box_for, check_box
 from ._base import Refit, Tuning, count_distinct
-from ._nodes import count_nodes, polynomial_nodes
+from ._degrees import needed_degrees, raised_evenly, raised_toward
+from ._layout import BasisLayout
+from ._nodes import count_nodes, polynomial_nodes, series_cost
 from ._series import SeriesApproximator
 
 #: How far past a face, in half-widths of the box, ``extrapolate="auto"`` may stay polynomial.
@@ -114,6 +120,51 @@ class ChebyshevCollocation(SeriesApproximator):
     def exponents(self, n_dims: int) -> Array:
         """The degrees ``(p, d)`` of the terms that the series has on its own nodes."""
         return make_terms(*self._choose(n_dims)).exponents.copy()
+
+    def basis_layout(self, domain: Box | None = None) -> BasisLayout:
+        """The terms that the series has on its own nodes in ``domain``; without one, as fitted."""
+        chosen = (self.terms_, self.degree_) if domain is None else self._choose(domain.n_dims)
+        return BasisLayout(chosen[1], exponents=make_terms(*chosen).exponents)
+
+    def evaluation_cost(self, domain: Box) -> float:
+        """The work of one value, in the units of ``max_work``."""
+        return series_cost(count_nodes(*self._choose(domain.n_dims)))
+
+    @property
+    def size_is_open(self) -> bool:
+        """Whether the degree was left to the solver."""
+        return self.degree is None
+
+    @property
+    def chosen_params_(self) -> dict[str, Any]:
+        """The parameters that give the size which the fit chose."""
+        return {"degree": list(self.degree_), "terms": self.terms_} if self.size_is_open else {}
+
+    def refined(self, errors: ErrorIndicators) -> Self | None:
+        """An unfitted copy, of higher degree in the variables whose last coefficients are large."""
+        check_is_fitted(self)
+        errors, old = as_indicators(errors), np.array(self.degree_)
+        if errors.measured:
+            needed = needed_degrees(self._terms.exponents, self._coef, max(errors.reduction, 2.0))
+            new = raised_toward(needed, old, self.terms_)
+        else:
+            new = raised_evenly(old, self.terms_)
+        if np.array_equal(new, old):
+            return None
+        return clone(self).set_params(degree=new.tolist(), terms=self.terms_)
+
+    def widened(self, box: Box, wider: Box) -> Self | None:
+        """A copy for a wider box; ``None`` if it is tied to its own."""
+        return clone(self) if self.domain is None and self.extrapolate != "raise" else None
+
+    def coarsened(self, series: Any, domain: Box) -> Any:
+        """The short ``series`` that a solver offers for a rough start, unless this is as short."""
+        short = self.degree is not None and np.max(self.degree) <= series.degree
+        return None if short or self.extrapolate == "raise" else series
+
+    def linear_outside(self) -> Self | None:
+        """A copy that follows its tangent beyond the box, if that was left open."""
+        return clone(self).set_params(extrapolate="linear") if self.extrapolate == "auto" else None
 
     def _choose(self, n_dims: int, at_most: float = np.inf) -> tuple[str, tuple[int, ...]]:
         check_option(self.extrapolate, "extrapolate", EXTRAPOLATIONS)

@@ -2,7 +2,7 @@
 
 from functools import partial
 from numbers import Integral
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from sklearn.base import clone
@@ -82,6 +82,18 @@ class LassoProjection(Approximator):
         self.refit = refit
         self.domain = domain
         self.max_entries = max_entries
+
+    @property
+    def chosen_params_(self) -> dict[str, Any]:
+        """The parameters that give the basis which the fit chose."""
+        return {"basis": clone(self.basis_).set_params(domain=None)} if self.basis is None else {}
+
+    def linear_outside(self) -> Self | None:
+        """A copy whose basis follows its tangent beyond the box, if that was left open."""
+        basis = ChebyshevBasis(terms="complete") if self.basis is None else self.basis
+        if getattr(basis, "extrapolate", None) != "auto":
+            return None
+        return clone(self).set_params(basis=clone(basis).set_params(extrapolate="linear"))
 
     def _adapt(self, X: Array, Y: Array, weights: Array | None) -> None:
         if self.basis is not None or self.alpha == 0:

@@ -7,6 +7,9 @@ from .._numerics.polynomials import chebyshev_zeros, nested_extrema
 from .._numerics.random import sobol_points
 from .._numerics.terms import count_terms, make_terms
 
+#: A polynomial costs one unit of work for this many nodes.
+_NODES_PER_UNIT = 120
+
 
 def count_nodes(kind: str, degrees: tuple[int, ...]) -> int:
     """Tensor and Smolyak terms are interpolated; complete terms are oversampled."""
@@ -26,3 +29,8 @@ def polynomial_nodes(kind: str, degrees: tuple[int, ...]) -> Array:
     # High degrees need points that crowd the faces, as Chebyshev's do. Low degrees do not, and
     # are more accurate in the middle of the box without them.
     return np.sin(np.pi / 2 * points) if max(degrees) > 3 else points
+
+
+def series_cost(n_nodes: int) -> float:
+    """Return the work of one value of a polynomial with so many nodes. Matrix products sum it."""
+    return 1 + n_nodes / _NODES_PER_UNIT

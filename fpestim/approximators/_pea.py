@@ -6,8 +6,10 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
+from .._indicators import ErrorIndicators
 from .._numerics.arrays import Array, map_blocks, nonzero
 from .._numerics.exponential import LinkRegression
 from .._numerics.lstsq import LeastSquares
@@ -21,7 +23,7 @@ from .._warnings import warn
 from ..spaces._box import Box, check_box
 from ._base import Approximator, Refit, Tuning, count_distinct, plain_fits
 from ._forms import Form, FormChoice
-from ._nodes import polynomial_nodes
+from ._nodes import polynomial_nodes, series_cost
 from ._observed import SILENT, Observations
 from ._whitening import Whitening
 
@@ -115,6 +117,28 @@ class PEARegression(Approximator):
             return domain.from_cube(polynomial_nodes("tensor", (2 * degree + 3,) * domain.n_dims))
         n_terms = len(make_terms("complete", (degree,) * domain.n_dims))
         return domain.from_uniform(sobol_points(max(3 * n_terms, 256), domain.n_dims, 0))
+
+    def evaluation_cost(self, domain: Box) -> float:
+        """The work of one value, in the units of ``max_work``."""
+        return series_cost(len(self.nodes(domain)))
+
+    @property
+    def size_is_open(self) -> bool:
+        """Whether the degree and the terms were left to the solver."""
+        return self.degree is None and self.terms is None
+
+    @property
+    def chosen_params_(self) -> dict[str, Any]:
+        """The parameters that give the size which the fit chose."""
+        return {"degree": self.degree_} if self.degree is None else {}
+
+    def refined(self, errors: ErrorIndicators) -> Self:
+        """An unfitted copy with all terms of the next total degree."""
+        check_is_fitted(self)
+        return clone(self).set_params(degree=self.degree_ + 1, terms=None)
+
+    def coarsened(self, series: Any, domain: Box) -> None:
+        """No rough start: a polynomial would tilt the choice between levels and logarithms."""
 
     def _degree(self, d: int, at_most: float = np.inf) -> int:
         degree = self.degree

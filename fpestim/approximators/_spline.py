@@ -3,13 +3,17 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+from sklearn.base import clone
 from sklearn.utils.metaestimators import available_if
+from sklearn.utils.validation import check_is_fitted
 
+from .._indicators import ErrorIndicators, as_indicators
 from .._numerics.arrays import Array, cartesian, map_blocks
 from .._numerics.lstsq import solve_kronecker
+from .._numerics.mesh import grid_axes
 from .._numerics.random import sobol_points
 from .._numerics.splines import (
     PiecewisePolynomial,
@@ -26,6 +30,8 @@ from .._validation import check_counts, check_option, check_size
 from ..bases._polynomial import EXTRAPOLATIONS, refuse_outside
 from ..spaces._box import Box, bounding_box, box_for, check_box
 from ._base import Refit, Tuning, count_distinct
+from ._knots import extended_knots, graded, split_by_error
+from ._layout import BasisLayout
 from ._series import SeriesApproximator
 
 _DEFAULT_KNOTS = {1: 101, 2: 31, 3: 11, 4: 5}
@@ -33,6 +39,8 @@ _DEFAULT_KNOTS = {1: 101, 2: 31, 3: 11, 4: 5}
 _MAX_TABLED = 250_000
 #: A spline that is asked for some of its outputs is expected to be asked up to this often.
 _REUSES = 16
+#: A derivative of order k on n knots magnifies rounding by about nᵏ, which stays below this.
+_MAX_MAGNIFICATION = 2e8
 
 
 class SplineCollocation(SeriesApproximator):
@@ -114,6 +122,85 @@ class SplineCollocation(SeriesApproximator):
             return box.from_uniform(sobol_points(8 * sum(a.size for a in axes), box.n_dims, 0))
         return cartesian([axis.nodes() for axis in axes])
 
+    def basis_layout(self, domain: Box | None = None) -> BasisLayout:
+        """The knots that the spline has on its own nodes in ``domain``; without one, as fitted."""
+        if domain is None:
+            axes, additive = self._axes, self._additive
+        else:
+            axes, additive = self._choose(check_box(domain if self.domain is None else self.domain))
+        return BasisLayout(tuple(axis.degree for axis in axes), _knots_of(axes), None, additive)
+
+    def evaluation_cost(self, domain: Box) -> float:
+        """The work of one value, in the units of ``max_work``."""
+        return max(math.prod(np.broadcast_to(self.degree, domain.n_dims) + 1) / 4, domain.n_dims)
+
+    @property
+    def size_is_open(self) -> bool:
+        """Whether the knots were left to the solver."""
+        return self.n_knots is None and self.knots is None
+
+    @property
+    def chosen_params_(self) -> dict[str, Any]:
+        """The parameters that give the size which the fit chose."""
+        chosen = {"n_knots": [len(axis) for axis in self.knots_], "terms": self.terms_}
+        return chosen if self.size_is_open else {}
+
+    def refined(self, errors: ErrorIndicators) -> Self | None:
+        """An unfitted copy, with more knots where the error is made and along its variable."""
+        check_is_fitted(self)
+        errors = as_indicators(errors)
+        knots = split_by_error(self.knots_, errors, self.basis_layout().piecewise_linear)
+        if sum(map(len, knots)) == sum(map(len, self.knots_)):
+            return None
+        finer = self._on_knots(knots, errors.measured)
+        return finer.set_params(terms="additive") if self._additive else finer
+
+    def widened(self, box: Box, wider: Box) -> Self | None:
+        """A copy with further knots out to a wider box; ``None`` if it is tied to its own."""
+        if self.domain is not None or self.extrapolate == "raise":
+            return None
+        knots = _knots_of(self._choose(box)[0])
+        return self._on_knots(list(map(extended_knots, knots, wider.lower, wider.upper)))
+
+    def rescaled(self, box: Box, other: Box) -> Self:
+        """A copy whose knots stand in the ``other`` box as these do in ``box``."""
+        if self.knots is None:
+            return self
+        knots = []
+        for j, axis in enumerate(_knots_of(self._choose(box)[0])):
+            share = (axis - box.lower[j]) / (box.upper[j] - box.lower[j])
+            knots.append((1 - share) * other.lower[j] + share * other.upper[j])
+        return self._on_knots(knots, grade=False)
+
+    def coarsened(self, series: Any, domain: Box) -> Any:
+        """For a rough start: in one variable a linear spline, and otherwise the short series."""
+        if domain.n_dims > 1:
+            return series
+        return clone(self).set_params(degree=1) if np.max(self.degree) > 1 else None
+
+    def for_derivatives(self, orders: Array, domain: Box) -> Self:
+        """A copy that suits an equation with derivatives of these orders, one per variable."""
+        n_nodes, degrees = len(self.nodes(domain)), np.broadcast_to(self.degree, len(orders))
+        spline, short = clone(self), degrees < orders
+        if short.any() and not self.size_is_open:
+            raise ValueError(
+                f"The equation takes a derivative of order {orders[short].max()}, which a spline "
+                f"of degree {degrees[short].min()} does not have. Raise the degree to that order "
+                "at least."
+            )
+        if short.any():
+            spline.set_params(degree=np.where(short, orders + 2, degrees).tolist())
+        noisy = len(orders) == 1 and float(n_nodes) ** orders[0] > _MAX_MAGNIFICATION
+        if self.size_is_open and noisy:
+            spline.set_params(n_knots=int(_MAX_MAGNIFICATION ** (1 / orders[0]) / 2) + 2)
+        return spline
+
+    def _on_knots(self, knots: list[Array], grade: bool = True) -> Self:
+        """Return an unfitted copy on these knots, with more where a smooth spline would ripple."""
+        if grade and np.max(self.degree) > 1:
+            knots = list(map(graded, knots))
+        return clone(self).set_params(n_knots=None, knots=[axis.tolist() for axis in knots])
+
     def _choose(self, box: Box, at_most: float = np.inf) -> tuple[list[SplineAxis], bool]:
         """One axis per variable, and whether they are summed rather than multiplied."""
         check_option(self.extrapolate, "extrapolate", EXTRAPOLATIONS[1:])
@@ -172,13 +259,13 @@ class SplineCollocation(SeriesApproximator):
     def _prepare(self, X: Array, weights: Array | None, tuning: Tuning | None) -> Refit:
         box = box_for(self.domain, X)
         axes, additive = self._choose(box)
-        grid = None if weights is not None else _grid_axes(X)
+        grid = None if weights is not None else grid_axes(X)
         own = grid is not None and all(len(points) >= axis.size for points, axis in zip(grid, axes))
-        if self.n_knots is None and self.knots is None and not own:
+        if self.size_is_open and not own:
             axes, additive = self._choose(box, count_distinct(X) / 3)
         self._axes, self._additive = axes, additive
         self.terms_ = "additive" if additive else "tensor"
-        self.knots_ = [axis.t[axis.degree : len(axis.t) - axis.degree] for axis in axes]
+        self.knots_ = _knots_of(axes)
         self.domain_ = bounding_box(np.array([[a.lower for a in axes], [a.upper for a in axes]]))
         solve: Callable[[Array], Array]
         alpha = self._fixed_alpha()
@@ -219,7 +306,7 @@ class SplineCollocation(SeriesApproximator):
         return refit
 
     def _is_open(self, X: Array) -> bool:
-        if self.n_knots is not None or self.knots is not None:
+        if not self.size_is_open:
             return False
         own = self.nodes(box_for(self.domain, X))
         return own.shape != X.shape or not np.allclose(own, X, 0, 1e-12 * abs(own).max())
@@ -306,6 +393,10 @@ class SplineCollocation(SeriesApproximator):
         return self._basis_matrix(X, order)
 
 
+def _knots_of(axes: list[SplineAxis]) -> list[Array]:
+    return [axis.t[axis.degree : len(axis.t) - axis.degree] for axis in axes]
+
+
 def _complete_knots(knots: Array, lower: float, upper: float, degree: int) -> Array:
     lower, upper = min(lower, knots[0]), max(upper, knots[-1])
     # A knot that misses an end by rounding is that end; beside one that hits it, any gap is meant.
@@ -322,11 +413,3 @@ def _are_tents_on(axes: list[SplineAxis], grid: list[Array]) -> bool:
         axis.degree == 1 and np.array_equal(axis.t[1:-1], points)
         for axis, points in zip(axes, grid)
     )
-
-
-def _grid_axes(X: Array) -> list[Array] | None:
-    """The points of each variable, if ``X`` is their ordered product."""
-    axes = [np.unique(column) for column in X.T]
-    if math.prod(map(len, axes)) == len(X) and np.array_equal(cartesian(axes), X):
-        return axes
-    return None

@@ -7,8 +7,9 @@ from numpy.typing import ArrayLike
 
 from .._numerics.arrays import Array
 from .._numerics.random import make_generator
+from .._records import Fit
 from .._validation import check_integer, check_number
-from ..solvers._solution import Fit, fit_of
+from ..solvers._solution import fit_of
 from ._common import simulate_quietly
 
 

@@ -5,17 +5,19 @@ from typing import Any
 
 import numpy as np
 
+from .._error import estimate_error, estimate_horizon
 from .._numerics.arrays import Array
 from .._numerics.newton import difference_steps, finite_differences
 from .._numerics.random import make_generator
+from .._records import ErrorEstimate, Fit
+from .._simulation import run_paths, tabulated_policy
 from .._validation import check_integer
 from ..operators import Batch
 from ..operators._bound_equilibrium import expectation
 from ..problems._equations import Equations, EquilibriumEquations
 from ..problems._space import StateSpace
 from ..solvers import Simulation
-from ..solvers._accuracy import judge, judge_horizon
-from ..solvers._solution import Assessment, Fit, run_paths, start_paths, tabulated_policy
+from ..solvers._solution import start_paths
 
 #: A control is on a bound if it is within this share of its typical size.
 _ON_BOUND = 1e-9
@@ -30,12 +32,12 @@ def equations_of(fit: Fit, kind: type[Equations] = Equations) -> Any:
     return equations
 
 
-def assessment_of(fit: Fit) -> Assessment:
-    """The solution's own assessment; if it has none, a new one."""
-    if fit.assessment is not None:
-        return fit.assessment
+def estimate_of(fit: Fit) -> ErrorEstimate:
+    """Return the solution's own error estimate; if it has none, a new one."""
+    if fit.estimate is not None:
+        return fit.estimate
     with np.errstate(all="ignore"):
-        return (judge(fit) if fit.horizon is None else judge_horizon(fit.periods())[0]).assessment
+        return estimate_error(fit) if fit.horizon is None else estimate_horizon(fit.periods())[0]
 
 
 def uniform_states(space: StateSpace, n: int, rng: np.random.Generator) -> Array:

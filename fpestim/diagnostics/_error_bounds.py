@@ -9,12 +9,13 @@ from numpy.typing import ArrayLike
 from .._numerics.arrays import ALL, Array, Rows, map_blocks
 from .._numerics.derivatives import chain, slopes
 from .._numerics.newton import natural_residual
+from .._records import Fit
 from .._validation import as_columns, check_option
 from ..operators import Batch
 from ..operators._bound_equilibrium import next_states
 from ..problems._bellman import BellmanEquations
 from ..problems._equations import EquilibriumEquations
-from ..solvers._solution import Fit, fit_of
+from ..solvers._solution import fit_of
 from ._common import equations_of, policy_tomorrow
 
 

@@ -10,10 +10,11 @@ from .._estimators import fill_in
 from .._numerics.arrays import Array, nonzero
 from .._numerics.krylov import examine
 from .._numerics.random import make_generator
+from .._parts import Approximation
+from .._records import Fit
 from ..operators import Batch
-from ..solvers._parts import Approximation
-from ..solvers._solution import Fit, fit_of
-from ._common import assessment_of, simulate_quietly, uniform_states
+from ..solvers._solution import fit_of
+from ._common import estimate_of, simulate_quietly, uniform_states
 
 #: The relative step of a finite difference: above an inner solve's noise, and below curvature.
 _DIFFERENCE = 1e-6
@@ -147,7 +148,7 @@ def error_split(solver: Any, *, n_samples: int | None = None, random_state: Any 
     True
     """
     fit = fit_of(solver)
-    rate, sources = _rate(fit), assessment_of(fit).sources
+    rate, sources = _rate(fit), estimate_of(fit).sources
     by_states = sources["approximation"] * _share_of_states(fit, n_samples, random_state)
     return ErrorSplit(
         sources["iteration"],

@@ -8,9 +8,12 @@ import numpy as np
 
 from .._numerics.arrays import Array
 from .._numerics.random import make_generator
+from .._records import Fit
+from .._simulation import outside, suggest_box
 from .._validation import check_integer
 from ..exceptions import DivergenceError
-from ..solvers._solution import Fit, Solution, fit_of, outside, suggest_box
+from ..solvers import Solution
+from ..solvers._solution import fit_of
 from ..spaces import Box
 from ._common import bounds_that_bind, simulate_quietly, uniform_states
 

@@ -10,9 +10,10 @@ from .._numerics.arrays import Array, nonzero, tile_rows
 from .._numerics.derivatives import slopes
 from .._numerics.newton import natural_residual
 from .._numerics.random import make_generator
+from .._records import Fit
 from .._validation import as_columns, check_integer
 from ..problems._equations import EquilibriumEquations
-from ..solvers._solution import Fit, fit_of
+from ..solvers._solution import fit_of
 from ._common import equations_of, expect, policy_tomorrow, simulate_quietly
 
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.base import BaseEstimator
 
+from .._indicators import ErrorIndicators
 from .._numerics.arrays import Array, row_product
 from ..spaces import Discrete, MarkovChain, Normal
 from ..spaces._laws import SciPyLaw, as_law
@@ -68,6 +69,18 @@ class Integrator(BaseEstimator, ABC):
     @abstractmethod
     def continuous_rule(self, law: Any) -> Rule:
         """The rule for a ``Normal``, a ``Box``, or a SciPy law held in ``law.distribution``."""
+
+
+class RefinableIntegrator(Integrator):
+    """A built-in rule. A solver refines it only if the solver chose it."""
+
+    size_is_open = False
+
+    def refined(self, errors: ErrorIndicators) -> Integrator | None:
+        """A finer rule for ``errors.measure``, of a kind that also converges at kinks."""
+        from ._finer import refined_integrator  # It names the subclasses of this one.
+
+        return refined_integrator(self, errors)
 
 
 def product_of(rules: Sequence[Rule]) -> Rule:

@@ -14,7 +14,7 @@ from .._numerics.polynomials import chebyshev_zeros
 from .._validation import check_counts, check_option, check_size
 from ..spaces import Box, Normal
 from ..spaces._shocks import Independent
-from ._base import Integrator, Rule, product_of
+from ._base import RefinableIntegrator, Rule, product_of
 
 Axis = Callable[[int], tuple[Array, Array]]
 
@@ -48,7 +48,7 @@ def _against_normal(axis: Axis) -> Axis:
     return stretched
 
 
-class _ProductRule(Integrator):
+class _ProductRule(RefinableIntegrator):
     def __init__(self, n_nodes: int | Sequence[int] = 7, *, max_nodes: int = 1_000_000) -> None:
         self.n_nodes = n_nodes
         self.max_nodes = max_nodes

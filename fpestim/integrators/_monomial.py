@@ -12,14 +12,14 @@ from scipy import special
 from .._numerics.arrays import Array, cartesian
 from .._validation import check_option, check_size
 from ..spaces import Box
-from ._base import Integrator, Rule, standard_dims
+from ._base import RefinableIntegrator, Rule, standard_dims
 from ._gauss import GaussHermite
 
 #: The nonzero coordinates of the degree-11 rule's orbits, by root of the sixth Hermite polynomial.
 _ORBITS_11 = "u v w uu vv ww uv uw uuu vvv www uuv uuuu vvvv uuuuu"
 
 
-class MonomialRule(Integrator):
+class MonomialRule(RefinableIntegrator):
     """A rule that is exact for all polynomials of a given total degree, with few nodes.
 
     ======  ======================  ===========================

@@ -8,10 +8,10 @@ from .._numerics.random import make_generator, sobol_points, sobol_seed
 from .._validation import check_integer, check_size
 from ..spaces._laws import as_law
 from ..spaces._shocks import Independent
-from ._base import Integrator, Rule
+from ._base import Integrator, RefinableIntegrator, Rule
 
 
-class _Draws(Integrator):
+class _Draws(RefinableIntegrator):
     def __init__(
         self,
         n_draws: int = 1024,

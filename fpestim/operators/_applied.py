@@ -52,7 +52,7 @@ class Overridden(BoundOperator):
 
     def __init__(self, operator: Any, built: BoundOperator) -> None:
         self.equations, self.space, self.n_outputs = built.equations, built.space, built.n_outputs
-        self.traits = Traits(represents=built.traits.represents)
+        self.traits = Traits(represents=built.traits.represents, roles=built.traits.roles)
         self._operator, self._built = operator, built
 
     def start(self, batch: Batch, policy: Function | None = None) -> Function | Array:
@@ -67,6 +67,12 @@ class Overridden(BoundOperator):
 
     def options(self, f: Function, batch: Batch) -> tuple[Array, Array]:
         return self._built.options(f, batch)
+
+    def control_scales(self, x: Array, y: Array, size: Array) -> Array:
+        return self._built.control_scales(x, y, size)
+
+    def refute(self, *root: Any) -> Any:
+        return self._built.refute(*root)
 
 
 def _apply(

@@ -53,6 +53,12 @@ class Traits:
     takes_line : bool, default=False
         A step on all knots of a broken line at once is cheap. That is then the default
         approximator, ``Batch.line`` holds its knots, and plain steps follow each of Newton's.
+    hidden : bool, default=False
+        f is only a means to the policy: ``predict`` gives the policy, and errors are measured in
+        it alone. An unclipped policy is always hidden.
+    roles : tuple of str, optional
+        The role of each output of f, if they differ. The first are ``represents``, and the rest
+        ``"auxiliary"``: functions that are iterated beside them, and never maximised or clipped.
 
     Examples
     --------
@@ -69,6 +75,8 @@ class Traits:
     looks_ahead: bool = False
     averages_noise: bool = False
     takes_line: bool = False
+    hidden: bool = False
+    roles: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         check_option(
@@ -78,6 +86,22 @@ class Traits:
         )
         if self.rate is not None:
             check_number(self.rate, "rate", 0)
+        n_main = self.roles.count(self.represents)
+        expected = (self.represents,) * n_main + ("auxiliary",) * (len(self.roles) - n_main)
+        if self.roles and (tuple(self.roles) != expected or not n_main):
+            raise ValueError(
+                f'roles must list {self.represents!r}, and then "auxiliary"; got {self.roles!r}.'
+            )
+
+    @property
+    def main_outputs(self) -> slice:
+        """The outputs of f that are not auxiliary."""
+        return slice(self.roles.count(self.represents) or None)
+
+    @property
+    def predicts_policy(self) -> bool:
+        """Whether ``predict`` gives the policy although f is something else."""
+        return self.hidden or self.represents == "unclipped"
 
     @property
     def maximizes(self) -> bool:
@@ -175,7 +199,7 @@ class BoundOperator:
         """The model's controls at the batch's states. By default f itself, within the bounds."""
         if self.equations is None:
             raise TypeError(f"{self.name} has no model, and so no controls: use predict.")
-        return clip(f(batch.X), self.equations.bounds(batch.X))
+        return clip(f(batch.X)[:, self.traits.main_outputs], self.equations.bounds(batch.X))
 
     def options(self, f: Function, batch: Batch) -> tuple[Array, Array]:
         """The controls ``(a, n, k)`` that may be chosen, and their probabilities ``(a, n)``.
@@ -206,6 +230,27 @@ class BoundOperator:
         """If ``batch.line`` gives one: the last step's derivative by f's values at the states.
 
         It maps a change ``(n,)`` in those to the change in the targets.
+        """
+        return None
+
+    def line_knots(self, n_knots: int) -> Array:
+        """With ``takes_line``: where a linear spline's first knots go. By default, evenly."""
+        return np.linspace(self.space.domain.lower[0], self.space.domain.upper[0], n_knots)
+
+    def control_scales(self, x: Array, y: Array, size: Array) -> Array:
+        """The sizes against which errors in a maximiser's controls ``y`` are measured at ``x``.
+
+        ``size`` is the largest value of each control, and is the default.
+        """
+        return np.broadcast_to(size, y.shape)
+
+    def refute(
+        self, X: Array, values: Array, size: float, policy: Function
+    ) -> tuple[Array, str, str] | None:
+        """Show that a fixed point, with these values at ``X``, is not a solution of the problem.
+
+        The result is a state, what is wrong there, and a remedy; by default ``None``. ``size`` is
+        the largest value that f has had.
         """
         return None
 

@@ -14,6 +14,8 @@ from ._action_table import action_table
 from ._batch import Batch, Function, Sensitivity, averaged, constant_function
 from ._bound import BoundOperator, Traits
 from ._choosing import Chooser
+from ._marginal_reward import marginal_reward_scales
+from ._recursive_utility import false_value
 from ._rest import reward_at_rest
 
 #: The relative step of a central difference; a value counts as at least this share of the largest.
@@ -187,6 +189,16 @@ class BoundBellman(BoundOperator):
             return super().options(f, batch)
         self._maximize(f, batch, in_step=False)
         return batch.memory["options"]
+
+    def control_scales(self, x: Array, y: Array, size: Array) -> Array:
+        """The change in each control that upsets its first-order condition, up to ``size``."""
+        return marginal_reward_scales(self.equations, x, y, size)
+
+    def refute(
+        self, X: Array, values: Array, size: float, policy: Function
+    ) -> tuple[Array, str, str] | None:
+        """Recognise the roots of a recursive utility's equation that are no values."""
+        return false_value(self.equations, X, values[:, :1], size, policy)
 
     def describe_failure(self) -> str:
         overflow = ", or its risk_transform overflows," * self.equations.transforms

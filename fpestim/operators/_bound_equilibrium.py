@@ -59,7 +59,7 @@ class BoundEquilibrium(BoundOperator):
 
     def controls(self, x: Array, values: Array, near: Array | None = None) -> Array:
         """The controls that go with the values of f at the states ``x``; ``near`` is a hint."""
-        return clip(values, self.equations.bounds(x))
+        return clip(values[:, self.traits.main_outputs], self.equations.bounds(x))
 
     def policy(self, f: Function, batch: Batch) -> Array:
         """``controls`` at the batch's states."""

@@ -14,6 +14,9 @@ from ._bound import BoundOperator
 from ._carries import FixedCarries, MovingCarries
 from ._equilibrium import BoundPastBounds
 
+#: The last gap between the first knots, over the first gap.
+_GRADING = 1e4
+
 
 class EndogenousGrid(ModelOperator):
     """f is the policy. One step fixes what is carried into tomorrow, and solves for today's state.
@@ -72,6 +75,11 @@ class BoundEndogenousGrid(BoundPastBounds):
             near = np.where(np.isnan(targets), guess, targets)[rows]
             targets[rows] = super().step(f, replace(batch[rows], guess=near, slack=batch.slack))
         return targets
+
+    def line_knots(self, n_knots: int) -> Array:
+        """A household's policy bends most where little is left to carry, so knots crowd there."""
+        box, shares = self.space.domain, np.geomspace(1, _GRADING, n_knots)
+        return np.interp(shares, shares[[0, -1]], [box.lower[0], box.upper[0]])
 
     def linearize_on_line(self, batch: Batch) -> Callable[[Array], Array] | None:
         carries = batch.memory.get("carries")

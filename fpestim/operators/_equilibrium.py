@@ -318,3 +318,9 @@ class _BoundExpectations(_BoundExplicit):
         return expectation(
             equations, batch, y, lambda x, *_: clip(at_nodes(x), equations.bounds(x))
         )
+
+
+class BoundHiddenExpectations(_BoundExpectations):
+    """The expectation as the unknown of a model that was passed alone, and so shows its policy."""
+
+    traits = replace(_BoundExpectations.traits, hidden=True)

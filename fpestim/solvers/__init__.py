@@ -1,12 +1,13 @@
 """The solvers, and functions that drive them."""
 
+from .._simulation import Distribution, ImpulseResponse, Moments, Simulation
 from ._backward import backward_induction
 from ._continuation import continuation
 from ._degree import raise_degree
 from ._fixed_point import FixedPointSolver
 from ._learning import LearningPath, least_squares_learning
 from ._projection import ProjectionSolver
-from ._solution import Distribution, ImpulseResponse, Moments, Simulation, Solution
+from ._solution import Solution
 
 __all__ = [
     "Distribution",

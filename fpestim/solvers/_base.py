@@ -11,10 +11,11 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._numerics.arrays import Array
 from .._numerics.random import make_generator
+from .._records import Fit
 from .._validation import check_states
 from .._warnings import warn
 from ..operators import BoundOperator
-from ._solution import Fit, Solution, SolutionMethods
+from ._solution import Solution, SolutionMethods
 
 
 def draw_seed(random_state: Any) -> int:
@@ -68,7 +69,7 @@ class BaseSolver(SolutionMethods, BaseEstimator):
             return None
         old = self._fit
         kind, width = old.operator.traits.represents, old.function.n_outputs
-        if old.predicts_policy and kind == "expectation":
+        if old.operator.traits.hidden and kind == "expectation":
             kind, width = "policy", old.equations.n_controls
         alike = (
             old.space.n_dims == operator.space.n_dims

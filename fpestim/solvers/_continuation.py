@@ -7,11 +7,11 @@ from typing import Any, TypeVar
 
 from sklearn.exceptions import ConvergenceWarning
 
+from .._checkpoints import names_directory
 from .._validation import check_integer
 from .._warnings import held_warnings, warn
 from ..exceptions import DivergenceError
 from ._base import BaseSolver
-from ._checkpoints import names_directory
 
 Solver = TypeVar("Solver", bound=BaseSolver)
 

@@ -8,7 +8,6 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._numerics.arrays import Array
 from .._validation import check_number
-from ..approximators import PEARegression
 from ._fixed_point import FixedPointSolver
 from ._solution import fit_of
 
@@ -44,7 +43,7 @@ def raise_degree(solver: FixedPointSolver, *, min_gain: float = 0.01) -> FixedPo
     check_is_fitted(solver)
     check_number(min_gain, "min_gain", 0, 1)
     old = solver.approximator_
-    if not isinstance(old, PEARegression):
+    if not hasattr(old, "design_matrix"):
         raise TypeError(f"raise_degree needs a PEARegression; the approximator is {old!r}.")
     X, targets = fit_of(solver).training_targets()
     richer = clone(old).set_params(

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from .._records import Fit, Run
 from .._validation import REFUSALS
 from .._warnings import warn
 from ..exceptions import DivergenceError
 from ..operators import BoundOperator
+from ..operators._perturbation import misplaced_domain
 from ..problems._checks import all_faults, wrong_signs
-from ._attempts import Result, misplaced_domain
-from ._solution import Fit
 
 
 def explained(error: Exception, operator: BoundOperator, stationary: bool = True) -> Exception:
@@ -34,21 +34,21 @@ def check_signs(fit: Fit) -> None:
     equations = fit.operator.equations
     if not (faults := wrong_signs(equations)):
         return
-    if fit.assessment is not None and fit.assessment.error == np.inf:
+    if fit.estimate is not None and fit.estimate.error == np.inf:
         raise DivergenceError(" ".join(faults))
     y, (lower, upper) = fit.policy(fit.states), equations.bounds(fit.states)
     if not ((y > lower) & (y < upper)).all():  # Otherwise the sign makes no difference.
         warn(" ".join(faults))
 
 
-def convergence_remedy(result: Result, approximator: Any, acceleration: str | None) -> str:
-    ending = result.fit.ending
+def convergence_remedy(run: Run, approximator: Any, acceleration: str | None) -> str:
+    ending = run.fit.ending
     if ending.progress.error <= ending.tol:
         return (
             "The fixed point that was reached does not attract the iteration, and may be one "
             "of many. Give an init or an initial_guess near the one that you want."
         )
-    if ending.reason == "noise_floor" and result.fit.function.can.is_opaque:
+    if ending.reason == "noise_floor" and run.fit.function.can.is_opaque:
         return (
             f"{type(approximator).__name__} does not follow its targets smoothly, which "
             "prevents any gain (the noise floor); solution_error_ says how good it is. "
@@ -57,7 +57,7 @@ def convergence_remedy(result: Result, approximator: Any, acceleration: str | No
     if ending.reason == "noise_floor":
         cause, cure = (
             ("fresh draws or retuning", "use more states or fixed ones")
-            if result.noisy
+            if run.record and run.record.noisy
             else ("rounding, or an inexact fit,", "use a better conditioned approximator")
         )
         return (

@@ -1,8 +1,7 @@
 """The meta-estimator that solves f = Γ(f)."""
 
 import os
-from collections.abc import Callable, Collection
-from contextlib import suppress
+from collections.abc import Collection
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
@@ -10,37 +9,42 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._validation import check_integer, check_number, check_option
-from .._warnings import warn
-from ..operators import BoundOperator, Operator, ParameterizedExpectations
-from ..problems import EquilibriumModel
-from ..problems._models import Model
-from ._accuracy import MAX_WORK, Target
-from ._attempts import (
-    Failure,
+from .._adaptive import (
+    MAX_WORK,
+    Budget,
+    Iteration,
+    Kept,
+    Method,
+    Request,
+    progress_bar,
+    solve_again,
+    solve_fixed_point,
+    warn_if_missed,
+)
+from .._checkpoints import Checkpoint, solve_with_checkpoint
+from .._iteration import (
     FromInit,
     FromOtherOperator,
     FromSolution,
-    Record,
-    Result,
     Services,
+    Settings,
     Start,
+    Workers,
     is_trivial,
 )
+from .._parts import bind_operator, choose_operator
+from .._records import Fit, Run, Scheme
+from .._simulation import warn_about_domain
+from .._validation import check_integer, check_number, check_option
+from .._warnings import warn
+from ..operators import BoundOperator, Operator
+from ..operators._discounting import check_discount
+from ..problems._models import Model
 from ._base import BaseSolver
-from ._checkpoints import Checkpoint
 from ._diagnosis import check_signs, convergence_remedy, explained
-from ._discounting import check_discount
-from ._discretization import Parts, Settings, Workers
-from ._parts import bind_operator, operator_for
-from ._planning import Assessed, Kept, Request, StaleRecord, solve, solve_again
-from ._progress import progress_bar, say
-from ._refinement import describe_round, remedy
-from ._solution import Fit, warn_about_domain
 
 #: The default ``max_iter``. The plain iteration needs 20,000 steps at a rate of 0.999.
 _ACCELERATED_STEPS, _PLAIN_STEPS = 2000, 50_000
-_REOPENED = "A stored solution is refined only if accuracy is a number: pass accuracy=1e-3."
 _TRIVIAL = (
     "The default start, f = 0, is itself a fixed point of this operator, and is what was returned. "
     "For another, give a start such as init=1. To accept this one, give init=0."
@@ -191,97 +195,60 @@ class FixedPointSolver(BaseSolver):
             If the iteration becomes non-finite or explodes beyond recovery.
         """
         settings = check_settings(self)  # Before the problem is even looked at.
-        target = Target.of(self.accuracy, self.max_work)
-        given = operator_for(self.operator, self.approximator)
-        operator, watched = self._bind(partial(bind_operator, given), X)
+        budget = Budget.of(self.accuracy, self.max_work)
+        chosen = choose_operator(self.operator, self.approximator)
+        operator, watched = self._bind(partial(bind_operator, chosen), X)
         check_discount(operator)
         store = None if self.checkpoint is None else Checkpoint(self, operator)
+        tol = budget.tighten(settings.tol) if budget else settings.tol
+        settings = replace(settings, tol=tol, watched=watched, keeps=bool(self.warm_start))
+        warm = self._warm_fit(operator)
+        seed, start = self._draw_seed(warm is not None), self._start(operator, warm)
+        request = Request(given_scheme(self, chosen, operator, seed, start), settings, budget)
         with (
             Workers(self.n_jobs) as workers,
             progress_bar(self.verbose, type(self).__name__) as show,
             np.errstate(all="ignore"),
         ):
-            settings = replace(settings, watched=watched, keeps=bool(self.warm_start))
-            ask = partial(self._request, operator, settings, target)
-            request, found = self._solve_with(store, ask, Services(workers, show))
-            if isinstance(result := found.result, Failure):
-                raise explained(result.error, operator)
-            fit = found.judged_fit() if target else result.fit
-            leaves_box = found.leaves_box if _box_is_in_doubt(request, fit) else ""
+            services, solve = Services(workers, show), partial(self._solve, warm is not None)
+            if store is None:
+                run = solve(request, Iteration(request, services))
+            else:
+                run = solve_with_checkpoint(store, request, services, solve, replays=warm is None)
+            if run.failure:
+                raise explained(run.failure.error, operator)
+            (fit,) = run.results()
+            leaves_box = run.leaves_box() if _box_is_in_doubt(request, run) else ""
             check_signs(fit)
-        self._adopt(fit, request.parts.seed)
-        switched = fit.predicts_policy and fit.operator.traits.represents == "expectation"
-        self.operator_ = ParameterizedExpectations(self.operator) if switched else given
-        self.sampler_, self.integrator_ = result.sampler, result.integrator
+        self._adopt(fit, run.scheme.seed)
+        self.operator_ = run.scheme.chosen_operator or self.operator
+        self.sampler_, self.integrator_ = run.sampler, run.integrator
         if self.converged_:
             warn_about_domain(leaves_box)
         else:
-            self._warn_unconverged(convergence_remedy(result, self.approximator, self.acceleration))
+            self._warn_unconverged(convergence_remedy(run, self.approximator, self.acceleration))
         if self.init is None and is_trivial(fit):
             warn(_TRIVIAL)
-        if found.remark:
-            warn(found.remark)
-        if target and not request.refines and request.freedom.size:
-            target.warn(fit, _REOPENED)
-        elif target:
-            target.warn(fit, remedy(fit, request.freedom, found.short_of_work))
+        if run.remark:
+            warn(run.remark)
+        warn_if_missed(run, budget)
         return self
 
-    def _solve_with(
-        self, store: Checkpoint | None, ask: Callable[..., Request], services: Services
-    ) -> tuple[Request, Assessed]:
-        """Solve from the first record that belongs to this problem, if there is a checkpoint."""
-        if store is None:
-            return (request := ask(None, None)), self._solve(request, services)
-        try:
-            for saved in store.records():
-                with suppress(StaleRecord):
-                    request = ask(saved, store.conditions)
-                    found = self._solve(request, replace(services, save=store.save))
-                    break
-            if isinstance(found.result, Result):
-                store.save(found.result.record)
-        finally:
-            store.flush()
-        return request, found
+    def _start(self, operator: BoundOperator, warm: Fit | None) -> Start | None:
+        """Return the start that the user asked for, or ``None`` if the solver may choose."""
+        if warm is None:
+            return None if self.init is None else FromInit(self.init)
+        same = warm.operator.traits.represents == operator.traits.represents
+        return FromSolution(warm.function) if same else FromOtherOperator(warm.policy)
 
-    def _solve(self, request: Request, services: Services) -> Assessed:
-        kept, self._kept = self._kept, None
+    def _solve(self, is_warm: bool, request: Request, method: Method) -> Run:
+        """Solve; under ``warm_start`` with the last fit's parts, and keep these for the next."""
+        solve = partial(solve_fixed_point, method=method, verbose=self.verbose)
+        kept, self._kept = self._kept if is_warm and request.resumed is None else None, None
         if not self.warm_start:
-            return solve(request, services, self._report)
-        warm = self._warm_fit(request.parts.operator) if request.saved is None else None
-        found, self._kept = solve_again(request, services, self._report, kept if warm else None)
-        return found
-
-    def _report(self, outcome: Assessed) -> None:
-        if self.verbose and self.accuracy is not None:
-            say(describe_round(outcome.as_round))
-
-    def _request(
-        self,
-        operator: BoundOperator,
-        settings: Settings,
-        target: Target | None,
-        saved: Record | None,
-        conditions: str | None,
-    ) -> Request:
-        warm = self._warm_fit(operator)
-        seed = self._draw_seed(warm is not None)
-        start: Start | None = None if self.init is None else FromInit(self.init)
-        if warm is not None:
-            start = (
-                FromOtherOperator(warm.policy)
-                if warm.operator.traits.represents != operator.traits.represents
-                else FromSolution(warm.function)
-            )
-        return Request(
-            given_parts(self, operator, saved.seed if saved else seed),
-            replace(settings, tol=target.tighten(settings.tol)) if target else settings,
-            start,
-            saved,
-            target,
-            conditions if warm is None else None,
-        )
+            return solve(request)
+        run, self._kept = solve_again(request, solve, kept)
+        return run
 
 
 def check_settings(solver: FixedPointSolver) -> Settings:
@@ -301,25 +268,20 @@ def check_settings(solver: FixedPointSolver) -> Settings:
     )
 
 
-def given_parts(solver: FixedPointSolver, operator: BoundOperator, seed: int) -> Parts:
-    box = operator.space.domain
-    return Parts(
-        operator,
-        solver.approximator,
-        solver.sampler,
-        solver.integrator,
-        box,
-        seed,
-        (),
-        isinstance(solver.operator, EquilibriumModel) or operator.traits.represents == "unclipped",
-    )
+def given_scheme(
+    solver: FixedPointSolver, chosen: Any, operator: BoundOperator, seed: int, start: Start | None
+) -> Scheme:
+    """Collect the user's parts. ``operator`` is ``chosen``, bound."""
+    parts = solver.approximator, solver.sampler, solver.integrator
+    for_a_model = None if chosen is solver.operator else chosen
+    return Scheme(operator, *parts, operator.space.domain, seed, for_a_model, start)
 
 
-def _box_is_in_doubt(request: Request, fit: Fit) -> bool:
-    """Whether paths that leave the box would be news, beside what the assessment says."""
-    if request.target is None or fit.assessment is None:
+def _box_is_in_doubt(request: Request, run: Run) -> bool:
+    """Tell whether paths that leave the box would be news, beside what the estimate says."""
+    if request.budget is None:
         return True
-    if not fit.operator.traits.maximizes:  # They may show a root that is not the stable one.
-        return request.target.missed(fit) or not request.freedom.box
-    blamed = request.target.missed(fit) and fit.assessment.largest_source == "domain"
-    return blamed and not request.freedom.box
+    missed, fixed = request.budget.missed(run), not request.freedom.box
+    if not run.fit.operator.traits.maximizes:  # They may show a root that is not the stable one.
+        return missed or fixed
+    return missed and fixed and run.estimate.largest_source == "domain"

@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 
 from .._estimators import working_copy
+from .._iteration import first_iterate
 from .._numerics.arrays import Array, nonzero
 from .._numerics.random import make_generator, sobol_points
+from .._parts import Approximation, bind_operator, scoring_rule
+from .._records import Ending, Entry, Fit, Progress
 from .._validation import check_integer, describe_state
 from ..approximators import PEARegression
 from ..exceptions import DivergenceError
 from ..operators import Batch, BoundEquilibrium
-from ._attempts import first_iterate
 from ._fixed_point import FixedPointSolver
-from ._monitors import Entry, Progress
-from ._parts import Approximation, bind_operator, scoring_rule
-from ._solution import Ending, Fit, Solution
+from ._solution import Solution
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -82,7 +82,7 @@ def least_squares_learning(
     given = PEARegression() if solver.approximator is None else solver.approximator
     space, equations = operator.space, operator.equations
     expects = isinstance(operator, BoundEquilibrium) and operator.traits.averages_noise
-    if not expects or not isinstance(given, PEARegression):
+    if not expects or not hasattr(given, "design_matrix"):
         raise TypeError("Learning needs ParameterizedExpectations and a PEARegression.")
     assert isinstance(operator, BoundEquilibrium)
     if space.cells is not None:

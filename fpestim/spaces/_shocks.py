@@ -13,7 +13,7 @@ from .._numerics.arrays import Array, row_product
 from ._base import Law
 from ._box import Box
 from ._chain import MarkovChain
-from ._laws import Discrete, Normal, as_law
+from ._laws import Discrete, Normal, SciPyLaw, as_law
 
 #: The most joint values of several chains, whose matrix is dense, and of several finite laws.
 _MAX_JOINT_CHAIN, _MAX_JOINT_LAW = 5000, 1_000_000
@@ -122,3 +122,12 @@ def _joint(laws: list[Any], name: str) -> Any:
     if chains:
         return MarkovChain(values, reduce(np.kron, [law.transition_matrix for law in laws]))
     return Discrete(values, reduce(np.kron, [law.probabilities for law in laws]))
+
+
+def n_shocks(law: Any) -> int:
+    """Count the independent continuous variables that generate a law."""
+    if isinstance(law, Normal):
+        return law.rank
+    if isinstance(law, Independent):
+        return sum(map(n_shocks, law.parts))
+    return law.n_dims if isinstance(law, Box | SciPyLaw) else 0

@@ -157,7 +157,7 @@ def spoil(path, how):
     else:
         with np.load(path) as stored:
             arrays = dict(stored)
-        np.savez(path, **({"data": np.ones(3)} if how == "foreign" else arrays | {"version": 3}))
+        np.savez(path, **({"data": np.ones(3)} if how == "foreign" else arrays | {"version": 4}))
 
 
 @pytest.mark.parametrize("how", ["truncated", "empty", "text", "foreign", "newer"])
@@ -167,7 +167,7 @@ def test_an_unreadable_file_is_refused_and_left(tmp_path, how):
     spoil(path, how)
     before = path.read_bytes()
     with pytest.raises(
-        ValueError, match="version 3" if how == "newer" else "not an fpestim checkpoint"
+        ValueError, match="version 4" if how == "newer" else "not an fpestim checkpoint"
     ):
         growth(path).fit()
     assert path.read_bytes() == before

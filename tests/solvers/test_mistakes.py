@@ -15,6 +15,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV, ShuffleSplit
 
 from fpestim import Box, ChebyshevCollocation, FixedPointSolver, ProjectionSolver, SplineCollocation
+from fpestim._iteration.monitors import Monitor
 from fpestim.diagnostics import accuracy_report, check_model
 from fpestim.exceptions import AccuracyWarning, DivergenceError
 from fpestim.integrators import GaussHermite
@@ -22,7 +23,6 @@ from fpestim.models import Household
 from fpestim.operators import FunctionOperator, Operator, ParameterizedExpectations, TimeIteration
 from fpestim.problems import BellmanModel, EquilibriumModel, FunctionalEquation
 from fpestim.solvers import backward_induction, continuation
-from fpestim.solvers._monitors import Monitor
 from fpestim.spaces import Discrete, MarkovChain, Normal
 from tests.helpers import POINTS, UNIT
 from tests.user_models import Deaton, Savings

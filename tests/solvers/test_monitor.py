@@ -9,14 +9,15 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LinearRegression
 
 from fpestim import ChebyshevCollocation, SplineCollocation
+from fpestim._iteration.discretization import Point
+from fpestim._iteration.monitors import Monitor, NoisyMonitor
+from fpestim._records import Progress
 from fpestim.exceptions import DivergenceError
 from fpestim.operators import (
     EulerIteration,
     FunctionOperator,
 )
 from fpestim.samplers import UniformSampler
-from fpestim.solvers._discretization import Point
-from fpestim.solvers._monitors import Monitor, NoisyMonitor, Progress
 from tests.helpers import POINTS, UNIT, on_unit
 from tests.solvers.maps import (
     UNATTAINABLE,

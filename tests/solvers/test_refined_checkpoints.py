@@ -31,7 +31,7 @@ def test_a_file_of_version_1_is_refined_only_toward_a_number(tmp_path):
     X = solver.set_params(accuracy=1e-4).fit().states_
     assert solver.solution_error_ <= 1e-4
     with np.load(path) as stored:
-        assert stored["version"] == 2
+        assert stored["version"] == 3
     reopened = clone(solver).set_params(accuracy="auto", max_iter=1).fit()
     assert_allclose(reopened.predict(X), solver.predict(X), atol=1e-10)
 

@@ -12,22 +12,21 @@ from numpy.testing import assert_allclose
 from sklearn.base import clone
 
 from fpestim import ChebyshevCollocation, FixedPointSolver, PEARegression
+from fpestim._checkpoints import disk, resuming
 from fpestim.exceptions import AccuracyWarning, DivergenceError
 from fpestim.models import Household, LifeCycle, StochasticGrowth
 from fpestim.operators import FunctionOperator, ParameterizedExpectations, TimeIteration
 from fpestim.samplers import ErgodicSampler
-from fpestim.solvers._checkpoints import _disk
-from fpestim.solvers._planning import _logbook
 from tests.helpers import UNIT, coarse, on_unit
 from tests.user_models import SavingsBellman
 
 
 def every_save(solver, path):
     """The fitted solver, and the file as a kill after each save would leave it."""
-    files, replace = [], _disk.os.replace
+    files, replace = [], disk.os.replace
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(
-            _disk.os, "replace", lambda a, b: files.append(a.read_bytes()) or replace(a, b)
+            disk.os, "replace", lambda a, b: files.append(a.read_bytes()) or replace(a, b)
         )
         return clone(solver).set_params(checkpoint=path).fit(), files
 
@@ -91,14 +90,14 @@ def test_where_rounding_decides_which_start_succeeds(operator, saves):
 
 
 def test_much_work_is_not_repeated(monkeypatch):
-    monkeypatch.setattr(_logbook, "_LITTLE_WORK", 0)
+    monkeypatch.setattr(resuming, "_LITTLE_WORK", 0)
     assert_resumes(PROBLEMS["smooth"](0.5))
     assert_resumes(PROBLEMS["kinked"](0.5), slice(None, None, 3), tolerance=1e-3)
 
 
 def test_attempts_that_had_ended_are_not_run_again(tmp_path, monkeypatch):
-    solver, runs, run = PROBLEMS["refined"](0.3), [], _logbook.run
-    monkeypatch.setattr(_logbook, "run", lambda *args: runs.append(1) or run(*args))
+    solver, runs, run = PROBLEMS["refined"](0.3), [], resuming.iterate
+    monkeypatch.setattr(resuming, "iterate", lambda *args: runs.append(1) or run(*args))
     files = every_save(solver, tmp_path / "run.npz")[1]
     assert len(runs) > 2
     runs.clear()

@@ -11,9 +11,9 @@ from fpestim import ChebyshevCollocation, FixedPointSolver, ProjectionSolver
 from fpestim.exceptions import DivergenceError
 from fpestim.models import BrockMirman, IrreversibleInvestment, MultiCountry, StochasticGrowth
 from fpestim.operators import Operator, ParameterizedExpectations, TimeIteration, ValueIteration
+from fpestim.operators._perturbation import linear_policy
 from fpestim.problems._equations import EquilibriumEquations
 from fpestim.solvers import backward_induction, continuation
-from fpestim.solvers._attempts._linear import linear_policy
 from tests.helpers import GROWTH_CONSUMPTION, GROWTH_STATES, POINTS, UNIT, coarse
 from tests.solvers.test_solution import Regulator
 from tests.solvers.test_stopping import TwoRoots

@@ -5,10 +5,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 from fpestim import Box, ChebyshevCollocation, FixedPointSolver, SplineCollocation
+from fpestim._checkpoints import Checkpoint
 from fpestim.exceptions import DivergenceError
 from fpestim.problems import BellmanModel
 from fpestim.solvers import backward_induction
-from fpestim.solvers._checkpoints import Checkpoint
 from tests.cases.research import Retirement, exact_retirement
 from tests.problems.small import Saver, states_of
 

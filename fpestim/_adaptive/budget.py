@@ -1,0 +1,59 @@
+"""The accuracy that was asked for, and the work that may be spent on it."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from .._records import Run
+from .._validation import check_number, check_option
+
+#: ``"auto"`` aims at the first while that is cheap, and warns above the second.
+_AUTO_GOAL, _AUTO_LIMIT = 1e-4, 1e-3
+#: The default budget: a few seconds.
+MAX_WORK = 3e8
+#: More work is offered as a remedy if this multiple of the budget would let refinement go on.
+_AMPLE = 100
+#: Cheap is this share of ``max_work``.
+_CHEAP = 0.2
+#: The budget is for this many ages or periods, so that a longer life is no less accurate.
+_STAGES = 10
+#: ``tol`` is at most this share of a given accuracy.
+_TOL_SHARE = 0.1
+
+
+@dataclass(frozen=True)
+class Budget:
+    """Refinement aims at ``goal`` within ``max_work``. An error above ``limit`` is warned of."""
+
+    goal: float
+    limit: float
+    max_work: float
+    #: Whether the user named the accuracy.
+    given: bool
+
+    @classmethod
+    def of(cls, accuracy: Any, max_work: Any) -> "Budget | None":
+        """Check a solver's parameters. There is no budget if no accuracy is asked for."""
+        max_work = check_number(max_work, "max_work", 0, ends="[]")
+        if accuracy is None or isinstance(accuracy, str):
+            check_option(accuracy, "accuracy, unless it is a number,", ("auto", None))
+            return None if accuracy is None else cls(_AUTO_GOAL, _AUTO_LIMIT, max_work, False)
+        number = check_number(accuracy, "accuracy", 0, ends="()")
+        return cls(number, number, max_work, True)
+
+    def tighten(self, tol: float) -> float:
+        """Lower the iteration's tolerance, so that it leaves room for the other errors."""
+        return min(tol, _TOL_SHARE * self.goal) if self.given else tol
+
+    def ample(self) -> "Budget":
+        """Return a far larger budget, to find out whether more work would help."""
+        return replace(self, max_work=_AMPLE * max(self.max_work, MAX_WORK))
+
+    def allowance(self, error: float, n_stages: int) -> float:
+        """Return the work that is worth spending in all, on a solution with this error."""
+        if error <= self.goal:
+            return 0.0
+        return self.max_work * (_CHEAP if error <= self.limit else max(n_stages / _STAGES, 1))
+
+    def missed(self, run: Run) -> bool:
+        """Tell whether a run's error is above the limit, or unknown."""
+        return not run.error <= self.limit

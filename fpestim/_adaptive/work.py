@@ -1,0 +1,121 @@
+"""The work of a solve, counted before it is done.
+
+The unit is one value of a broken line. The weights are rough: they serve to keep a budget within a
+factor of two or three, and never depend on a clock.
+"""
+
+from .._parts import (
+    Capabilities,
+    Capped,
+    is_finite_lived,
+    knots_of,
+    make_rule,
+    offered,
+    refines_itself,
+)
+from .._records import Run, Scheme
+from ..operators import Batch, BoundOperator
+from ..problems._bellman import BellmanEquations
+from ..spaces._shocks import n_shocks
+
+#: What any step costs in calls alone, however few its states, per value of f at a state and node.
+_OVERHEAD = 3000
+#: What a state costs beside its nodes, and what it does in the search for a maximum.
+_PER_STATE, _PER_SEARCH = 2, 9
+#: Newton's step for a spline on a plane costs this many times its states to the power 3/2.
+_FACTORIZATION = 8
+#: Values of f per state and node in a step: for a maximisation, per pair of controls;
+_TRIALS = 80
+#: for a Newton solve and its derivative, per control; and for any other operator.
+_PER_CONTROL, _PLAIN = 15, 8
+#: The factor by which that grows if the controls must be solved for at every node as well.
+_NESTED = 6
+#: A period needs no derivative, which is most of a step's work unless it searches for a maximum.
+_WITHOUT_DERIVATIVE = 0.4
+#: A model's own equations add half a unit for each state, control and shock beyond this many.
+_FREE_VARIABLES = 2
+#: A regressor that does not say otherwise is taken to have this many states, and to cost this much.
+_REGRESSOR_STATES, _REGRESSOR_COST = 256, 20
+#: By the number of variables of its mesh, or 0 without one: the steps that an estimate costs.
+_ESTIMATE_STEPS = {0: 3, 1: 6, 2: 7}
+#: A capped value is examined once more without its cap, for this many more.
+_CAP_STEPS = 4
+
+
+def step_work(scheme: Scheme, like: Run | None = None) -> float:
+    """Predict the work of one iteration. A run ``like`` it tells what cannot be counted."""
+    operator, space, equations = scheme.operator, scheme.operator.space, scheme.operator.equations
+    n_states, cost = _size(scheme, like)
+    n_states *= space.n_cells
+    rule = make_rule(scheme.integrator, space, scheme.seed)[1]
+    n_nodes = space.outcomes(rule).size
+    if isinstance(scheme.approximator, Capped):
+        cost *= 2  # Points beyond the box are evaluated three times.
+    elif isinstance(equations, BellmanEquations) and equations.averages_first:
+        n_nodes = Batch.of(space, space.spread(1), rule).holding_the_chain().n_nodes
+    if equations is not None:
+        cost += max(equations.width + n_shocks(space.law) - _FREE_VARIABLES, 0) / 2
+    per_state = n_nodes * cost + (_PER_SEARCH if _searches(operator) else _PER_STATE)
+    work = _values_per_node(operator, like) * (n_states * per_state + _OVERHEAD)
+    if (
+        scheme.box.n_dims > 1
+        and not is_finite_lived(operator)
+        and knots_of(scheme.regressor, scheme.box)
+    ):
+        work += _FACTORIZATION * n_states**1.5 / (len(operator.stages) or 1) ** 0.5
+    return work
+
+
+def estimate_steps(scheme: Scheme) -> int:
+    """Return what an estimate of the error costs, in iterations."""
+    steps = _ESTIMATE_STEPS.get(scheme.box.n_dims, _ESTIMATE_STEPS[0])
+    return steps + _CAP_STEPS * isinstance(scheme.approximator, Capped)
+
+
+def run_work(scheme: Scheme, like: Run, n_steps: int) -> float:
+    """Predict the work of so many iterations, with the estimate of their error."""
+    operator = scheme.operator
+    n_steps = 1 if is_finite_lived(operator) else n_steps
+    # Each stage is solved by calls of its own, but the error of all is estimated together.
+    calls = _values_per_node(operator, like) * _OVERHEAD * max(len(operator.stages) - 1, 0)
+    return (n_steps + estimate_steps(scheme)) * step_work(scheme, like) + n_steps * calls
+
+
+def period_work(scheme: Scheme, like: Run) -> float:
+    """Predict the work of one period of a finite horizon, with the estimate of its error."""
+    return (1 if _searches(scheme.operator) else _WITHOUT_DERIVATIVE) * run_work(scheme, like, 1)
+
+
+def _searches(operator: BoundOperator) -> bool:
+    equations = operator.equations
+    return operator.traits.maximizes and equations is not None and equations.has_bounds
+
+
+def _values_per_node(operator: BoundOperator, like: Run | None) -> float:
+    """Count the values of f that a step takes for each state and node."""
+    equations = operator.equations
+    if equations is None:
+        return _PLAIN
+    if equations.only_actions:
+        return 2 * equations.n_choices + _PLAIN
+    k = equations.n_controls - equations.n_action_columns
+    if operator.traits.maximizes:
+        trials = like.estimate.trials if like and like.estimates else None
+        return trials or _TRIALS * k**2 * equations.n_choices
+    nested = operator.traits.represents == "expectation" and not equations.has_control
+    return _PER_CONTROL * k * (_NESTED if nested else 1)
+
+
+def _size(scheme: Scheme, like: Run | None) -> tuple[int, float]:
+    """Return the number of continuous states, and the cost of one value of f."""
+    part, box = scheme.regressor, scheme.box
+    if not box.n_dims:
+        return 1, 1.0
+    has_nodes, cost = Capabilities.of(part).has_nodes, offered(part, "evaluation_cost", box)
+    n_states = len(part.nodes(box)) if has_nodes else _REGRESSOR_STATES
+    if cost is None and refines_itself(part) and like and like.fits:
+        # All that is known of such a part is the size of its last fit. A finer one may be double.
+        growth, known = 1 if part is like.scheme.regressor else 2, like.fit.function
+        cost = max(growth * known.n_parameters, _REGRESSOR_COST)
+        n_states = n_states if has_nodes else growth * len(like.fit.states) // known.n_values
+    return n_states, cost or _REGRESSOR_COST

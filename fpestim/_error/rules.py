@@ -1,0 +1,63 @@
+"""The error of an integration rule, by rules that are finer than it and independent of it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._numerics.arrays import Array
+from .._parts import scoring_rule
+from .._records import Fit
+from ..integrators import Rule
+from ..integrators._finer import finer_integrator
+from ..problems._space import StateSpace
+from ..spaces._shocks import n_shocks
+from .defects import DefectSample, rule_effects
+
+#: A rule that errs by less than this has met a smooth integrand, and there is no chance in it.
+_SMOOTH = 1e-7
+#: The states at which any other is checked by a second finer rule.
+_N_CHECKED_TWICE = 12
+
+
+def _checking_rule(space: StateSpace, rule: Rule | None) -> Rule | None:
+    """The rule by which ``rule`` is judged; ``None`` if it is exact."""
+    finer = finer_integrator(space.law, rule)
+    if finer is None or rule is None:
+        return None
+    if n_shocks(space.law) > 2:  # A product that is fine enough for kinks is then too large.
+        usual = scoring_rule(space)
+        if usual is not None and len(usual.weights) > 2 * len(rule.weights):
+            return usual
+    return finer.rule(space.law)
+
+
+def _second_rule(space: StateSpace, rule: Rule | None) -> Rule | None:
+    """Another, whose spacing is unrelated to that of either."""
+    finer = finer_integrator(space.law, rule, 1.37)
+    return None if finer is None or n_shocks(space.law) > 2 else finer.rule(space.law)
+
+
+def with_rule_defects(fit: Fit, found: DefectSample, stand_ins: Array) -> DefectSample:
+    """``stand_ins`` holds, for each state, the row of a nearby one at which the rule is checked."""
+    rule = _checking_rule(fit.space, fit.rule)
+    if rule is None:
+        return found
+    pointwise, residual = fit.operator.traits.pointwise, found.residual.copy()
+    rows, spread = np.unique(
+        stand_ins if pointwise else np.arange(len(found.X)), return_inverse=True
+    )
+    change, shift, odds, residual[rows] = rule_effects(fit, found, rule, rows)
+    size, factor = (abs(change) / fit.scale).max(1), 1.0
+    if pointwise and size.max() > _SMOOTH and (second := _second_rule(fit.space, fit.rule)):
+        # At a jump, two rules can agree by chance. A third seldom agrees too.
+        some = np.argsort(-size)[:: -(-len(size) // _N_CHECKED_TWICE)]
+        other = abs(rule_effects(fit, found, second, rows[some]).change) / fit.scale
+        factor = max(other.max(1).sum() / size[some].sum(), 1.0)
+    kept = factor * found.valid[:, None]
+    return replace(
+        found,
+        rule_defect=kept * change[spread],
+        rule_shift=kept * shift[spread],
+        rule_chances=kept * odds[spread],
+        residual=residual,
+    )

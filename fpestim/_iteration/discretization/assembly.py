@@ -1,0 +1,114 @@
+"""Putting the parts together, and refusing any that cannot work with each other."""
+
+from dataclasses import replace
+
+from ..._parts import (
+    FrozenCorrection,
+    Sampling,
+    approximation_type,
+    draw_states,
+    give_domain,
+    make_estimator,
+    make_rule,
+    make_sampler,
+)
+from ..._records import Scheme
+from ...integrators import RealizedShock
+from ...problems._declarations import MAX_DISCRETE
+from .corrected import Corrected
+from .fixed import Discretization
+from .resampled import Resampled
+from .retuning import Retuning
+from .simulated import Simulated
+from .types import BoundParts, Settings
+from .workers import Workers
+
+#: The training states may be this many times the limit on the combinations of discrete values.
+_STATES_PER_CELL = 10
+
+
+def discretize(scheme: Scheme, settings: Settings, workers: Workers) -> Discretization:
+    bound = _bind(scheme)
+    sampling, space = Sampling.of(bound.sampler), bound.space
+    simulates = sampling.simulates and space.domain.n_dims > 0
+    _refuse_misfits(bound, settings, simulates, sampling.resamples)
+    retuning = Retuning(settings.retune, settings.tol)
+    if simulates:  # The approximator's box is then that of the simulated states.
+        return Simulated(bound, workers, retuning, every_step=settings.acceleration is None)
+    states = draw_states(bound.sampler, space)
+    _refuse_too_many_states(len(states), scheme)
+    give_domain(bound.estimator, space.domain, states)
+    gamma: Discretization
+    if sampling.resamples:
+        gamma = Resampled(bound, workers, retuning, settings.damping, scheme.seed)
+    else:
+        kind = Corrected if isinstance(scheme.integrator, FrozenCorrection) else Discretization
+        gamma = kind(bound, workers, retuning)
+    if scheme.prepared is None:
+        gamma.place(states)
+    else:
+        gamma.place_as_before(states, scheme.prepared)
+    _refuse_too_few_states(gamma)
+    if scheme.operator.equations is not None:
+        scheme.operator.equations.check_bounds(gamma.batch.X)
+    return gamma
+
+
+def _bind(scheme: Scheme) -> BoundParts:
+    space = replace(scheme.operator.space, domain=scheme.box)
+    estimator = make_estimator(scheme.approximator, scheme.seed)
+    sampler = make_sampler(scheme.sampler, estimator, space, scheme.seed)
+    integrator, rule = make_rule(scheme.integrator, space, scheme.seed)
+    kind = approximation_type(scheme.approximator)
+    return BoundParts(scheme.operator, space, estimator, sampler, integrator, rule, kind)
+
+
+def _refuse_misfits(
+    parts: BoundParts, settings: Settings, simulates: bool, resamples: bool
+) -> None:
+    operator = parts.operator
+    if simulates and operator.equations is None:
+        raise ValueError(
+            f"ErgodicSampler simulates a model, and {operator.name} has none. "
+            "Use UniformSampler or SobolSampler."
+        )
+    if isinstance(parts.integrator, RealizedShock) and not simulates:
+        raise ValueError(
+            "RealizedShock takes its shocks from a simulation: use sampler=ErgodicSampler()."
+        )
+    if isinstance(parts.integrator, RealizedShock) and not operator.traits.averages_noise:
+        raise ValueError(
+            "RealizedShock would bias this operator, whose targets are not linear in the "
+            "expectation. Use ParameterizedExpectations, or another integrator."
+        )
+    if (resamples or settings.retune == "always") and settings.acceleration not in (None, "auto"):
+        raise ValueError(
+            f"acceleration={settings.acceleration!r} needs the same map at every iteration, which "
+            'resample=True and retune="always" rule out. Leave acceleration="auto".'
+        )
+
+
+def _refuse_too_many_states(n_continuous: int, scheme: Scheme) -> None:
+    equations, n_cells = scheme.operator.equations, scheme.operator.space.n_cells
+    if equations is None or not equations.space.n_discrete:
+        return
+    limit = _STATES_PER_CELL * getattr(equations.model, "max_discrete", MAX_DISCRETE)
+    if n_continuous * n_cells > limit:
+        raise ValueError(
+            f"Too large: {n_continuous:,} continuous states in each of {n_cells:,} combinations of "
+            f"discrete values, and the limit is {int(limit):,} in all. Use fewer of either, or "
+            "raise max_discrete."
+        )
+
+
+def _refuse_too_few_states(gamma: Discretization) -> None:
+    function = gamma.function
+    # A spline fills its gaps smoothly; a polynomial has no safe way to.
+    if not function.can.has_basis or function.knots is not None:
+        return
+    n_terms = gamma.design.first_row.shape[1] // function.n_values
+    if n_terms > len(gamma.states):
+        raise ValueError(
+            f"The approximator has {n_terms} coefficients, but the sampler gives only "
+            f"{len(gamma.states)} states. Use more states, fewer terms, or LassoProjection."
+        )

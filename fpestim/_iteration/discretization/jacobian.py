@@ -1,0 +1,296 @@
+"""The derivative J of the discretised map, in the cheapest form that the parts allow.
+
+A model's operator says how each target depends on f at a few points. If the approximator is
+linear in a basis, that gives the derivative B with respect to the coefficients, and J = B Φ⁺.
+Otherwise J is applied to one vector at a time, by finite differences.
+"""
+
+from collections.abc import Callable, Iterable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+
+from ..._numerics.arrays import Array
+from ..._numerics.factors import Factors
+from ..._numerics.krylov import solve_by_sweeps, solve_shifted
+from ..._parts import (
+    by_state,
+    coefficient_slopes,
+    is_banded,
+    stack_by_output,
+    sweeps_first,
+    worth_factoring,
+)
+from ...operators import Sensitivity
+from .fixed import Discretization
+from .types import Effort, Point
+
+#: The most numbers that an explicit derivative, or the basis behind it, may hold.
+_MAX_ENTRIES = 2e7
+#: The same for the sensitivities, whose computation takes several times their own size.
+_MAX_HELD = 1e7
+#: The most unknowns of a dense system; beyond, its cubic cost exceeds that of a Krylov solve.
+_MAX_DENSE = 2000
+#: Up to this many dense unknowns, a few Newton steps cost less than some fifty of Anderson's.
+CHEAP_DENSE = 400
+#: Differences stand this far above the residual, which is the noise of a rough inner solve,
+_STEP_OVER_RESIDUAL = 100
+#: within these limits: above rounding, and below where curvature shows.
+_STEP_LIMITS = 1e-6, 1e-5
+#: GMRES stops at the accuracy of the differences, or after this many products.
+_KRYLOV_TOL, _MAX_PRODUCTS = 1e-4, 300
+#: The numbers that its basis may hold, and the fewest vectors with which it still converges.
+_KRYLOV_ENTRIES, _MIN_RESTART = 5e7, 20
+
+#: The sensitivities of each worker's share of the states, or of each block of them in turn.
+Terms = Iterable[list[Sensitivity]]
+
+
+def _flatten(values: Array) -> Array:
+    return values.T.ravel()
+
+
+class Jacobian:
+    """J at ``point``, by finite differences of the whole map. ``scale`` is each output's size."""
+
+    def __init__(
+        self, gamma: Discretization, point: Point, scale: Array, effort: Effort = Effort.EXACT
+    ) -> None:
+        self.gamma, self.values, self.scale, self._effort = gamma, point.values, scale, effort
+        self._base: Array | None = None if gamma.function.is_piecewise else point.targets
+        size = (abs(point.residual) / scale).max()
+        self._h = float(np.clip(_STEP_OVER_RESIDUAL * size, *_STEP_LIMITS))
+
+    def _evaluate(self, values: Array) -> Array:
+        return self.gamma.apply(values, self._effort, smoothly=True)
+
+    def apply(self, direction: Array) -> Array:
+        if self._base is None:
+            self.gamma.fit(self.values)  # This settles the piece on which a fit stays.
+            self._base = self._evaluate(self.values)
+        h = self._h / max((abs(direction) / self.scale).max(), 1e-300)
+        change = (self._evaluate(self.values + h * direction) - self._base) / h
+        if np.isfinite(change).all():
+            return change
+        return (self._base - self._evaluate(self.values - h * direction)) / h
+
+    def newton_step(self, residual: Array, rtol: float = _KRYLOV_TOL) -> Array:
+        """The solution of (I − J) step = residual. It may leave the share ``rtol`` of that."""
+        shape = residual.shape
+
+        def product(z: Array) -> Array:
+            return (self.apply(z.reshape(shape) * self.scale) / self.scale).ravel()
+
+        right, found = (residual / self.scale).ravel(), np.zeros(residual.size)
+        memory = int(np.clip(_KRYLOV_ENTRIES / residual.size, _MIN_RESTART, _MAX_PRODUCTS))
+        for cycle in range(_MAX_PRODUCTS // memory):
+            left = right - found + product(found) if cycle else right
+            gain = _KRYLOV_TOL * np.linalg.norm(right) / max(np.linalg.norm(left), 1e-300)
+            if gain < 1:
+                found += solve_shifted(product, left, gain, memory)
+        return found.reshape(shape) * self.scale
+
+
+class _ThroughFunction(Jacobian):
+    """Differences of the fit alone: no equation is solved, and nothing is maximised."""
+
+    def __init__(self, gamma: Discretization, point: Point, scale: Array, terms: Terms) -> None:
+        super().__init__(gamma, point, scale)
+        self._terms, self._base = list(terms), None
+
+    def _evaluate(self, values: Array) -> Array:
+        f = self.gamma.fit(values, smoothly=True)
+
+        def term(points: Array, weights: Array) -> Array:
+            q, n = weights.shape[:2]
+            return np.einsum("qnab,qnb->na", weights, f(points, q).reshape(q, n, -1))
+
+        return np.vstack([sum(term(*pair) for pair in terms) for terms in self._terms])
+
+
+class _OnLine(Jacobian):
+    """The operator's own product with J, for a function of one variable with one output."""
+
+    def __init__(
+        self, gamma: Discretization, point: Point, scale: Array, product: Callable[[Array], Array]
+    ) -> None:
+        super().__init__(gamma, point, scale)
+        self._product = product
+
+    def apply(self, direction: Array) -> Array:
+        return self._product(direction[:, 0])[:, None]
+
+    def newton_step(self, residual: Array, rtol: float = _KRYLOV_TOL) -> Array:
+        found = solve_by_sweeps(self._product, residual[:, 0], rtol, row_length=1)
+        return super().newton_step(residual) if found is None else found[:, None]
+
+
+class _Explicit(Jacobian):
+    def __init__(self, gamma: Discretization, point: Point, scale: Array, terms: Terms) -> None:
+        super().__init__(gamma, point, scale)
+        m = point.values.shape[1]
+        parts = [coefficient_slopes(gamma.function, share) for share in terms]
+        self._slopes = stack_by_output(parts, m)
+
+    def _from_coefficients(self, coef: Array) -> Array:
+        return (self._slopes @ coef).reshape(self.values.shape[::-1]).T
+
+
+class _Dense(_Explicit):
+    def apply(self, direction: Array) -> Array:
+        return self._from_coefficients(_flatten(self.gamma.design.inverse @ direction))
+
+    def newton_step(self, residual: Array, rtol: float = _KRYLOV_TOL) -> Array:
+        n, m = residual.shape
+        inverse = self.gamma.design.inverse
+        system = -(inverse @ self._slopes.reshape(m, n, -1)).reshape(m * len(inverse), -1)
+        system[np.diag_indices_from(system)] += 1
+        *_, coef, singular = lapack.dgesv(system, _flatten(inverse @ residual))
+        return residual + self._from_coefficients(coef) * (np.nan if singular else 1)
+
+
+class _Sparse(_Explicit):
+    def apply(self, direction: Array) -> Array:
+        if self._by_values is not None:
+            return (self._by_values @ _flatten(direction)).reshape(direction.shape[::-1]).T
+        return self._from_coefficients(_flatten(self.gamma.fit(direction).coefficients))
+
+    @cached_property
+    def _by_values(self) -> Any:
+        """J itself, if the coefficients are the values."""
+        function = self.gamma.function
+        if not function.joins_its_values:
+            return None
+        self._slopes.eliminate_zeros()  # Half are, where next period's states are knots.
+        return by_state(self._slopes, function.n_values, function.n_outputs)
+
+    def _swept(self, residual: Array, rtol: float) -> Array | None:
+        n, m = residual.shape
+
+        def product(z: Array) -> Array:
+            return _flatten(self.apply(z.reshape(m, n).T * self.scale) / self.scale)
+
+        apply = self._by_values.dot if m == 1 and self._by_values is not None else product
+        found = solve_by_sweeps(
+            apply, _flatten(residual / self.scale), rtol, self._slopes.nnz / (n * m)
+        )
+        return None if found is None else found.reshape(m, n).T * self.scale
+
+    def newton_step(self, residual: Array, rtol: float = _KRYLOV_TOL) -> Array:
+        space = self.gamma.space
+        sweeps = sweeps_first(space.domain.n_dims, space.n_cells, residual.size)
+        if sweeps and (step := self._swept(residual, rtol)) is not None:
+            return step
+        if self._factors is None:
+            return super().newton_step(residual)
+        right, design = _flatten(residual), self._design
+        right = right if design.shape[0] == design.shape[1] else design.T @ right
+        return residual + self._from_coefficients(self._factors.solve(right))
+
+    @cached_property
+    def _design(self) -> Any:
+        return sparse.block_diag([self.gamma.design.matrix] * self.values.shape[1], format="csr")
+
+    @cached_property
+    def _factors(self) -> Any:
+        if not _factors_pay(self.gamma, self._slopes.shape[1], self._slopes):
+            return None
+        design = self._design
+        system = design - self._slopes
+        system = system if design.shape[0] == design.shape[1] else design.T @ system
+        if not abs(system).sum(0).all():  # A piece of the spline holds no state.
+            return None
+        try:
+            return self._factorize(system)
+        except RuntimeError:  # Singular.
+            return None
+
+    def _factorize(self, system: Any) -> Any:
+        (n, m), space = self.values.shape, self.gamma.space
+        if not is_banded(space.domain.n_dims, space.n_cells) or system.shape[0] != n * m:
+            return Factors(system)
+        by_state = np.arange(n * m).reshape(m, n).T.ravel()
+        by_knot = np.arange(n * m).reshape(m, self.gamma.function.n_values, -1).T.ravel()
+        return Factors(system, by_state, by_knot)
+
+
+def _factors_pay(gamma: Discretization, n_unknowns: int, matrix: Any = None) -> bool:
+    return worth_factoring(gamma.space.domain.n_dims, gamma.space.n_cells, n_unknowns, matrix)
+
+
+def _form(gamma: Discretization, m: int) -> tuple[Any, int]:
+    """The class to use, and the number of coefficients if it is explicit."""
+    if not gamma.operator.traits.linearizes:
+        return Jacobian, 0
+    n, q, held = len(gamma.batch.X), gamma.batch.n_nodes, _can_be_held(gamma, m)
+    if gamma.function.can.has_basis and (held or _rows_per_block(gamma, m)):
+        row = gamma.design.first_row
+        p = row.shape[1]
+        if sparse.issparse(row):
+            if n * (q * row.nnz if held else min(q * row.nnz, p)) * m * m <= _MAX_ENTRIES:
+                return _Sparse, p * m
+        elif p * m <= _MAX_DENSE and n * p * max(q if held else 1, m * m) <= _MAX_ENTRIES:
+            return _Dense, p * m
+    return _ThroughFunction if held else Jacobian, 0
+
+
+def _can_be_held(gamma: Discretization, m: int) -> bool:
+    """Whether the sensitivities at all states and nodes fit in memory together."""
+    (n, d), q = gamma.batch.X.shape, gamma.batch.n_nodes
+    return n * q * (d + m * m) <= _MAX_HELD
+
+
+def _rows_per_block(gamma: Discretization, m: int) -> int:
+    """The states whose sensitivities and basis do; none if the operator needs all together."""
+    row, d = gamma.design.first_row, gamma.batch.X.shape[1]
+    width = d + m * m + (row.nnz if sparse.issparse(row) else row.shape[1])
+    return int(_MAX_HELD // (gamma.batch.n_nodes * width)) * gamma.operator.traits.pointwise
+
+
+def make_jacobian(
+    gamma: Discretization, point: Point, scale: Array, effort: Effort, clipped: bool = False
+) -> Jacobian:
+    """J at ``point``, from the operator's own derivative if it has one.
+
+    If ``clipped``, a change in f is taken to be constant beyond the box of the training states.
+    """
+    if not gamma.operator.traits.linearizes:
+        return Jacobian(gamma, point, scale, effort)
+    if not clipped and (product := gamma.operator.linearize_on_line(gamma.batch)) is not None:
+        return _OnLine(gamma, point, scale, product)
+    m = point.values.shape[1]
+    form = _form(gamma, m)[0]
+    if form is Jacobian:
+        return Jacobian(gamma, point, scale, effort)
+    terms: Terms = (
+        gamma.sensitivities(point)
+        if _can_be_held(gamma, m)
+        else gamma.sensitivities_in_blocks(point, _rows_per_block(gamma, m))
+    )
+    if clipped:
+        box = gamma.batch.X.min(0), gamma.batch.X.max(0)
+        terms = (
+            [Sensitivity(np.clip(points, *box), weights) for points, weights in share]
+            for share in terms
+        )
+    return form(gamma, point, scale, terms)
+
+
+def is_direct(gamma: Discretization, m: int) -> bool:
+    """Whether Newton's step comes from a factorised matrix."""
+    form, size = _form(gamma, m)
+    d, n_cells = gamma.space.domain.n_dims, gamma.space.n_cells
+    factors = d <= 1 and _factors_pay(gamma, size) and not sweeps_first(d, n_cells, size)
+    return form is _Dense or (form is _Sparse and factors and gamma.batch.line is None)
+
+
+def newton_pays(gamma: Discretization, m: int) -> bool:
+    """Whether Newton's method is likely to be quicker than Anderson's."""
+    form, size = _form(gamma, m)
+    traits = gamma.operator.traits
+    if traits.costly_step and traits.linearizes:
+        return True
+    return form is _Sparse or (form is _Dense and size <= CHEAP_DENSE)

@@ -1,0 +1,7 @@
+"""What a solve is made of and what it leaves behind. The other packages pass these around."""
+
+from .estimate import SOURCES, ErrorEstimate, ErrorMap
+from .fit import Ending, Fit, Horizon, Policy, digits
+from .progress import Entry, Iterate, Progress, Record
+from .run import Failure, Run
+from .scheme import Change, Scheme

@@ -1,0 +1,106 @@
+"""Where the points of a histogram go, and the rule by which its shocks are integrated."""
+
+import numpy as np
+
+from .._numerics.arrays import Array, cartesian, nonzero
+from .._numerics.random import sobol_points
+from .._parts import has_actions
+from .._records import Fit
+from ..integrators import Rule
+
+#: Mass below this is rounding.
+NO_MASS = 1e-14
+#: The share of the points that are spread like those of the last grid, whatever the mass.
+_KEPT_SHARE = 0.2
+#: A face on which the problem is undefined moves in by this share of the width.
+_HAIR = 1e-7
+#: The policy jumps in a gap if it moves by this share of its size, and by this many times what the
+#: slopes beside the gap account for.
+_JUMP, _ABRUPT = 1e-3, 4.0
+#: The most jumps that are located; each round cuts their gaps into this many pieces.
+_MAX_JUMPS, _PIECES, _ROUNDS = 60, 16, 4
+
+
+def first_axes(fit: Fit, n: int) -> list[Array]:
+    """Even ones. A face on which the problem is undefined moves in."""
+    box = fit.solved_box
+    axes = list(map(np.linspace, box.lower, box.upper, [n] * box.n_dims))
+    if not axes:
+        return axes
+    y = fit.policy(fit.space.complete(cartesian([axis[[0, n // 2, -1]] for axis in axes])))
+    defined = np.all(np.isfinite(y).reshape(*[3] * len(axes), -1), axis=-1)
+    for j, axis in enumerate(axes):
+        below, _, above = np.any(np.moveaxis(defined, j, 0).reshape(3, -1), axis=1)
+        axis[[0, -1]] += _HAIR * np.ptp(axis) * np.array([not below, -(not above)])
+    return axes
+
+
+def following_the_mass(old: Array, mass: Array, n: int, width: float) -> Array:
+    """Sharing adds a variance of the gap squared, so the best gaps go like density^(−1/3).
+
+    It matters less far out in a tail, many times the box's ``width`` from the bulk.
+    """
+    held = np.flatnonzero(mass > NO_MASS)
+    kept = slice(max(held[0] - 1, 0), held[-1] + 2)
+    old, mass = old[kept], mass[kept]
+    far = 1 + abs(old[1:] - old[mass.argmax()]) / width
+    need = np.cbrt((mass[1:] + mass[:-1]) * np.diff(old) ** 2 / far)
+    share = (1 - _KEPT_SHARE) * need / need.sum() + _KEPT_SHARE / len(need)
+    axis = np.interp(np.linspace(0, 1, n), np.append(0, np.cumsum(share)), old)
+    axis[-1] = old[-1]
+    return np.unique(axis)
+
+
+def beyond(axis: Array, step: float, growth: float) -> Array:
+    """Points past the upper end, for ``growth`` times the axis. A variable keeps its sign."""
+    if not step > 0:
+        return np.empty(0)
+    reach = max(4 * step, growth * np.ptp(axis))
+    if axis[-1] + step < 0:
+        reach = min(reach, max(-0.9 * axis[-1], step))
+    first = min(step, reach / 4)
+    return axis[-1] + np.geomspace(first, reach, int(np.clip(len(axis) // 8, 6, 40)))
+
+
+def own_points(fit: Fit, j: int, at_most: int) -> Array:
+    """The knots, if they are the values that finite actions reach."""
+    knots = fit.function.knots
+    if knots is None or not has_actions(fit.operator) or len(knots[j]) > at_most:
+        return np.empty(0)
+    return knots[j]
+
+
+def jumps(controls: Array, axis: Array) -> Array:
+    """For curves ``(points, k, controls)``: each gap's relative move, if it is a jump."""
+    size = nonzero(np.fmax.reduce(abs(controls), axis=(0, 1)))
+    moves = np.nan_to_num(abs(np.diff(controls, axis=0)) / size)
+    gaps = np.diff(axis)[:, None, None]
+    slopes = np.pad(moves / gaps, [(1, 1), (0, 0), (0, 0)])
+    abrupt = moves > _JUMP + _ABRUPT * gaps * np.maximum(slopes[2:], slopes[:-2])
+    return (moves * abrupt).max(2)
+
+
+def around_jumps(fit: Fit, axis: Array, controls: Array) -> Array:
+    """On a line: points close to each jump on both sides, so that no mass is shared across it."""
+    sizes, space = jumps(controls, axis), fit.space
+    largest = np.argsort(-sizes, axis=None)[: min(np.count_nonzero(sizes), _MAX_JUMPS)]
+    gap, cell = np.unravel_index(largest, sizes.shape)
+    if not len(gap):
+        return np.empty(0)
+    ends, each = np.array([axis[gap], axis[gap + 1]]), np.arange(len(gap))
+    X = np.tile(space.complete(np.zeros((1, 1)))[cell], (_PIECES + 1, 1))
+    for _ in range(_ROUNDS):
+        points = np.linspace(ends[0], ends[1], _PIECES + 1)
+        X[:, 0] = points.ravel()
+        y = fit.policy(X).reshape(*points.shape, -1)
+        moves = np.nan_to_num(abs(np.diff(y, axis=0)) / nonzero(abs(y).max(0)))
+        ends = points[moves.sum(2).argmax(0) + np.array([[0], [1]]), each]
+    return ends.ravel()
+
+
+def even_in_probability(fit: Fit, n: int) -> Rule:
+    """At a jump its error is one over the nodes, which no rule for smooth functions matches."""
+    law = fit.space.law
+    n = 1 << n.bit_length() - 1
+    U = (np.arange(n)[:, None] + 0.5) / n if law.n_dims == 1 else sobol_points(n, law.n_dims, 0)
+    return Rule(law.from_uniform(U), np.full(n, 1 / n))

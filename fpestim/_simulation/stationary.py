@@ -1,0 +1,149 @@
+"""Where a solved model spends its time in the long run."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._numerics.arrays import Array, nonzero
+from .._records import Fit
+from .._validation import describe_state
+from .._warnings import warn
+from ..exceptions import AccuracyWarning
+from .coverage import suggest_box, warn_about_domain
+from .histogram import Histogram, stationary_histogram
+from .paths import run_paths
+from .simulation import Series, data_frame
+
+#: Beyond this many continuous states a grid is too large, and paths are simulated:
+_MAX_GRID_DIMS = 2
+#: by default this many, for this many periods, and then observed this often at this interval.
+_N_PATHS, _BURN_IN, _N_LOOKS, _INTERVAL = 500, 500, 20, 11
+#: These are warned of: a larger share of the mass, or of a mean, beyond the box that was solved on;
+_MAX_OUTSIDE = 0.01
+#: a larger error in a mean; and a larger share of periods in which the problem ends.
+_MAX_ERROR, _RARE = 1e-3, 1e-9
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Distribution(Series):
+    """What ``stationary_distribution`` returns. Indexing by a variable's name gives ``(n,)``.
+
+    Attributes
+    ----------
+    states, controls : ndarray of shape (n, ·)
+        With taste shocks, a control is its expectation at the state.
+    weights : ndarray of shape (n,)
+        They are not negative, and sum to 1.
+    error : float
+        The estimated relative error that the grid leaves in the means; NaN if it was simulated.
+    state_names, control_names : tuple of str
+
+    Examples
+    --------
+    >>> from fpestim import FixedPointSolver
+    >>> from fpestim.models import BusEngines
+    >>> fleet = FixedPointSolver(BusEngines()).fit().stationary_distribution()
+    >>> round(fleet.mean("replace"), 4)
+    0.0109
+    """
+
+    weights: Array
+    error: float
+
+    def mean(self, name: str) -> float:
+        """The long-run mean of a state or control."""
+        held = self.weights > 0
+        return float(self.weights[held] @ self[name][held])
+
+    def to_frame(self) -> Any:
+        """A pandas data frame with one column per variable, and a last one, ``weight``."""
+        table = np.column_stack([self._table(), self.weights])
+        return data_frame(table, columns=[*self.names, "weight"])
+
+
+def stationary_distribution(
+    fit: Fit,
+    n_points: int | None,
+    start: Array | None,
+    newborn: Array | None,
+    rng: np.random.Generator,
+) -> Distribution:
+    """``start`` and ``newborn`` are checked states."""
+    equations, space = fit.equations, fit.space
+    if fit.horizon is not None:
+        raise ValueError("A finite horizon has no stationary distribution: use simulate.")
+    if space.domain.n_dims > _MAX_GRID_DIMS:
+        X, y, weights = _simulated(fit, n_points or _N_PATHS, start, newborn, rng)
+        error = np.nan
+    else:
+        with np.errstate(all="ignore"):
+            found, error = stationary_histogram(fit, n_points, start, newborn)
+        X, y, weights = found.states, found.controls, found.weights
+        for doubt in _doubts(fit, found, start is None and newborn is None):
+            warn(doubt, UserWarning)
+        if error > _MAX_ERROR:
+            n = max(map(len, found.axes), default=1)
+            warn(
+                f"The means of this distribution may be off by {error:.1e} of their size. Raise "
+                f"n_points, as in stationary_distribution(n_points={4 * n}), or use simulate.",
+                AccuracyWarning,
+            )
+    if not fit.simulated:
+        warn_about_domain(_describe_outside(fit, X, weights))
+    return Distribution(X, y, space.names or (), equations.controls, weights, error)
+
+
+def _doubts(fit: Fit, found: Histogram, starts_anywhere: bool) -> Iterator[str]:
+    if starts_anywhere and not found.is_unique:
+        yield (
+            "There are several stationary distributions, since some states never lead to others. "
+            "This one is reached from an even spread over all states; give initial_state to choose."
+        )
+    if (endings := found.weights * found.endings).sum() > _RARE:
+        state = describe_state(found.states[endings.argmax()], fit.space.names)
+        yield (
+            f"The problem ends at some states, such as {state}, but here paths go on from there by "
+            "`transition`. Give newborn=, the state in which the next life starts."
+        )
+
+
+def _simulated(
+    fit: Fit, n_paths: int, start: Array | None, newborn: Array | None, rng: np.random.Generator
+) -> tuple[Array, Array, Array]:
+    space, paths = fit.space, np.arange(n_paths)
+    start = newborn if start is None else start
+    if start is None:
+        start = space.spread(n_paths)
+        start[:, : space.domain.n_dims] = space.domain.center
+    restarts = None if newborn is None else newborn[paths % len(newborn)]
+    draws = space.draw(_BURN_IN + _N_LOOKS * _INTERVAL, n_paths, rng)
+    found = run_paths(fit.equations, fit.policies(), start[paths % len(start)], draws, restarts)
+    # Each path has its own times, or lives of a fixed length would all be seen at the same ages.
+    times = _BURN_IN + _INTERVAL * np.arange(_N_LOOKS) + paths[:, None] % _INTERVAL
+    X, y = (
+        table[paths[:, None], times].reshape(times.size, -1)
+        for table in (found.states, found.controls)
+    )
+    return X, y, np.full(len(X), 1 / len(X))
+
+
+def _describe_outside(fit: Fit, X: Array, weights: Array) -> str:
+    box = fit.solved_box
+    x = X[:, : box.n_dims]
+    share = weights @ (abs(box.to_cube(x)) > 1 + 1e-6).any(1)
+    in_tails = weights @ abs(x - np.clip(x, box.lower, box.upper)) / nonzero(weights @ abs(x))
+    if max(share, in_tails.max(initial=0)) <= _MAX_OUTSIDE:
+        return ""
+    if share <= _MAX_OUTSIDE:
+        j = in_tails.argmax()
+        return (
+            f"{in_tails[j]:.0%} of the mean of {(fit.space.names or ())[j]!r} comes from a tail "
+            "outside the domain. The solution is extrapolated there; solve on a far wider one."
+        )
+    typical = X[np.searchsorted(np.cumsum(weights), np.linspace(0, 1, 10_001)[1:-1])]
+    return (
+        f"{share:.0%} of the stationary distribution lies outside the domain. The solution is "
+        f"extrapolated there; solve again on {suggest_box(fit.space, typical)!r}."
+    )

@@ -1,0 +1,35 @@
+"""The sizes against which errors in a maximiser's controls are measured."""
+
+import numpy as np
+
+from .._numerics.arrays import Array
+from ..problems._bellman import BellmanEquations
+
+#: Where consumption goes to zero no mesh makes its relative error small, so it counts as at least
+#: this share of the control's size.
+_LEAST = 1e-4
+#: The relative step of a second difference, and the relative size below which that is rounding.
+_DIFFERENCE, _NOISE = 1e-4, 1e-13
+#: A slope that changes by this share of itself within that step is at a kink.
+_KINK = 0.1
+
+
+def marginal_reward_scales(equations: BellmanEquations, x: Array, y: Array, size: Array) -> Array:
+    """The change in each control that upsets its first-order condition by 200%, up to ``size``.
+
+    That condition is a Bellman model's unit-free residual. For an elasticity of substitution of
+    one half this change is consumption, whether the control is consumption or saving.
+    """
+    lower, upper = equations.bounds(x, y) or (y, y)
+    h = _DIFFERENCE * np.minimum(upper - lower, abs(y) + equations.scale)
+    scale = np.full(y.shape, np.inf)
+    for j, step in list(enumerate(np.eye(y.shape[1])))[equations.n_action_columns :]:
+        below, at, above = (equations.reward(x, y + k * h * step)[:, 0] for k in (-1, 0, 1))
+        slope, bend = abs(above - below) / 2, abs(above - 2 * at + below)
+        smooth = (
+            (bend > _NOISE * abs(at)) & (bend < _KINK * slope) & (y[:, j] + h[:, j] < upper[:, j])
+        )
+        # A marginal reward may pass through zero, and is then no measure of size.
+        typical = np.median(slope[smooth] / h[smooth, j]) * h[:, j] if smooth.any() else 0.0
+        scale[:, j] = np.where(smooth, 2 * np.maximum(slope, typical) / bend * h[:, j], np.inf)
+    return np.clip(scale, _LEAST * size, size)

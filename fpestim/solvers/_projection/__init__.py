@@ -1,5 +1,0 @@
-"""Weighted residuals: Newton's method on the coefficients (Judd, 1998, chapter 11)."""
-
-from ._solver import ProjectionSolver
-
-__all__ = ["ProjectionSolver"]
