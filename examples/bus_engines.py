@@ -20,7 +20,7 @@ increments = np.bincount(rises) / len(rises)
 
 counts = np.zeros((90, 2))
 np.add.at(counts, (mileage, replaced), 1)
-solver = FixedPointSolver(BusEngines(increments=increments), tol=1e-10, warm_start=True)
+solver = FixedPointSolver(BusEngines(increments=increments), tol=1e-9, warm_start=True)
 
 
 def log_probabilities(theta):

@@ -1,19 +1,19 @@
 """The approximators from which refinement starts, and their first knots."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._numerics.arrays import Array
-from .._numerics.mesh import LOCATED, MAX_MESH_DIMS
+from .._numerics.mesh import LOCATED, MAX_MESH_DIMS, inner_box
 from .._parts import has_actions, is_finite_lived, knots_of, make_rule, own_line
 from .._records import Scheme
 from ..approximators import ChebyshevCollocation, SplineCollocation
 from ..operators import Batch, BoundOperator
 from ..operators._reachable import reachable_values
 from ..problems._stages import trial_choices
-from ..spaces import Box
 from ..spaces._shocks import n_shocks
 
 #: By the number of variables: even knots that show a function's shape, and cost little.
@@ -22,7 +22,7 @@ FIRST_KNOTS = {1: 33, 2: 13}
 _LINE_KNOTS, _START_KNOTS = 300, 50
 #: The shares of the width by which a face is moved in, until the problem is defined on it: for
 #: a value, and for a policy, whose differences need more room.
-_HAIRS = {True: (1e-10, 1e-8, 1e-6, 1e-4), False: (1e-5, 1e-4)}
+_OFFSETS = {True: (1e-10, 1e-8, 1e-6, 1e-4), False: (1e-5, 1e-4)}
 #: Towards such a face, each gap is narrower by this factor.
 _CLOSING = 1.5
 
@@ -56,26 +56,27 @@ def with_first_knots(scheme: Scheme) -> Scheme:
         return scheme
     if has_actions(operator):
         knots = [_on_reachable_values(operator, j, axis) for j, axis in enumerate(knots)]
-    knots = [
-        _moved_in(operator, j, _moved_in(operator, j, axis)[::-1])[::-1]
-        for j, axis in enumerate(knots)
-    ]
-    spline = SplineCollocation(
-        knots=[axis.tolist() for axis in knots], degree=scheme.approximator.degree
-    )
-    return replace(scheme, approximator=spline, box=Box(*np.transpose([k[[0, -1]] for k in knots])))
+    box = inner_box(scheme.box, partial(_is_defined, operator), _OFFSETS[operator.traits.maximizes])
+    lists = [_closing_in(operator, *ends) for ends in zip(knots, box.lower, box.upper)]
+    spline = SplineCollocation(knots=lists, degree=scheme.approximator.degree)
+    return replace(scheme, approximator=spline, box=box)
 
 
-def _moved_in(operator: BoundOperator, j: int, knots: Array) -> Array:
-    """The knots, with the first at a state where the problem is defined."""
-    face, width, maximizes = knots[0], knots[-1] - knots[0], operator.traits.maximizes
-    hairs = (h for h in (0.0, *_HAIRS[maximizes]) if _is_defined(operator, j, face + h * width))
-    if not (hair := next(hairs, 0.0)):
-        return knots
-    # A value falls without bound towards such a face, and a policy does not.
-    reach = 2 / (FIRST_KNOTS[operator.space.domain.n_dims] - 1) if maximizes else hair
-    shares = np.geomspace(hair, reach, int(np.log(reach / hair) / np.log(_CLOSING)) + 1)
-    return np.append(face + shares * width, knots[(knots - face) / width > 1.25 * reach])
+def _closing_in(operator: BoundOperator, knots: Array, lower: float, upper: float) -> list[float]:
+    """Make the knots end at these values, and let them close in on an end that has moved.
+
+    A value function falls without bound towards a singular side, and a policy does not.
+    """
+    n_gaps = FIRST_KNOTS[operator.space.domain.n_dims] - 1
+    for end in (lower, upper):
+        side, width = knots[0], knots[-1] - knots[0]
+        if offset := (end - side) / width:
+            reach = 2 / n_gaps if operator.traits.maximizes else offset
+            shares = np.geomspace(offset, reach, int(np.log(reach / offset) / np.log(_CLOSING)) + 1)
+            kept = knots[(knots - side) / width > 1.25 * reach]
+            knots = np.concatenate([[end], side + shares[1:] * width, kept])
+        knots = knots[::-1]
+    return knots.tolist()
 
 
 def _is_defined(operator: BoundOperator, j: int, value: float) -> bool:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._numerics.arrays import Array
+from .._numerics.mesh import inner_box
 from .._records import ErrorMap
 from ..spaces import Box
 
@@ -15,13 +16,9 @@ _OFFSET = 1e-10
 
 
 def off_singular_sides(box: Box, errors: ErrorMap) -> Box:
-    """Move in the sides on which the problem is undefined, since a spline has nodes on them."""
-    singular = [
-        [np.isnan(values[points == end]).any() for end in ends]
-        for (points, values), *ends in zip(errors.beyond, box.lower, box.upper)
-    ]
-    below, above = np.transpose(singular) * (2 * _OFFSET * box.half_width)
-    return Box(box.lower + below, box.upper - above)
+    """Move in the sides on which the problem was undefined, since a spline has nodes on them."""
+    undefined = [points[np.isnan(values)] for points, values in errors.beyond]
+    return inner_box(box, lambda j, value: value not in undefined[j], [_OFFSET])
 
 
 def wider_box(box: Box, promised: Box, errors: ErrorMap, level: float, boldly: bool) -> Box:

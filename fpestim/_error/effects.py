@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._numerics.arrays import Array
+from .._numerics.mesh import jumps
 from .._parts import Approximation
 from .._records import ErrorEstimate, Fit
 from ..approximators import SplineCollocation
@@ -20,6 +21,9 @@ from .propagation import Sum
 SAFETY = 1.5
 #: A control that stays below this share of its typical size is zero, and is measured against that.
 _VANISHED = 1e-6
+#: The least jump in a policy, as a share of the control's size; and the least where a change of
+#: action can cause it. Otherwise so small a step is more likely the trace of a coarse spline.
+_JUMP, _SWITCH = 0.15, 0.005
 
 
 @dataclass(frozen=True)
@@ -173,3 +177,20 @@ def conclude(fit: Fit, sample: DefectSample, effects: Effects) -> ErrorEstimate:
     error, total = SAFETY * float(per_state.max()), sum(sources.values()) or 1.0
     shares = {name: float(error * (part / total)) for name, part in sources.items()}
     return ErrorEstimate(error, shares, sample.X[per_state.argmax()])
+
+
+def beside_jumps(
+    fit: Fit, sample: DefectSample, axes: list[Array], shift: Any, promised: Array
+) -> Array:
+    """Mark the controls whose shift only moves a jump in the policy across the probe.
+
+    Such a state is judged by the value that it loses.
+    """
+    y = sample.controls.reshape(*map(len, axes), -1, shift.shape[1])
+    size, largest = np.fmax.reduce(abs(sample.controls[promised]), axis=0), np.zeros(y.shape)
+    least = size * (_JUMP if fit.equations.actions is None else _SWITCH)
+    for j, axis in enumerate(axes):
+        moves, ends = jumps(np.moveaxis(y, j, 0), axis, least), np.moveaxis(largest, j, 0)
+        for beside in (ends[1:], ends[:-1]):
+            np.maximum(beside, moves, out=beside)
+    return abs(shift) < 2 * largest.reshape(shift.shape)

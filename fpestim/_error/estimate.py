@@ -14,9 +14,16 @@ from .._validation import REFUSALS
 from ..operators._batch import Function
 from .defects import DefectSample, join, sample_beyond, sample_defects, select, without_idle_defects
 from .deflated import deflated
-from .effects import Effects, Maximizer, chance_shifts, conclude, measure, policy_shifts
+from .effects import (
+    Effects,
+    Maximizer,
+    beside_jumps,
+    chance_shifts,
+    conclude,
+    measure,
+    policy_shifts,
+)
 from .indicators import Readers, locate_on_mesh, locate_rule_errors, locate_scattered, merged
-from .jumps import beside_jumps, beside_switches
 from .paths import carry_along, follow_paths
 from .probes import SLIVER, Mesh, Probes, Scatter
 from .propagation import Propagator
@@ -161,9 +168,7 @@ def _effects(
     shifts["integration"] += found.rule_shift
     shifts["domain"] += found.cap_shift
     if isinstance(probes, Mesh):
-        jumps = beside_jumps(found, probes.axes, sum(shifts.values()), promised)
-        if fit.equations.actions is not None:
-            jumps |= beside_switches(found, probes.axes, sum(shifts.values()), fit.space.domain)
+        jumps = beside_jumps(fit, found, probes.axes, sum(shifts.values()), promised)
         shifts = {name: np.where(jumps, 0.0, shift) for name, shift in shifts.items()}
     return measure(fit, found, errors, shifts, promised, odds)
 

@@ -6,12 +6,13 @@ period's states go.
 """
 
 from abc import ABC, abstractmethod
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._numerics.arrays import Array, cartesian
-from .._numerics.mesh import LOCATED
+from .._numerics.mesh import LOCATED, extended, subdivided
 from .._numerics.random import sobol_points
 from .._numerics.terms import count_terms
 from .._records import Fit
@@ -83,14 +84,9 @@ class Mesh(Probes):
     def extend(self, reached: Array) -> tuple[Array, Array, Any]:
         if not self.axes:
             return self.inner[:0], np.zeros(1, int), Tents([])
-        box, layers = self._box, _LAYERS[len(self.axes)]
-        low, high = reached.min(0, initial=np.inf), reached.max(0, initial=-np.inf)
-        self.axes = [
-            np.concatenate(
-                [-_beyond(-a, -lo, b - a, layers)[::-1], axis, _beyond(b, hi, b - a, layers)]
-            )
-            for axis, a, b, lo, hi in zip(self.axes, box.lower, box.upper, low, high)
-        ]
+        box, above = self._box, partial(_layers_above, shares=_LAYERS[len(self.axes)])
+        ends = zip(reached.min(0, initial=np.inf), reached.max(0, initial=-np.inf))
+        self.axes = [extended(axis, above, pair) for axis, pair in zip(self.axes, ends)]
         points = cartesian(self.axes)
         outer = ((points < box.lower) | (points > box.upper)).any(1)
         order = np.argsort(np.argsort(outer, kind="stable"))
@@ -102,7 +98,7 @@ def _axis(fit: Fit, j: int) -> Array:
     if j in fit.two_valued:
         return np.array([promised.lower[j], promised.upper[j]])
     own, n = np.unique(fit.states[:, j]), len(fit.states) // fit.function.n_values
-    if fit.simulated or not _is_grid(fit, n):
+    if fit.simulated or np.prod([len(np.unique(x)) for x in fit.states.T[:d]]) != n:
         count = np.clip(2 * round(n ** (1 / d)), 2 * _MIN_POINTS[d], _MAX_POINTS[d])
         own = np.linspace(box.lower[j], box.upper[j], count // 2 + 1)
     own = own[(own > box.lower[j]) & (own < box.upper[j])]
@@ -114,32 +110,26 @@ def _axis(fit: Fit, j: int) -> Array:
     else:
         # Only a broken line can hold a jump. Others need far narrower gaps at a singular edge.
         located = LOCATED * 2 * promised.half_width[j] * fit.function.piecewise_linear
-        axis = _subdivided(np.union1d(own, faces), located, d)
+        axis = _between(np.union1d(own, faces), located, d)
     axis = np.unique(axis)
     return axis[np.append(True, np.diff(axis) > _SAME * abs(axis[1:]))]
 
 
-def _subdivided(points: Array, located: float, d: int) -> Array:
+def _between(points: Array, located: float, d: int) -> Array:
+    """Add points in every gap that is wider than ``located``, and on a line close to both ends."""
     gaps = np.diff(points)
     wide, pieces = gaps > located, 2 * -(-_MIN_POINTS[d] // (2 * len(points)))
-    added = [(points[:-1][wide] + np.outer(np.arange(1, pieces) / pieces, gaps[wide])).ravel()]
-    if d == 1:
-        added += [points[0] + gaps[0] * _NEAR_FACE] * bool(wide[0])
-        added += [points[-1] - gaps[-1] * _NEAR_FACE] * bool(wide[-1])
-    return np.concatenate([points, *added])
+    added = [points[0] + gaps[0] * _NEAR_FACE] * bool(wide[0])
+    added += [points[-1] - gaps[-1] * _NEAR_FACE] * bool(wide[-1])
+    return np.concatenate([subdivided(points, np.where(wide, pieces, 1)), *added * (d == 1)])
 
 
-def _is_grid(fit: Fit, n: int) -> bool:
-    columns = fit.states[:, : fit.space.domain.n_dims].T
-    return bool(np.prod([len(np.unique(column)) for column in columns]) == n)
-
-
-def _beyond(face: float, farthest: float, width: float, layers: Array) -> Array:
-    """Points past an upper face. A variable that keeps its sign in one step keeps it in all."""
-    step = farthest - face
-    if not step > _ROUNDING * min(width, abs(face) or width):
+def _layers_above(axis: Array, farthest: float, shares: Array) -> Array:
+    """Return points above an axis. A variable that keeps its sign in one step keeps it in all."""
+    end, width, step = axis[-1], np.ptp(axis), farthest - axis[-1]
+    if not step > _ROUNDING * min(width, abs(end) or width):
         return np.empty(0)
-    points = face + step * layers[step * layers <= max(2.5 * step, width)]
+    points = end + step * shares[step * shares <= max(2.5 * step, width)]
     return points[points < 0] if farthest < 0 else points
 
 

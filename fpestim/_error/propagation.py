@@ -8,9 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from .._numerics.arrays import Array, even_slices
-from .._numerics.krylov import solve_by_sweeps, solve_shifted
 from .._parts import (
     Approximation,
+    LinearSystem,
     by_state,
     coefficient_slopes,
     factor_by_stage,
@@ -135,20 +135,29 @@ class Propagator:
         fit = self._fit
         return factor_by_stage(matrix, fit.space, fit.operator.stages, len(self._size))
 
-    def _invert(self, right: Array, unit: Array, rtol: float, transposed: bool) -> Array | None:
-        """With I − ``matrix``, in the given units; ``None`` if no quick way serves."""
+    def _system(self, transposed: bool = False) -> LinearSystem:
+        """Describe I − Γ′ on errors that are ordered by output, or its transpose."""
+        fit, (n, m) = self._fit, self._sample.values.shape
+        units = np.repeat(1 / self._size if transposed else self._size, n)
         if self.matrix is None:
-            return None
-        space, matrix = self._fit.space, self.matrix.T if transposed else self.matrix
-        in_one_stage = len(self._fit.operator.stages) <= 1
-        if in_one_stage and sweeps_first(space.domain.n_dims, space.n_cells, len(right)):
-            apply = matrix.dot if len(self._size) == 1 else lambda z: matrix @ (z * unit) / unit
-            found = solve_by_sweeps(apply, right, rtol, matrix.nnz / len(right))
-            if found is not None:
-                return found
-        if self._factors is None:
-            return None
-        return self._factors.solve(right * unit, transposed) / unit
+            limit = _MAX_PRODUCTS if fit.operator.traits.linearizes else _MAX_STEPS
+            return LinearSystem(self._product, units, max_products=limit)
+
+        def directly(right: Array) -> Array | None:
+            return self._factors and self._factors.solve(right, transposed)
+
+        in_one_stage, space = len(fit.operator.stages) <= 1, fit.space
+        sweeps = in_one_stage and sweeps_first(space.domain.n_dims, space.n_cells, n * m)
+        matrix = self.matrix.T if transposed else self.matrix
+        return LinearSystem(matrix.dot, units, matrix.nnz / (n * m) if sweeps else None, directly)
+
+    def _product(self, z: Array) -> Array:
+        """Apply Γ′ to errors that are ordered by output, through their interpolant."""
+        errors = z.reshape(len(self._size), -1).T
+        change = self.interpolate(errors)
+        if self._slopes is not None:
+            return self._slopes @ change.coefficients.T.ravel()
+        return self.through(change, abs(errors / self._size).max()).T.ravel()
 
     def carry(self, defects: dict[str, Array]) -> dict[str, Array]:
         """The errors ``(n, m)`` that defects build up to."""
@@ -161,34 +170,12 @@ class Propagator:
         }
 
     def _solve(self, defect: Array, rtol: float) -> Array:
-        n, m = defect.shape
-        unit = np.repeat(self._size, n)
-        if (
-            found := self._invert(defect.T.ravel() / unit, unit, rtol, transposed=False)
-        ) is not None:
-            return (found * unit).reshape(m, n).T
-
-        def apply(z: Array) -> Array:
-            if self.matrix is not None:
-                return self.matrix @ (z * unit) / unit
-            change = self.interpolate((z * unit).reshape(m, n).T)
-            if self._slopes is not None:
-                return self._slopes @ change.coefficients.T.ravel() / unit
-            return self.through(change, abs(z).max()).T.ravel() / unit
-
-        limit = _MAX_PRODUCTS if self._fit.operator.traits.linearizes else _MAX_STEPS
-        found = solve_shifted(apply, defect.T.ravel() / unit, rtol, limit)
-        return (found * unit).reshape(m, n).T
+        return self._system().solve(defect.T.ravel(), rtol).reshape(defect.shape[::-1]).T
 
     def influence(self, weights: Array) -> Array | None:
-        """How much a defect at each probe adds to a weighted sum of relative errors, if known."""
-        matrix = self.matrix
-        if matrix is None:
+        """Return how much a defect at each probe adds to a weighted sum of errors, if known."""
+        if self.matrix is None:
             return None
-        unit = np.repeat(self._size, len(weights))
-        right = np.tile(weights, len(self._size))
-        if (found := self._invert(right, 1 / unit, _INFLUENCE_TOL, transposed=True)) is None:
-            found = solve_shifted(
-                lambda z: matrix.T @ (z / unit) * unit, right, _INFLUENCE_TOL, _MAX_PRODUCTS
-            )
-        return abs(found).reshape(len(self._size), -1).T
+        system = self._system(transposed=True)
+        found = system.solve(np.tile(weights, len(self._size)) * system.units, _INFLUENCE_TOL)
+        return abs(found / system.units).reshape(len(self._size), -1).T

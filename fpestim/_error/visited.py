@@ -4,18 +4,19 @@ import numpy as np
 from scipy import sparse
 
 from .._numerics.arrays import Array, nonzero
-from .._parts import is_finite_lived
+from .._parts import is_finite_lived, long_run_mass
 from .._records import Fit
+from .._warnings import held_warnings
 from ..operators import Batch, Sensitivity
 from .defects import DefectSample
 from .propagation import Propagator
 
 #: The rarest states, with this share of the long run between them, do not count.
 _RARE = 0.05
-#: The periods after which a distribution is taken to be the long run's, if it has stopped moving.
-_LONG_RUN = 200
-#: It has, if its second half of them moves less than this share of the mass.
-_SETTLED = 0.1
+#: The long run is known well enough when a period moves less of its mass than this.
+_SETTLED = 1e-5
+#: Paths come back to the box if they spend this share of the long run there.
+_RETURNS = 0.005
 #: If less of an error than this comes in from beyond the box, the economy is seldom there.
 _TRIFLE = 1e-5
 
@@ -23,7 +24,10 @@ _TRIFLE = 1e-5
 def visited(
     fit: Fit, sample: DefectSample, propagator: Propagator, errors: dict[str, Array]
 ) -> Array:
-    """None are if the economy leaves for good: no box could then hold it."""
+    """Mark the probes at which the economy spends 95% of its time in the long run.
+
+    None is marked if its paths leave the box and never return, since no box could then hold them.
+    """
     none, promised = np.zeros(len(sample.X), bool), fit.promises(sample.X)
     size = (abs(sum(errors.values())) / fit.scale).max(1)
     if fit.operator.equations is None or propagator.matrix is None or promised.all():
@@ -33,15 +37,14 @@ def visited(
     comes_in = (abs(errors["domain"][promised]) / fit.scale).max() > _TRIFLE
     if size[~promised].max() < 2 * size[promised].max() or not (comes_in or fit.box is not None):
         return none
-    moves = _transitions(fit, sample, propagator).T.tocsr()
-    mass = halfway = (promised & sample.valid) / max((promised & sample.valid).sum(), 1)
-    for period in range(_LONG_RUN):
-        halfway, mass = mass if period == _LONG_RUN // 2 else halfway, moves @ mass
-    d = fit.space.domain.n_dims
+    moves, d = _transitions(fit, sample, propagator), fit.space.domain.n_dims
+    # Mass that moves to where the problem is undefined stays where it is.
+    moves, start = moves + sparse.diags_array(1 - moves.sum(1)), promised & sample.valid
+    with held_warnings() as unsettled:
+        mass = long_run_mass(moves, start / max(start.sum(), 1), fit.space, _SETTLED)
     X = sample.X[:, :d]
     outermost = ((X.min(0) == X) | (X.max(0) == X)).any(1) & ~promised
-    lost = 1 - mass[~outermost].sum()
-    if lost > _RARE or abs(mass - halfway).sum() > 2 * _SETTLED:
+    if unsettled or mass[outermost].sum() > _RARE or mass[promised].sum() < _RETURNS:
         return none
     # Count outwards from the box, since the probes are not evenly spaced.
     order = np.argsort(-abs(fit.space.domain.to_cube(X)).max(1))

@@ -15,8 +15,8 @@ from .krylov import solve_shifted
 #: The chance of stopping in each period. It is far below any rate of mixing that matters, and far
 #: enough above rounding to keep the shares of several closed classes.
 _STOPPING = 1e-9
-#: A distribution has settled when a step moves less mass than this.
-_SETTLED = 1e-13
+#: Less mass than this is none.
+_NO_MASS = 1e-13
 #: The most passes, and the products in each pass of the Krylov solve.
 _MAX_PASSES, _RESTART = 40, 150
 #: If more mass than this still moves in the end, that is worth a warning.
@@ -25,23 +25,24 @@ _UNSETTLED = 1e-9
 _PANEL = 48
 
 
-def long_run(matrix: Any, start: Array, direct: bool, banded: bool) -> Array:
+def long_run(matrix: Any, start: Array, direct: bool, banded: bool, tol: float) -> Array:
     """The average distribution over a long time from ``start``. It exists for every chain.
 
     If ``direct``, that is where the chain is at a very late random time, by one factorisation;
-    ``banded`` says that the states are in a good order for it.
+    ``banded`` says that the states are in a good order for it. The distribution has settled when a
+    step moves less mass than ``tol``.
     """
-    forward, x, factors = matrix.T, start, None
+    forward, x, factors, gain = matrix.T, start, None, np.sqrt(tol) / 3
     if direct:
         order = np.arange(len(x)) if banded else None
         shift = (1 + _STOPPING) * sparse.eye_array(len(x), format="csc")
         factors = Factors(shift - forward, order, order)
     for _ in range(_MAX_PASSES):
-        if (moved := abs(change := forward @ x - x).sum()) < _SETTLED:
+        if (moved := abs(change := forward @ x - x).sum()) < tol:
             break
-        x = factors.solve(x) if factors else x + solve_shifted(forward.dot, change, 1e-7, _RESTART)
+        x = factors.solve(x) if factors else x + solve_shifted(forward.dot, change, gain, _RESTART)
         x /= x.sum()
-    if moved > _UNSETTLED:
+    if moved > max(_UNSETTLED, tol):
         warn(
             f"The distribution has not settled: a period still moves {moved:.1e} of the mass. "
             "Lower n_points.",
@@ -54,7 +55,7 @@ def visits(matrix: Any, start: Array) -> Array:
     """The expected visits to each state, in a chain that never returns to one and then ends."""
     forward, total, x = sparse.csr_array(matrix.T), start.copy(), start
     for _ in range(len(start)):
-        if (x := forward @ x).sum() < _SETTLED:
+        if (x := forward @ x).sum() < _NO_MASS:
             break
         total += x
     return total

@@ -5,6 +5,7 @@ Knots, the states at which errors are sampled, histograms and tables of a policy
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from .arrays import Array, cartesian
 MAX_MESH_DIMS = 2
 #: A gap below this share of the box's width holds a jump that has been located.
 LOCATED = 3e-9
+#: A curve jumps where it moves by this many times what the slopes beside the gap account for.
+_ABRUPT = 4.0
 
 
 def subdivided(axis: Array, pieces: Array | int) -> Array:
@@ -35,11 +38,28 @@ def extended(axis: Array, beyond: Callable[..., Array], *ends: Sequence[float]) 
     return np.concatenate([-below[::-1], axis, beyond(axis, *(pair[1] for pair in ends))])
 
 
-def marked_ends(marked: Array, j: int) -> Array:
-    """Turn numbers on the gaps along axis j into the larger of the two beside each point."""
-    padded = np.pad(marked, [(int(k == j),) * 2 for k in range(marked.ndim)])
-    along = np.moveaxis(padded, j, 0)
-    return np.moveaxis(np.maximum(along[1:], along[:-1]), 0, j)
+def jumps(curves: Array, axis: Array, least: Array) -> Array:
+    """Return the move of some curves ``(points, ...)`` in each gap where they jump, and else 0.
+
+    A jump is a move by more than ``least`` beyond what the slopes beside the gap account for.
+    """
+    moves = np.nan_to_num(abs(np.diff(curves, axis=0)))
+    gaps = np.diff(axis).reshape(-1, *[1] * (curves.ndim - 1))
+    slopes = np.pad(moves / gaps, [(1, 1)] + [(0, 0)] * (curves.ndim - 1))
+    return moves * (moves > least + _ABRUPT * gaps * np.maximum(slopes[2:], slopes[:-2]))
+
+
+def inner_box(box: Any, is_defined: Callable[[int, float], bool], offsets: Sequence[float]) -> Any:
+    """Move in each side of a box on which a problem is undefined, such as zero wealth.
+
+    It moves by the first of the ``offsets``, as shares of the width, that leads to a value of its
+    variable j at which ``is_defined(j, value)``.
+    """
+    ends = np.array([box.lower, box.upper])
+    for side, j in np.ndindex(ends.shape):
+        places = ends[side, j] + (1 - 2 * side) * 2 * box.half_width[j] * np.array([0, *offsets])
+        ends[side, j] = next((x for x in places if is_defined(j, x)), places[0])
+    return type(box)(*ends)
 
 
 def along(table: Array, j: int) -> Array:

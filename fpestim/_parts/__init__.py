@@ -32,7 +32,14 @@ from .defaults import (
     own_line,
     scoring_rule,
 )
-from .linear_system import factor_by_stage, is_banded, sweeps_first, worth_factoring
+from .linear_system import (
+    LinearSystem,
+    factor_by_stage,
+    is_banded,
+    long_run_mass,
+    sweeps_first,
+    worth_factoring,
+)
 from .slopes import by_state, coefficient_slopes, stack_by_output
 from .wrappers import (
     Capped,

@@ -58,7 +58,8 @@ class Capabilities:
 def offered(part: Any, member: str, *arguments: Any, otherwise: Any = None) -> Any:
     """Call an optional method of a part, or return ``otherwise`` if it has none."""
     method = getattr(part, member, None)
-    return method(*arguments) if callable(method) else otherwise
+    # A class in place of an instance is refused later, with a better message.
+    return method(*arguments) if callable(method) and not isinstance(part, type) else otherwise
 
 
 def layout_of(approximator: Any, domain: Box | None = None) -> BasisLayout | None:

@@ -1,14 +1,20 @@
-"""When and how the sparse system of a problem's unknowns is factorised.
+"""Solving (I − J) x = b, where J is the operator's derivative.
 
+That gives both Newton's step and the error that a defect builds up to.
 The unknowns are ordered by output, then by continuous state, then by cell.
 """
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from .._numerics.arrays import Array
 from .._numerics.factors import BlockFactors, Factors, narrow_order
+from .._numerics.krylov import solve_by_sweeps, solve_shifted
+from .._numerics.markov import long_run
 from ..problems._space import StateSpace
 from ..problems._stages import Stage
 
@@ -17,10 +23,42 @@ _MAX_BANDED_CELLS = 32
 #: Otherwise they fill in, and a Krylov solve is quicker beyond this many unknowns: with at most one
 #: continuous state, and with more.
 _MAX_UNKNOWNS, _MAX_ON_A_PLANE = 10_000, 1500
-
-
 #: Even there they fill in. From this many unknowns on, a Krylov solve is usually the quicker.
 _MIN_FOR_SWEEPS = 700
+#: The numbers that the basis of GMRES may hold, and the fewest vectors with which it converges.
+_KRYLOV_ENTRIES, _MIN_RESTART = 5e7, 20
+
+
+@dataclass(frozen=True)
+class LinearSystem:
+    """I − J, given by the ``product`` of J with a vector whose entries have these ``units``."""
+
+    product: Callable[[Array], Array]
+    units: Array
+    #: The entries in a row of J, if it is so sparse that sweeps are tried before anything else.
+    row_length: float | None = None
+    #: Solves by a factorisation, or returns ``None`` if that does not pay or does not exist.
+    directly: Callable[[Array], Array | None] | None = None
+    max_products: int = 300
+
+    def solve(self, right: Array, rtol: float) -> Array:
+        """Solve by sweeps, a factorisation or GMRES, leaving at most ``rtol`` of the residual."""
+        units, product = self.units, self.product
+        scaled = product if np.ptp(units) == 0 else lambda z: product(z * units) / units
+        if self.row_length is not None:
+            found = solve_by_sweeps(scaled, right / units, rtol, self.row_length)
+            if found is not None:
+                return found * units
+        if self.directly and (found := self.directly(right)) is not None:
+            return found
+        right, x = right / units, np.zeros(len(right))
+        memory = min(max(int(_KRYLOV_ENTRIES / len(right)), _MIN_RESTART), self.max_products)
+        for cycle in range(self.max_products // memory):
+            left = right - x + scaled(x) if cycle else right
+            gain = rtol * np.linalg.norm(right) / max(np.linalg.norm(left), 1e-300)
+            if gain < 1:
+                x += solve_shifted(scaled, left, gain, memory)
+        return x * units
 
 
 def sweeps_first(n_dims: int, n_cells: int, n_unknowns: int) -> bool:
@@ -58,3 +96,10 @@ def factor_by_stage(slopes: Any, space: StateSpace, stages: list[Stage], m: int)
         return BlockFactors(slopes, [block.ravel() for block in blocks], factor)
     except RuntimeError:
         return None
+
+
+def long_run_mass(moves: Any, start: Array, space: StateSpace, tol: float = 1e-13) -> Array:
+    """Return the long-run distribution of a chain on a mesh's states, in the quickest way."""
+    d, n_cells = space.domain.n_dims, space.n_cells
+    direct = worth_factoring(d, n_cells, len(start) - 1, moves)
+    return long_run(moves, start, direct, is_banded(d, n_cells), tol)

@@ -13,12 +13,12 @@ from ..operators._batch import Function
 from ..problems._equations import Equations
 from ..problems._space import StateSpace
 from ..spaces import Box
-from .paths import run_paths
+from .paths import long_run_paths
 
 #: A linear law of motion that puts less than this share outside is far from putting most there.
 _SUSPECT_SHARE = 0.3
 #: The simulation that decides otherwise: long enough for a drift to show, and cheap.
-_N_PERIODS, _BURN_IN, _N_PATHS = 120, 40, 40
+_N_PERIODS, _BURN_IN, _N_PATHS = 80, 40, 40
 #: The doublings of the horizon under that linear law, to about as many periods.
 _DOUBLINGS = 7
 #: In half-widths: a state this near a face is on it.
@@ -80,13 +80,12 @@ def check_coverage(fit: Fit) -> str:
         )
     if share < _SUSPECT_SHARE:
         return ""
-    draws = space.draw(_N_PERIODS, _N_PATHS, np.random.default_rng(0))
-    starts = np.repeat(space.spread(1), _N_PATHS, axis=0)
+    starts, rng = np.repeat(space.spread(1), _N_PATHS, axis=0), np.random.default_rng(0)
     try:
-        paths = run_paths(equations, fit.policies(), starts, draws, restarts=starts)
+        paths = long_run_paths(fit, starts, _N_PERIODS, _BURN_IN, rng, restarts=starts)
     except DivergenceError as error:
         return str(error)
-    return describe_outside(space, paths.states[:, _BURN_IN:].reshape(-1, space.n_dims))
+    return describe_outside(space, paths.states.reshape(-1, space.n_dims))
 
 
 def _linear_share_outside(equations: Equations, policy: Function, batch: Batch) -> float:

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from .._numerics.arrays import Array, cartesian, nonzero
+from .._numerics.arrays import Array, nonzero
+from .._numerics.mesh import inner_box, jumps
 from .._numerics.random import sobol_points
 from .._parts import has_actions
 from .._records import Fit
@@ -12,27 +13,24 @@ from ..integrators import Rule
 NO_MASS = 1e-14
 #: The share of the points that are spread like those of the last grid, whatever the mass.
 _KEPT_SHARE = 0.2
-#: A face on which the problem is undefined moves in by this share of the width.
-_HAIR = 1e-7
-#: The policy jumps in a gap if it moves by this share of its size, and by this many times what the
-#: slopes beside the gap account for.
-_JUMP, _ABRUPT = 1e-3, 4.0
+#: A side on which the problem is undefined moves in by one of these shares of the width.
+_OFFSETS = 1e-7, 1e-5
+#: The least jump in a policy, as a share of the control's size.
+_JUMP = 1e-3
 #: The most jumps that are located; each round cuts their gaps into this many pieces.
 _MAX_JUMPS, _PIECES, _ROUNDS = 60, 16, 4
 
 
 def first_axes(fit: Fit, n: int) -> list[Array]:
-    """Even ones. A face on which the problem is undefined moves in."""
+    """Return even axes of n points, on the part of the box where the policy is defined."""
     box = fit.solved_box
-    axes = list(map(np.linspace, box.lower, box.upper, [n] * box.n_dims))
-    if not axes:
-        return axes
-    y = fit.policy(fit.space.complete(cartesian([axis[[0, n // 2, -1]] for axis in axes])))
-    defined = np.all(np.isfinite(y).reshape(*[3] * len(axes), -1), axis=-1)
-    for j, axis in enumerate(axes):
-        below, _, above = np.any(np.moveaxis(defined, j, 0).reshape(3, -1), axis=1)
-        axis[[0, -1]] += _HAIR * np.ptp(axis) * np.array([not below, -(not above)])
-    return axes
+    X = fit.space.complete(np.array([box.center]))
+
+    def is_defined(j: int, value: float) -> bool:
+        return bool(np.isfinite(fit.policy(np.where(np.arange(X.shape[1]) == j, value, X))).all())
+
+    box = inner_box(box, is_defined, _OFFSETS) if box.n_dims else box
+    return list(map(np.linspace, box.lower, box.upper, [n] * box.n_dims))
 
 
 def following_the_mass(old: Array, mass: Array, n: int, width: float) -> Array:
@@ -51,8 +49,8 @@ def following_the_mass(old: Array, mass: Array, n: int, width: float) -> Array:
     return np.unique(axis)
 
 
-def beyond(axis: Array, step: float, growth: float) -> Array:
-    """Points past the upper end, for ``growth`` times the axis. A variable keeps its sign."""
+def points_above(axis: Array, step: float, growth: float) -> Array:
+    """Return points past an axis that mass leaves by ``step``. A variable keeps its sign."""
     if not step > 0:
         return np.empty(0)
     reach = max(4 * step, growth * np.ptp(axis))
@@ -70,19 +68,15 @@ def own_points(fit: Fit, j: int, at_most: int) -> Array:
     return knots[j]
 
 
-def jumps(controls: Array, axis: Array) -> Array:
-    """For curves ``(points, k, controls)``: each gap's relative move, if it is a jump."""
+def policy_jumps(controls: Array, axis: Array) -> Array:
+    """Return each gap's relative move where curves ``(points, k, controls)`` jump, and else 0."""
     size = nonzero(np.fmax.reduce(abs(controls), axis=(0, 1)))
-    moves = np.nan_to_num(abs(np.diff(controls, axis=0)) / size)
-    gaps = np.diff(axis)[:, None, None]
-    slopes = np.pad(moves / gaps, [(1, 1), (0, 0), (0, 0)])
-    abrupt = moves > _JUMP + _ABRUPT * gaps * np.maximum(slopes[2:], slopes[:-2])
-    return (moves * abrupt).max(2)
+    return (jumps(controls, axis, _JUMP * size) / size).max(2)
 
 
 def around_jumps(fit: Fit, axis: Array, controls: Array) -> Array:
     """On a line: points close to each jump on both sides, so that no mass is shared across it."""
-    sizes, space = jumps(controls, axis), fit.space
+    sizes, space = policy_jumps(controls, axis), fit.space
     largest = np.argsort(-sizes, axis=None)[: min(np.count_nonzero(sizes), _MAX_JUMPS)]
     gap, cell = np.unravel_index(largest, sizes.shape)
     if not len(gap):

@@ -6,21 +6,22 @@ densest where the mass is. How far that moves the means tells its error.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from .._numerics.arrays import ALL, Array, cartesian, nonzero, row_blocks
-from .._numerics.markov import closed_classes, long_run, visits
+from .._numerics.markov import closed_classes, visits
+from .._numerics.mesh import extended
 from .._parts import (
     Approximation,
     by_state,
     coefficient_slopes,
-    is_banded,
     is_finite_lived,
+    long_run_mass,
     scoring_rule,
-    worth_factoring,
 )
 from .._records import Fit
 from .._validation import describe_state
@@ -32,12 +33,12 @@ from ..spaces._shocks import n_shocks
 from .grids import (
     NO_MASS,
     around_jumps,
-    beyond,
     even_in_probability,
     first_axes,
     following_the_mass,
-    jumps,
     own_points,
+    points_above,
+    policy_jumps,
 )
 
 #: By the number of continuous states: the default points per state, and those of the first grid.
@@ -102,7 +103,7 @@ def stationary_histogram(
     rules = [rule, rule]
     # Without a continuous state, a continuous shock can only act through thresholds.
     rough = not d or any(
-        jumps(found.along(j, found.controls), found.axes[j]).any() for j in range(d)
+        policy_jumps(found.along(j, found.controls), found.axes[j]).any() for j in range(d)
     )
     if rough and n_shocks(space.law):
         n = n_points or min(n, _POINTS_AT_JUMPS.get(d, 1))
@@ -165,12 +166,8 @@ class _Builder:
                 return found
             steps = found.excess[found.weights > NO_MASS].max(0) * held_back
             growth = 0.25 * 2.5**extension  # A tail may be a power.
-            axes = [
-                np.concatenate(
-                    [-beyond(-axis[::-1], down, growth)[::-1], axis, beyond(axis, up, growth)]
-                )
-                for axis, down, up in zip(axes, *steps)
-            ]
+            above = partial(points_above, growth=growth)
+            axes = [extended(axis, above, (-down, up)) for axis, down, up in zip(axes, *steps)]
         pressing = np.tensordot(found.weights, found.excess > _HELD_BACK * size, 1).max(0)
         if pressing.max() > _LEAVING:
             name = (self._fit.space.names or ())[pressing.argmax()]
@@ -199,10 +196,7 @@ class _Builder:
         if self._newborn is not None and is_finite_lived(self._fit.operator):
             weights = visits(within, born)
         else:
-            direct = worth_factoring(d, space.n_cells, len(X), matrix)
-            weights = long_run(matrix, np.append(start, 0), direct, is_banded(d, space.n_cells))[
-                :-1
-            ]
+            weights = long_run_mass(matrix, np.append(start, 0), space)[:-1]
         found = Histogram(axes, X, controls, weights / weights.sum(), matrix, excess, endings)
         self._refuse_dead_ends(found, ended)
         return found

@@ -8,6 +8,7 @@ until none moves. The result is the path itself, provided that the model forgets
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import repeat
+from typing import Any
 
 import numpy as np
 
@@ -175,3 +176,17 @@ def next_period(equations: Equations, x: Array, y: Array, eps: Array, period: in
             f"{period + 1} periods, or give the problem a state in which to stay."
         )
     return x_next
+
+
+def long_run_paths(
+    fit: Fit, starts: Array, n_periods: int, burn_in: int, rng: Any, restarts: Array | None
+) -> Simulation:
+    """Simulate the long run: paths from ``starts``, without their first ``burn_in`` periods.
+
+    A period of a finite horizon keeps its own policy throughout.
+    """
+    draws = fit.space.draw(burn_in + n_periods, len(starts), rng)
+    policy = tabulated_policy(fit, *draws.shape[:2]) or next(fit.policies())
+    paths = run_paths(fit.equations, repeat(policy), starts, draws, restarts)
+    later = {name: getattr(paths, name)[:, burn_in:] for name in ("states", "controls", "shocks")}
+    return replace(paths, **later)

@@ -13,7 +13,7 @@ from .._warnings import warn
 from ..exceptions import AccuracyWarning
 from .coverage import suggest_box, warn_about_domain
 from .histogram import Histogram, stationary_histogram
-from .paths import run_paths
+from .paths import long_run_paths
 from .simulation import Series, data_frame
 
 #: Beyond this many continuous states a grid is too large, and paths are simulated:
@@ -118,10 +118,11 @@ def _simulated(
         start = space.spread(n_paths)
         start[:, : space.domain.n_dims] = space.domain.center
     restarts = None if newborn is None else newborn[paths % len(newborn)]
-    draws = space.draw(_BURN_IN + _N_LOOKS * _INTERVAL, n_paths, rng)
-    found = run_paths(fit.equations, fit.policies(), start[paths % len(start)], draws, restarts)
+    found = long_run_paths(
+        fit, start[paths % len(start)], _N_LOOKS * _INTERVAL, _BURN_IN, rng, restarts
+    )
     # Each path has its own times, or lives of a fixed length would all be seen at the same ages.
-    times = _BURN_IN + _INTERVAL * np.arange(_N_LOOKS) + paths[:, None] % _INTERVAL
+    times = _INTERVAL * np.arange(_N_LOOKS) + paths[:, None] % _INTERVAL
     X, y = (
         table[paths[:, None], times].reshape(times.size, -1)
         for table in (found.states, found.controls)

@@ -8,6 +8,7 @@ found by searching as usual.
 import numpy as np
 
 from .._numerics.arrays import Array, cartesian, nonzero, take_rows
+from .._numerics.mesh import extended, subdivided
 from .._numerics.newton import clip
 from .._parts import Approximation
 from .._records import Fit
@@ -61,15 +62,6 @@ def _size(fit: Fit, axes: list[Array]) -> int:
     return fit.space.n_cells * int(np.prod([2 * len(axis) - 1 for axis in axes]))
 
 
-def _split(axis: Array, pieces: Array) -> Array:
-    """With each gap cut into so many."""
-    starts = np.repeat(np.arange(len(pieces)), pieces)
-    shares = (np.arange(len(starts)) - np.repeat(np.cumsum(pieces) - pieces, pieces)) / pieces[
-        starts
-    ]
-    return np.append(axis[starts] + shares * np.diff(axis)[starts], axis[-1])
-
-
 class TabulatedPolicy:
     """The table has the controls of each option, and then the chances if there are several."""
 
@@ -88,7 +80,7 @@ class TabulatedPolicy:
         for _ in range(_MAX_ROUNDS):
             self._tabulate(axes)
             axes = [
-                _split(axis, np.where(self._missed(j), _PIECES[len(axes)], 1))
+                subdivided(axis, np.where(self._missed(j), _PIECES[len(axes)], 1))
                 for j, axis in enumerate(axes)
             ]
             if _size(fit, axes) > budget or _size(fit, axes) == _size(fit, self._axes):
@@ -108,16 +100,16 @@ class TabulatedPolicy:
         y = fit.policy(X)
         known = np.flatnonzero(np.isfinite(y).all(1))
         xs, ys, eps = Batch.of(fit.space, X[known], fit.rule).expand(y[known])
-        reached, wider = equations.move_on(xs, ys, eps, xs), []
-        for axis, column in zip(axes, reached.T):
-            reach, step = _MARGIN * np.ptp(axis), np.ptp(axis) / (_FIRST_KNOTS[len(axes)] - 1)
-            low, high = np.clip(
-                [np.nanmin(column), np.nanmax(column)], axis[0] - reach, axis[-1] + reach
+        reached, n_gaps = equations.move_on(xs, ys, eps, xs), _FIRST_KNOTS[len(axes)] - 1
+
+        def margin(axis: Array, farthest: float) -> Array:
+            reach = np.clip(farthest - axis[-1], 0, _MARGIN * np.ptp(axis))
+            return (
+                axis[-1] + np.linspace(0, reach, int(n_gaps * reach / np.ptp(axis) + 0.9) + 1)[1:]
             )
-            below = np.linspace(low, axis[0], int(max(axis[0] - low, 0) / step + 0.9) + 1)[:-1]
-            above = np.linspace(high, axis[-1], int(max(high - axis[-1], 0) / step + 0.9) + 1)[:-1]
-            wider.append(np.concatenate([below, axis, above[::-1]]))
-        return wider
+
+        ends = zip(np.nanmin(reached, 0), np.nanmax(reached, 0))
+        return [extended(axis, margin, pair) for axis, pair in zip(axes, ends)]
 
     def _on_mesh(self, fine: list[Array], X: Array) -> Array:
         """The searches ``(*points, cells, columns)``. Those of the last mesh are not repeated."""
@@ -133,7 +125,7 @@ class TabulatedPolicy:
 
     def _tabulate(self, axes: list[Array]) -> None:
         space, d = self._fit.space, len(axes)
-        fine = [_split(axis, np.full(len(axis) - 1, 2)) for axis in axes]
+        fine = [subdivided(axis, 2) for axis in axes]
         X = space.complete(cartesian(fine))
         values = self._on_mesh(fine, X)
         self._axes, self._known = axes, (fine, values)

@@ -1,6 +1,5 @@
 """What several diagnostics need from a solution."""
 
-from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -10,14 +9,14 @@ from .._numerics.arrays import Array
 from .._numerics.newton import difference_steps, finite_differences
 from .._numerics.random import make_generator
 from .._records import ErrorEstimate, Fit
-from .._simulation import run_paths, tabulated_policy
+from .._simulation import long_run_paths
 from .._validation import check_integer
 from ..operators import Batch
 from ..operators._bound_equilibrium import expectation
 from ..problems._equations import Equations, EquilibriumEquations
 from ..problems._space import StateSpace
 from ..solvers import Simulation
-from ..solvers._solution import start_paths
+from ..solvers._solution import first_states
 
 #: A control is on a bound if it is within this share of its typical size.
 _ON_BOUND = 1e-9
@@ -53,20 +52,11 @@ def simulate_quietly(
 ) -> Simulation:
     """Paths after their burn-in, with no warning about the domain.
 
-    They only supply states, so a period of a finite horizon keeps its own policy throughout, and
-    a path on which the problem ends starts again.
+    They only supply states, so a path on which the problem ends starts again.
     """
     length = check_integer(n_periods, "n_periods") + check_integer(burn_in, "burn_in", 0)
-    x, draws = start_paths(fit, length, n_paths, start, make_generator(rng))
-    policy = tabulated_policy(fit, length, n_paths) or next(fit.policies())
-    paths = run_paths(fit.equations, repeat(policy), x, draws, restarts=x)
-    return Simulation(
-        paths.states[:, burn_in:],
-        paths.controls[:, burn_in:],
-        paths.state_names,
-        paths.control_names,
-        paths.shocks[:, burn_in:],
-    )
+    x = first_states(fit, length, n_paths, start)
+    return long_run_paths(fit, x, n_periods, burn_in, make_generator(rng), restarts=x)
 
 
 def policy_tomorrow(fit: Fit, x: Array) -> Array:

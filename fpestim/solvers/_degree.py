@@ -33,6 +33,7 @@ def raise_degree(solver: FixedPointSolver, *, min_gain: float = 0.01) -> FixedPo
 
     Examples
     --------
+    >>> from fpestim import PEARegression
     >>> from fpestim.models import StochasticGrowth
     >>> from fpestim.operators import ParameterizedExpectations
     >>> operator = ParameterizedExpectations(StochasticGrowth())

@@ -64,6 +64,9 @@ def convergence_remedy(run: Run, approximator: Any, acceleration: str | None) ->
             f"Noise from {cause} prevents any gain (the noise floor). Raise tol above that "
             f"error, or {cure}."
         )
+    with np.errstate(all="ignore"):
+        if misplaced := misplaced_domain(run.fit.operator.equations):
+            return misplaced.strip()
     if acceleration is None:
         return 'Raise max_iter, use acceleration="auto", or add damping if it oscillates.'
     return (

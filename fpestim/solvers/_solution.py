@@ -147,7 +147,8 @@ class SolutionMethods(ABC):
             if eps.shape[1] not in (1, check_integer(n_paths, "n_paths")):
                 raise ValueError(f"shocks holds {eps.shape[1]} paths, but n_paths={n_paths}.")
             eps = np.broadcast_to(eps, (len(eps), n_paths, eps.shape[2]))
-        x, draws = start_paths(fit, n_periods, n_paths, initial_state, rng, max_samples)
+        x = first_states(fit, n_periods, n_paths, initial_state, max_samples)
+        draws = fit.space.draw(n_periods, n_paths, rng)
         _check_horizon(fit, n_periods)
         paths = simulate(fit, x, draws, shocks=eps)
         if n_periods >= _SETTLED_PERIODS and not fit.simulated:
@@ -189,7 +190,8 @@ class SolutionMethods(ABC):
             left = _RESPONSE_PERIODS if fit.horizon is None else fit.horizon.periods_left - 1
             n_periods = min(max(left, 1), _RESPONSE_PERIODS)
         rng = self._generator(random_state)
-        x, draws = start_paths(fit, n_periods, n_paths, initial_state, rng, max_samples)
+        x = first_states(fit, n_periods, n_paths, initial_state, max_samples)
+        draws = fit.space.draw(n_periods, n_paths, rng)
         _check_horizon(fit, n_periods + 1)
         y, later = (
             next(fit.policies())(x, draws[0]),
@@ -260,15 +262,10 @@ class SolutionMethods(ABC):
         )
 
 
-def start_paths(
-    fit: Fit,
-    n_periods: int,
-    n_paths: int,
-    initial_state: Any,
-    rng: np.random.Generator,
-    max_samples: int = _MAX_SAMPLES,
-) -> tuple[Array, Array]:
-    """The first state of each path, and all draws; after checking the user's arguments."""
+def first_states(
+    fit: Fit, n_periods: int, n_paths: int, initial_state: Any, max_samples: int = _MAX_SAMPLES
+) -> Array:
+    """Check the user's arguments for a simulation, and return the first state of each path."""
     space = fit.equations.space
     size = check_integer(n_periods, "n_periods") * check_integer(n_paths, "n_paths")
     check_size(size, max_samples, "simulated states", "max_samples", "Lower n_periods or n_paths")
@@ -277,7 +274,7 @@ def start_paths(
         x = _some_states(fit, initial_state, "simulate", "initial_state")
     if len(x) not in (1, n_paths):
         raise ValueError(f"initial_state has {len(x)} rows; expected 1, or n_paths={n_paths}.")
-    return np.repeat(x, n_paths // len(x), axis=0), space.draw(n_periods, n_paths, rng)
+    return np.repeat(x, n_paths // len(x), axis=0)
 
 
 def _some_states(fit: Fit, states: Any, caller: str, argument: str) -> Array:

@@ -1,6 +1,7 @@
 """The solver as an estimator: its inputs and its results."""
 
 import pickle
+import warnings
 
 import joblib
 import numpy as np
@@ -218,8 +219,15 @@ def test_a_box_that_the_economy_leaves():
     class Misplaced(StochasticGrowth):
         domain = Box([10, -0.1], [20, 0.1])
 
-    with pytest.raises(DivergenceError, match=r"steady state lies outside the domain, at k=37\.98"):
-        FixedPointSolver(TimeIteration(Misplaced()), ChebyshevCollocation(2)).fit()
+    # Rounding decides whether the iteration explodes or wanders. Either way the cause is named.
+    solver = FixedPointSolver(TimeIteration(Misplaced()), ChebyshevCollocation(2), max_iter=300)
+    cause = r"steady state lies outside the domain, at k=37\.98"
+    with (
+        warnings.catch_warnings(),
+        pytest.raises((DivergenceError, ConvergenceWarning), match=cause),
+    ):
+        warnings.simplefilter("error", ConvergenceWarning)
+        solver.fit()
     Misplaced.domain = Box([24, -0.1], [35, 0.1])
     with pytest.warns(DomainWarning, match=r"'k'.*Box\("):
         solver = FixedPointSolver(TimeIteration(Misplaced()), ChebyshevCollocation(2)).fit()

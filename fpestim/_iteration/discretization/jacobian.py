@@ -6,6 +6,7 @@ Otherwise J is applied to one vector at a time, by finite differences.
 """
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -15,8 +16,8 @@ from scipy.linalg import lapack
 
 from ..._numerics.arrays import Array
 from ..._numerics.factors import Factors
-from ..._numerics.krylov import solve_by_sweeps, solve_shifted
 from ..._parts import (
+    LinearSystem,
     by_state,
     coefficient_slopes,
     is_banded,
@@ -40,10 +41,8 @@ CHEAP_DENSE = 400
 _STEP_OVER_RESIDUAL = 100
 #: within these limits: above rounding, and below where curvature shows.
 _STEP_LIMITS = 1e-6, 1e-5
-#: GMRES stops at the accuracy of the differences, or after this many products.
-_KRYLOV_TOL, _MAX_PRODUCTS = 1e-4, 300
-#: The numbers that its basis may hold, and the fewest vectors with which it still converges.
-_KRYLOV_ENTRIES, _MIN_RESTART = 5e7, 20
+#: GMRES stops at the accuracy of the differences.
+_KRYLOV_TOL = 1e-4
 
 #: The sensitivities of each worker's share of the states, or of each block of them in turn.
 Terms = Iterable[list[Sensitivity]]
@@ -78,20 +77,15 @@ class Jacobian:
         return (self._base - self._evaluate(self.values - h * direction)) / h
 
     def newton_step(self, residual: Array, rtol: float = _KRYLOV_TOL) -> Array:
-        """The solution of (I − J) step = residual. It may leave the share ``rtol`` of that."""
-        shape = residual.shape
+        """Solve (I − J) step = residual. A sparse J may leave the share ``rtol`` of that."""
+        shape = residual.shape[::-1]
+        system = self._system(lambda z: _flatten(self.apply(z.reshape(shape).T)))
+        rtol = _KRYLOV_TOL if system.row_length is None else rtol
+        return system.solve(_flatten(residual), rtol).reshape(shape).T
 
-        def product(z: Array) -> Array:
-            return (self.apply(z.reshape(shape) * self.scale) / self.scale).ravel()
-
-        right, found = (residual / self.scale).ravel(), np.zeros(residual.size)
-        memory = int(np.clip(_KRYLOV_ENTRIES / residual.size, _MIN_RESTART, _MAX_PRODUCTS))
-        for cycle in range(_MAX_PRODUCTS // memory):
-            left = right - found + product(found) if cycle else right
-            gain = _KRYLOV_TOL * np.linalg.norm(right) / max(np.linalg.norm(left), 1e-300)
-            if gain < 1:
-                found += solve_shifted(product, left, gain, memory)
-        return found.reshape(shape) * self.scale
+    def _system(self, product: Callable[[Array], Array]) -> LinearSystem:
+        """Describe I − J, given J's product with a vector that is ordered by output."""
+        return LinearSystem(product, np.repeat(self.scale, len(self.values)))
 
 
 class _ThroughFunction(Jacobian):
@@ -123,9 +117,8 @@ class _OnLine(Jacobian):
     def apply(self, direction: Array) -> Array:
         return self._product(direction[:, 0])[:, None]
 
-    def newton_step(self, residual: Array, rtol: float = _KRYLOV_TOL) -> Array:
-        found = solve_by_sweeps(self._product, residual[:, 0], rtol, row_length=1)
-        return super().newton_step(residual) if found is None else found[:, None]
+    def _system(self, product: Callable[[Array], Array]) -> LinearSystem:
+        return LinearSystem(self._product, np.ones(1), row_length=1)
 
 
 class _Explicit(Jacobian):
@@ -167,28 +160,23 @@ class _Sparse(_Explicit):
         self._slopes.eliminate_zeros()  # Half are, where next period's states are knots.
         return by_state(self._slopes, function.n_values, function.n_outputs)
 
-    def _swept(self, residual: Array, rtol: float) -> Array | None:
-        n, m = residual.shape
+    def _system(self, product: Callable[[Array], Array]) -> LinearSystem:
+        space, size = self.gamma.space, self.values.size
+        system = replace(super()._system(product), directly=self._solve_directly)
+        if not sweeps_first(space.domain.n_dims, space.n_cells, size):
+            return system
+        product = product if self._by_values is None else self._by_values.dot
+        return replace(system, product=product, row_length=self._slopes.nnz / size)
 
-        def product(z: Array) -> Array:
-            return _flatten(self.apply(z.reshape(m, n).T * self.scale) / self.scale)
-
-        apply = self._by_values.dot if m == 1 and self._by_values is not None else product
-        found = solve_by_sweeps(
-            apply, _flatten(residual / self.scale), rtol, self._slopes.nnz / (n * m)
-        )
-        return None if found is None else found.reshape(m, n).T * self.scale
-
-    def newton_step(self, residual: Array, rtol: float = _KRYLOV_TOL) -> Array:
-        space = self.gamma.space
-        sweeps = sweeps_first(space.domain.n_dims, space.n_cells, residual.size)
-        if sweeps and (step := self._swept(residual, rtol)) is not None:
-            return step
+    def _solve_directly(self, right: Array) -> Array | None:
+        """Solve for the coefficients by a factorisation, and turn them into a step."""
         if self._factors is None:
-            return super().newton_step(residual)
-        right, design = _flatten(residual), self._design
-        right = right if design.shape[0] == design.shape[1] else design.T @ right
-        return residual + self._from_coefficients(self._factors.solve(right))
+            return None
+        design = self._design
+        coef = self._factors.solve(
+            right if design.shape[0] == design.shape[1] else design.T @ right
+        )
+        return right + self._slopes @ coef
 
     @cached_property
     def _design(self) -> Any:

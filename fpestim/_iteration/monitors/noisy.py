@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from ..._error import SAFETY
 from ..._numerics.arrays import Array
 from ..._records import Progress
 from ..discretization import Point
-from .monitor import Monitor, Verdict
+from .monitor import SAFETY, Monitor, Verdict
 
 #: The run is looked at in windows of this many steps, over which the noise averages out.
 _WINDOW = 10
