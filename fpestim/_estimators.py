@@ -25,11 +25,8 @@ def working_copy(part: Any, role: str, methods: tuple[str, ...], seed: int) -> A
     part = clone(part, safe=False)
     # Listing parameters is slow beside a small solve; most parts have nothing to seed.
     if hasattr(part, "get_params") and any(map(_may_be_random, vars(part).items())):
-        unset = [
-            k
-            for k, v in part.get_params().items()
-            if v is None and k.split("__")[-1] == "random_state"
-        ]
+        open_ = (name for name, value in part.get_params().items() if value is None)
+        unset = [name for name in open_ if name.split("__")[-1] == "random_state"]
         part.set_params(**{key: derive_seed(seed, i) for i, key in enumerate(unset)})
     return part
 

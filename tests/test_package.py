@@ -5,6 +5,7 @@ import importlib
 import inspect
 import json
 import pkgutil
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -77,16 +78,65 @@ def is_foreign(node):
     return isinstance(node, ast.Attribute) and ast.unparse(node.value) not in own
 
 
-def test_no_object_in_solvers_assigns_to_anothers_attribute():
-    found = []
-    for place, node in nodes(ROOT / "solvers"):
-        if isinstance(node, ast.Name) and node.id in ("setattr", "delattr"):
-            found.append(place)
-        if isinstance(getattr(node, "ctx", None), ast.Store | ast.Del):
-            while isinstance(node, ast.Subscript):
-                node = node.value
-            found += [place] * is_foreign(node)
-    assert not found
+def is_foreign_namespace(node):
+    """Whether it is ``vars(other)`` or ``other.__dict__``."""
+    if isinstance(node, ast.Call) and ast.unparse(node.func) == "vars":
+        return [ast.unparse(argument) for argument in node.args] != ["self"]
+    return is_foreign(node) and node.attr == "__dict__"
+
+
+def assigns_to_another(node):
+    if isinstance(node, ast.Name) and node.id in ("setattr", "delattr"):
+        return True
+    if isinstance(node, ast.Attribute) and node.attr in ("update", "pop", "setdefault", "clear"):
+        return is_foreign_namespace(node.value)
+    if not isinstance(getattr(node, "ctx", None), ast.Store | ast.Del):
+        return False
+    while isinstance(node, ast.Subscript):
+        node = node.value
+    return is_foreign(node) or is_foreign_namespace(node)
+
+
+@pytest.mark.parametrize(
+    ("code", "assigns"),
+    [
+        ("other.a = 1", True),
+        ("other.a[0] += 1", True),
+        ("vars(other)['a'] = 1", True),
+        ("vars(other).update(a=1)", True),
+        ("other.__dict__.pop('a')", True),
+        ("self.a = vars(other)['a']", False),
+        ("vars(self).update(vars(other))", False),
+    ],
+)
+def test_every_way_to_assign_is_seen(code, assigns):
+    assert any(map(assigns_to_another, ast.walk(ast.parse(code)))) == assigns
+
+
+@pytest.mark.parametrize("package", [n for n in LEVEL if 0 <= LEVEL[n] - LEVEL["_parts"] <= 6])
+def test_no_object_of_the_solver_assigns_to_anothers_attribute(package):
+    assert not [place for place, node in nodes(ROOT / package) if assigns_to_another(node)]
+
+
+def is_test_of_class(node, names):
+    """Whether it asks, in any of Python's ways, if something is of a class with one of the names."""
+    if isinstance(node, ast.Call) and ast.unparse(node.func) in ("isinstance", "issubclass"):
+        asked = node.args[1]
+    elif isinstance(node, ast.Compare | ast.MatchClass):
+        asked = node
+    else:
+        return False
+    return bool(names & set(re.findall(r"\w+", ast.unparse(asked))))
+
+
+def test_only_the_approximators_ask_for_an_approximators_class():
+    folder = ROOT / "approximators"
+    classes = {node.name for _, node in nodes(folder) if isinstance(node, ast.ClassDef)}
+    assert is_test_of_class(ast.parse("type(a) is SplineCollocation").body[0].value, classes)
+    # Files of versions 1 and 2 mean the default size of one of the classes of their day.
+    allowed = "approximators", str(Path("_checkpoints", "released.py"))
+    found = [place for place, node in nodes(ROOT) if is_test_of_class(node, classes)]
+    assert not [place for place in found if not place.startswith(allowed)]
 
 
 def test_private_names_are_seldom_read_from_outside():

@@ -1,9 +1,11 @@
-"""The accuracy that was asked for, and the work that may be spent on it."""
+"""What the solver may do for an accurate answer: the work to spend, and the parts to change."""
 
 from dataclasses import dataclass, replace
 from typing import Any
 
-from .._records import Run
+from .._parts.capabilities import may_be_refined, offered
+from .._parts.defaults import is_finite_lived
+from .._records import Run, Scheme
 from .._validation import check_number, check_option
 
 #: ``"auto"`` aims at the first while that is cheap, and warns above the second.
@@ -57,3 +59,30 @@ class Budget:
     def missed(self, run: Run) -> bool:
         """Tell whether a run's error is above the limit, or unknown."""
         return not run.error <= self.limit
+
+
+@dataclass(frozen=True)
+class Freedom:
+    """Whether each of these was left to the solver."""
+
+    #: The kind of approximator, and its size.
+    family: bool
+    size: bool
+    rule: bool
+    #: A wider box would coarsen an approximator of a given size, so it needs a free one.
+    box: bool
+    operator: bool
+    #: The training states.
+    states: bool
+
+    @classmethod
+    def of(cls, given: Scheme) -> "Freedom":
+        """Read it from a scheme that has ``None`` for each part that the user left out."""
+        part, box = given.approximator, given.box
+        states = given.sampler is None and box.n_dims > 0
+        family = part is None and states
+        size = family or (box.n_dims > 0 and may_be_refined(part, states))
+        rule = given.integrator is None or may_be_refined(given.integrator)
+        widens = family or (size and states and offered(part, "widened", box, box) is not None)
+        alone = given.chosen_operator is not None and not is_finite_lived(given.operator)
+        return cls(family, size, rule, widens, alone and states, states)

@@ -1,13 +1,36 @@
-"""The loop that answers for a result: solve, estimate the error, and refine or give up."""
+"""The loop that answers for a result: solve, estimate the error, and refine or give up.
+
+A method solves a scheme and estimates its error. A strategy proposes the next scheme from the runs
+so far, and chooses among them in the end.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Protocol
+from contextlib import suppress
+from dataclasses import replace
 
-from .._records import ErrorEstimate, Run, Scheme
-from .budget import Budget
-from .messages import describe_run
-from .progress import say
+import numpy as np
+
+from .._iteration.starts import FromSolution
+from .._records import Change, ErrorEstimate, Run, Scheme
+from ..exceptions import DivergenceError
+from .budget import Budget, Freedom
+from .evidence import Evidence
+from .messages import describe_run, remedy, say
+from .refinement import refine
+
+#: Each source is brought down to this share of the goal, so that their sum meets it.
+_SHARE = 0.4
+#: A refinement aims to cut the error by the first of these that it can afford. A bolder one would
+#: be misled, since a large error in one place hides or inflates those elsewhere.
+_GAINS = (40.0, 10.0, 3.0, 1.5)
+#: Runs make progress if they cut the least error to this share, or cost less than this share of
+#: the budget, as closing in on a jump does.
+_PROGRESS, _TRIFLE = 0.7, 0.05
+#: The most runs in all.
+MAX_RUNS = 40
+#: Estimates within this factor of each other do not tell which solution is better.
+_TIE = 1.2
 
 
 class Method(ABC):
@@ -33,14 +56,7 @@ class Method(ABC):
         return self.work(run.scheme, run)
 
 
-class Proposer(Protocol):
-    """What the driver needs of a strategy."""
-
-    def next(self, runs: list[Run], budget: Budget | None) -> Scheme | None: ...
-    def conclude(self, runs: list[Run], budget: Budget | None) -> Run: ...
-
-
-def drive(method: Method, strategy: Proposer, budget: Budget | None, verbose: int = 0) -> Run:
+def drive(method: Method, strategy: "Strategy", budget: Budget | None, verbose: int = 0) -> Run:
     """Solve each scheme that the strategy proposes, and return the best run.
 
     That is a failure only if all are. Without a budget no error is estimated.
@@ -52,3 +68,111 @@ def drive(method: Method, strategy: Proposer, budget: Budget | None, verbose: in
         if verbose and budget:
             say(describe_run(runs[-1]))
     return strategy.conclude(runs, budget)
+
+
+class Strategy:
+    """Solve the ``first`` scheme, and then refine it for as long as that pays."""
+
+    #: Refinement ends after this many runs without progress.
+    patience = 6
+    #: A run that multiplies the error by this has found another root.
+    setback = 30.0
+
+    def __init__(self, method: Method, first: Scheme, freedom: Freedom) -> None:
+        self.method, self.first, self.freedom = method, first, freedom
+
+    def next(self, runs: list[Run], budget: Budget | None) -> Scheme | None:
+        """Propose a scheme, or ``None`` if there is nothing left to try."""
+        if not runs:
+            return self.first
+        return self.refine(runs, budget) if budget else None
+
+    def solutions(self, runs: list[Run]) -> list[Run]:
+        """Return the first solution, if there is one, and every attempt to improve on it."""
+        return [] if runs[0].failure else runs
+
+    def refine(self, runs: list[Run], budget: Budget) -> Scheme | None:
+        """Propose the boldest refinement that the rest of the budget affords."""
+        solutions = self.solutions(runs)
+        if not solutions or not self.may_refine(solutions[0]):
+            return None
+        left = self._work_left(runs, solutions, budget)
+        if not left > 0:
+            return None
+        base, setbacks = self._sort_out(solutions)
+        for gain in _GAINS:
+            target = max(_SHARE * budget.goal, min(base.error, 1.0) / gain)
+            scheme = refine(Evidence(self.freedom, solutions, setbacks, base, target, budget.goal))
+            if not scheme.changes:
+                return None
+            with suppress(ValueError):  # It has more terms or nodes than the part's own limit.
+                if self.method.work(scheme, base) <= left:
+                    return self.started(scheme, base, runs, left)
+        return None
+
+    def may_refine(self, first: Run) -> bool:
+        """Tell whether the first solution is one to build on."""
+        return first.fit.ending.reason != "max_iter"
+
+    def started(self, scheme: Scheme, base: Run, runs: list[Run], left: float) -> Scheme:
+        """Give a refinement of ``base`` its start. ``left`` is the work that it may take."""
+        return replace(scheme, start=FromSolution(base.fit.function))
+
+    def _work_left(self, runs: list[Run], solutions: list[Run], budget: Budget) -> float:
+        """Return what is left of the budget: none once the goal is met, or progress has ceased."""
+        least = np.minimum.accumulate([run.error for run in solutions])
+        if not least[-1] > budget.goal or len(solutions) >= MAX_RUNS:
+            return 0.0
+        spent = sum(map(self.method.spent, runs))
+        stuck = len(least) > self.patience and not least[-1] < _PROGRESS * least[-1 - self.patience]
+        if stuck and spent > _TRIFLE * budget.max_work:
+            return 0.0
+        return budget.allowance(least[-1], self.method.n_stages) - spent
+
+    def _sort_out(self, solutions: list[Run]) -> tuple[Run, list[Run]]:
+        """Return the latest run that can be built on, and all that led nowhere."""
+        base, setbacks = solutions[0], []
+        for run in solutions[1:]:
+            if run.scheme.changes <= {Change.START, Change.STATES}:  # Not finer, only different.
+                base = run if run.error < base.error else base
+            elif not run.estimates or np.isnan(run.error):
+                setbacks.append(run)
+            elif run.error > self.setback * base.error and not run.fit.function.piecewise_linear:
+                setbacks.append(run)  # A linear spline is expected to be coarser, and is safe.
+            else:
+                base = run
+        return base, setbacks
+
+    def conclude(self, runs: list[Run], budget: Budget | None) -> Run:
+        """Return the most accurate run, with a remedy if it misses the accuracy.
+
+        If there is no solution, return the failure that says the most.
+        """
+        solutions = self.solutions(runs)
+        if not solutions:
+            return min(runs, key=_vagueness)
+        best = solutions[0] if budget is None else _most_accurate(solutions, budget)
+        if budget is None or not budget.missed(best) or best.estimate.remedy:
+            return best
+        advice = self.remedy(best, self.refine(runs, budget.ample()) is not None)
+        return best.with_error([replace(one, remedy=advice) for one in best.estimates])
+
+    def remedy(self, run: Run, short_of_work: bool) -> str:
+        """Say what the user can do about the error that is left."""
+        return remedy(run, self.freedom, short_of_work)
+
+
+def _most_accurate(solutions: list[Run], budget: Budget) -> Run:
+    """Return the run with the least error; among equals that miss the limit, the one best in f."""
+    errors = np.nan_to_num([run.error for run in solutions], nan=np.inf, posinf=np.inf)
+    if not budget.limit < errors.min() < np.inf:
+        return solutions[errors.argmin()]
+    # One spot that resists all refinement hides what has been gained everywhere else.
+    tied = [run for run, error in zip(solutions, errors) if error <= _TIE * errors.min()]
+    return min(tied, key=lambda run: run.estimate.error_of_f)
+
+
+def _vagueness(run: Run) -> tuple[bool, bool]:
+    """Rank failures: a divergence says more than giving up, and that more than a missing start."""
+    assert run.failure is not None
+    return not isinstance(run.failure.error, DivergenceError), run.failure.gave_up

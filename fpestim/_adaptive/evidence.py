@@ -5,10 +5,11 @@ from functools import cached_property
 
 from .._indicators import ErrorIndicators
 from .._numerics.mesh import MAX_MESH_DIMS
-from .._parts import Approximation, Capped
+from .._parts.approximation import Approximation
+from .._parts.wrappers import Capped
 from .._records import Change, ErrorMap, Run
+from .budget import Freedom
 from .first import keeps_a_line
-from .freedom import Freedom
 
 #: A source is refined along with the largest if it has at least this share of that.
 _COMPANION = 0.2

@@ -8,16 +8,18 @@ from dataclasses import replace
 import numpy as np
 
 from .._numerics.arrays import Array
-from .._parts import has_actions, knots_of
-from .._records import Change, Scheme
+from .._numerics.mesh import inner_box
+from .._parts.capabilities import knots_of
+from .._parts.defaults import has_actions
+from .._records import Change, ErrorMap, Scheme
 from ..approximators import SplineCollocation
 from ..approximators._degrees import degrees_in_use, needed_degrees
 from ..approximators._knots import graded, split_by_error
 from ..operators import ParameterizedExpectations
 from ..operators._default import smooths_kinks
+from ..spaces import Box
 from .evidence import MAX_FAILURES, Evidence
 from .first import FIRST_KNOTS
-from .widening import off_singular_sides
 
 #: By the number of variables: the degree beyond which a spline is the cheaper way.
 _MAX_DEGREE = {1: 80, 2: 26}
@@ -31,6 +33,8 @@ _NEGLIGIBLE = 0.01
 _SHAPE_KNOWN = 0.1
 #: Where steps on a linear spline are cheap, it is kept for goals down to this.
 _LINE_GOAL = 1e-5
+#: A side on which the problem is undefined moves in by this share of the box's width.
+_OFFSET = 1e-10
 
 
 def _series_has_met_a_kink(evidence: Evidence) -> bool:
@@ -74,7 +78,7 @@ def switch_to_a_spline(evidence: Evidence, scheme: Scheme) -> Scheme | None:
     if failures >= MAX_FAILURES or not _series_has_met_a_kink(evidence):
         return None
     assert series.exponents is not None
-    box = off_singular_sides(scheme.box, evidence.map)
+    box = _off_singular_sides(scheme.box, evidence.map)
     degrees = degrees_in_use(series.exponents, series.estimator.coef_, _NEGLIGIBLE * evidence.goal)
     counts = np.clip(degrees + 2, 2, FIRST_KNOTS[box.n_dims])
     knots = list(map(np.linspace, box.lower, box.upper, counts))
@@ -118,3 +122,9 @@ def _spline(knots: list[Array], linear: bool) -> SplineCollocation:
     knots = list(map(graded, knots)) if max(degrees) > 1 else knots
     degree = degrees[0] if len(set(degrees)) == 1 else degrees
     return SplineCollocation(knots=[axis.tolist() for axis in knots], degree=degree)
+
+
+def _off_singular_sides(box: Box, errors: ErrorMap) -> Box:
+    """Move in the sides on which the problem was undefined, since a spline has nodes on them."""
+    undefined = [points[np.isnan(values)] for points, values in errors.beyond]
+    return inner_box(box, lambda j, value: value not in undefined[j], [_OFFSET])

@@ -4,11 +4,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache, partial
 
-from .._error import estimate_error, rate_along
-from .._iteration import Services, iterate
-from .._parts import Homogeneous
+from .._error.deflated import rate_along
+from .._error.estimate import estimate_error
+from .._iteration.run import iterate
+from .._iteration.starts import Services
+from .._parts.wrappers import Homogeneous
 from .._records import ErrorEstimate, Run, Scheme
-from .._simulation import check_coverage
+from .._simulation.coverage import check_coverage
 from .driver import Method, drive
 from .recovery import Recovery
 from .request import Request

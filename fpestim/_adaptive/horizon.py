@@ -9,19 +9,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._error import estimate_horizon
-from .._iteration import Discretization, Services, discretize, first_iterate
+from .._error.estimate import estimate_horizon
+from .._iteration.discretization.assembly import discretize
+from .._iteration.discretization.fixed import Discretization
+from .._iteration.starts import Services, first_iterate
 from .._numerics.arrays import nonzero
-from .._parts import default_approximators
+from .._parts.defaults import default_approximators
 from .._records import Ending, Entry, ErrorEstimate, Failure, Fit, Horizon, Progress, Run, Scheme
 from .._validation import REFUSALS
 from ..exceptions import DivergenceError
 from ..operators._batch import Function
 from ..spaces import Box
-from .driver import Method, drive
+from .driver import Method, Strategy, drive
 from .first import first_approximators, with_first_knots
 from .request import Request
-from .strategy import Strategy
 from .work import period_work
 
 
@@ -40,6 +41,8 @@ def solve_horizon(request: Request, n_periods: int, services: Services, verbose:
 
 
 class _BackwardInduction(Method):
+    """The method of ``backward_induction``: one step for each period, from the last."""
+
     def __init__(self, request: Request, n_periods: int, services: Services) -> None:
         self.n_stages, self._settings, self._services = n_periods, request.settings, services
         self._terminal = request.given.start.init

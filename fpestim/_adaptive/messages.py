@@ -1,14 +1,24 @@
-"""Refinement in words: what a round used, and what the user can do about an error that is left."""
+"""What the user is told: the progress, each run's line, and what to do about an error."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
-from .._records import Run
-from .._validation import describe_state
+from .._numerics.arrays import Array
+from .._records import Fit, Run
+from .._validation import REFUSALS, describe_state
 from .._warnings import warn
 from ..exceptions import AccuracyWarning
-from .budget import Budget
-from .causes import flaw
-from .freedom import Freedom
+from .budget import Budget, Freedom
+
+#: The worst state is beside a face if it is within this share of the box's half-width.
+_BESIDE = 0.02
+#: Bounds leave no choice if they are within this share of the control's size.
+_NO_ROOM = 1e-5
+#: The states from which next period's are tried.
+_N_STATES = 500
 
 
 def describe_run(run: Run) -> str:
@@ -87,3 +97,73 @@ def remedy(run: Run, freedom: Freedom, short_of_work: bool) -> str:
     if short_of_work:
         return f"Refinement has used its budget. Raise max_work, or {hints[source]}."
     return f"Refinement gains no more: {hints[source]}."
+
+
+def flaw(fit: Fit, worst: Array) -> str:
+    """Name a flaw in the model that no refinement can make up for, with its remedy; or nothing."""
+    equations = fit.operator.equations
+    if equations is None or not equations.has_bounds or equations.actions is not None:
+        return ""
+    try:
+        with np.errstate(all="ignore"):
+            return _side_without_choice(fit, worst) or _infeasible_future(fit)
+    except REFUSALS:
+        return ""
+
+
+def _side_without_choice(fit: Fit, state: Array) -> str:
+    """Name a side of the box, near the state, where the bounds leave no choice."""
+    equations, box = fit.equations, fit.space.domain
+    Z = box.to_cube(state[None, : box.n_dims])[0]
+    for j in np.flatnonzero(abs(Z) > 1 - _BESIDE) if fit.operator.traits.maximizes else ():
+        x = np.array(state[None])
+        x[0, j] = box.upper[j] if Z[j] > 0 else box.lower[j]
+        lower, upper = equations.bounds(x)
+        if (upper - lower <= _NO_ROOM * equations.scale).all():
+            return (
+                f"The bounds leave no choice at {(fit.space.names or ())[j]}={x[0, j]:g}, where "
+                "the value may be infinite: move that face of the domain inwards."
+            )
+    return ""
+
+
+def _infeasible_future(fit: Fit) -> str:
+    """Name a state to which some shock leads, and at which no choice is feasible."""
+    X = fit.states[:: -(-len(fit.states) // _N_STATES)]
+    X = X[fit.promises(X)]
+    batch, equations = fit.accurate_batch(X), fit.equations
+    x, y, eps = batch.expand(fit.policy(X))
+    ahead = equations.move_on(x, y, eps, x)
+    lower, upper = equations.bounds(ahead)
+    crossed = (lower > upper).any(1) & batch.possible()
+    if not crossed.any():
+        return ""
+    return (
+        "Some shocks lead to states with no feasible choice, such as "
+        f"{describe_state(ahead[crossed.argmax()], fit.space.names)}, where the bounds cross. Keep "
+        "the shocks from there: make an income lognormal, or give it a floor."
+    )
+
+
+@contextmanager
+def progress_bar(verbose: int, title: str) -> Iterator[Callable[[float], None]]:
+    """Yield a function that counts one iteration and shows its estimated error."""
+    if not verbose:
+        yield lambda error: None
+        return
+    from tqdm import tqdm
+
+    with tqdm(desc=title, unit=" iterations") as bar:
+
+        def show(error: float) -> None:
+            bar.set_postfix_str(f"error={error:.1e}", refresh=False)
+            bar.update()
+
+        yield show
+
+
+def say(line: str) -> None:
+    """Print a line without breaking the bar."""
+    from tqdm import tqdm
+
+    tqdm.write(line, file=sys.stderr)

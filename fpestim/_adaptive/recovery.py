@@ -6,7 +6,7 @@ one of these with another scheme. The first that proposes one decides.
 
 from dataclasses import replace
 
-from .._iteration import (
+from .._iteration.starts import (
     FromInit,
     FromOtherOperator,
     FromRecord,
@@ -15,15 +15,16 @@ from .._iteration import (
     Start,
 )
 from .._numerics.mesh import MAX_MESH_DIMS
-from .._parts import Homogeneous, Stencil, is_finite_lived, offered
+from .._parts.capabilities import offered
+from .._parts.defaults import is_finite_lived
+from .._parts.wrappers import Homogeneous, Stencil
 from .._records import Change, Failure, Run, Scheme
 from ..approximators import ChebyshevCollocation
 from ..exceptions import DivergenceError
 from .budget import Budget
-from .driver import Method
+from .driver import Method, Strategy
 from .first import first_approximators
 from .request import Request
-from .strategy import Strategy
 from .work import estimate_steps, step_work
 
 #: From a nearby solution, an accelerated run that needs more steps is not on its way to a better
@@ -150,6 +151,7 @@ class Recovery(Strategy):
         return self._request.refines and super().may_refine(first) and not drowned
 
     def started(self, scheme: Scheme, base: Run, runs: list[Run], left: float) -> Scheme:
+        """Start from the base solution unless that would mislead, and limit the iterations."""
         request, own = self._request, self._request.given.start
         start: Start = FromSolution(base.fit.function)
         rebuilt = Change.SPLINE in scheme.changes or not scheme.operator.traits.maximizes

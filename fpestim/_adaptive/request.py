@@ -5,36 +5,20 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-from .._iteration import (
-    AfterTimeIteration,
-    FromInit,
-    FromRoughSolution,
-    Settings,
-    Start,
-    Workers,
-    discretize,
-    is_homogeneous,
-)
-from .._parts import (
-    Capabilities,
-    Capped,
-    Homogeneous,
-    Sampling,
-    coarse_approximator,
-    default_approximators,
-    is_finite_lived,
-    is_series,
-    knots_of,
-    offered,
-)
+from .._iteration.discretization.assembly import discretize
+from .._iteration.discretization.types import Settings
+from .._iteration.discretization.workers import Workers
+from .._iteration.neutral import is_homogeneous
+from .._iteration.starts import AfterTimeIteration, FromInit, FromRoughSolution, Start
+from .._parts.capabilities import Capabilities, Sampling, is_series, knots_of, offered
+from .._parts.defaults import coarse_approximator, default_approximators, is_finite_lived
+from .._parts.wrappers import Capped, Homogeneous
 from .._records import Failure, Scheme
 from ..operators._equilibrium import BoundTimeIteration
 from ..operators._rest import reward_at_rest
 from ..problems._equations import EquilibriumEquations
-from .budget import Budget
-from .first import first_approximators, with_first_knots
-from .freedom import Freedom
-from .shortcuts import with_shortcuts
+from .budget import Budget, Freedom
+from .first import first_approximators, with_first_knots, with_shortcuts
 
 #: Newton's method with a series that needs more steps has met a kink, or a spurious mode.
 _BOUNDED_SERIES_STEPS = 20
@@ -143,7 +127,7 @@ class Request:
     @cached_property
     def _is_homogeneous(self) -> bool:
         """Whether an operator without a model, from a start of the user's, may move a density."""
-        given, sampling = self.given, Sampling.of(self.given.sampler)
+        given, sampling = self.given, Sampling(self.given.sampler)
         fast = self.settings.acceleration is not None and self.settings.retune != "always"
         if given.operator.equations is not None or given.start is None:
             return False
@@ -184,7 +168,7 @@ def _own_start_is_better(scheme: Scheme, coarse: Any) -> bool:
         # A spline for a policy with bounds is there for kinks, on which a short series founders.
         return equations.has_bounds and knots_of(scheme.regressor, scheme.box) is not None
     # A maximiser does better from the state at rest than from a short series' wrong slopes.
-    on_own_nodes = scheme.sampler is None and Capabilities.of(scheme.regressor).has_nodes
+    on_own_nodes = scheme.sampler is None and Capabilities(scheme.regressor).has_nodes
     if not (on_own_nodes and is_series(coarse, scheme.box)):
         return False
     return reward_at_rest(equations, equations.probes) is not None

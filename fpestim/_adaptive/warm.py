@@ -11,11 +11,13 @@ from dataclasses import dataclass, replace
 import joblib
 import numpy as np
 
-from .._iteration import FromSolution
-from .._parts import has_actions, offered, wrapped_like
+from .._iteration.starts import FromSolution
+from .._parts.capabilities import offered
+from .._parts.defaults import has_actions
+from .._parts.wrappers import wrapped_like
 from .._records import Run, Scheme
 from ..spaces import Box
-from .freedom import Freedom
+from .budget import Freedom
 from .request import Request
 
 #: Knots pile up as kinks move. When the states have grown by this factor, refinement starts anew.
@@ -56,12 +58,7 @@ def solve_again(
 def _fingerprint(request: Request) -> str | None:
     """Hash all that bears on the parts but the model's numbers; ``None`` if that cannot be done."""
     given, settings, space = request.given, request.settings, request.given.operator.space
-    problem = (
-        type(given.operator).__name__,
-        space.n_cells,
-        given.box.n_dims,
-        not given.chosen_operator,
-    )
+    problem = type(given.operator).__name__, space.n_cells, space.n_dims, not given.chosen_operator
     parts = given.approximator, given.sampler, given.integrator, given.seed
     try:
         return joblib.hash((problem, parts, settings.acceleration, settings.retune, request.budget))
@@ -90,12 +87,6 @@ def _adapted(old: Scheme, given: Scheme) -> Scheme:
         if Freedom.of(given).size:
             moved = offered(old.regressor, "rescaled", old.box, box, otherwise=old.regressor)
             approximator = wrapped_like(approximator, moved)
-    return replace(
-        old,
-        operator=wrapped_like(old.operator, scheme.operator),
-        chosen_operator=scheme.chosen_operator,
-        approximator=approximator,
-        box=box,
-        changes=frozenset(),
-        max_steps=None,
-    )
+    parts = {"approximator": approximator, "box": box, "chosen_operator": scheme.chosen_operator}
+    operator = wrapped_like(old.operator, scheme.operator)
+    return replace(old, operator=operator, changes=frozenset(), max_steps=None, **parts)

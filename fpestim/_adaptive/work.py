@@ -1,18 +1,13 @@
 """The work of a solve, counted before it is done.
 
-The unit is one value of a broken line. The weights are rough: they serve to keep a budget within a
+The unit is one value of a linear spline. The weights are rough: they keep a budget within a
 factor of two or three, and never depend on a clock.
 """
 
-from .._parts import (
-    Capabilities,
-    Capped,
-    is_finite_lived,
-    knots_of,
-    make_rule,
-    offered,
-    refines_itself,
-)
+from .._parts.binding import make_rule
+from .._parts.capabilities import Capabilities, knots_of, offered, refines_itself
+from .._parts.defaults import is_finite_lived
+from .._parts.wrappers import Capped
 from .._records import Run, Scheme
 from ..operators import Batch, BoundOperator
 from ..problems._bellman import BellmanEquations
@@ -57,11 +52,8 @@ def step_work(scheme: Scheme, like: Run | None = None) -> float:
         cost += max(equations.width + n_shocks(space.law) - _FREE_VARIABLES, 0) / 2
     per_state = n_nodes * cost + (_PER_SEARCH if _searches(operator) else _PER_STATE)
     work = _values_per_node(operator, like) * (n_states * per_state + _OVERHEAD)
-    if (
-        scheme.box.n_dims > 1
-        and not is_finite_lived(operator)
-        and knots_of(scheme.regressor, scheme.box)
-    ):
+    factorizes = scheme.box.n_dims > 1 and not is_finite_lived(operator)
+    if factorizes and knots_of(scheme.regressor, scheme.box):
         work += _FACTORIZATION * n_states**1.5 / (len(operator.stages) or 1) ** 0.5
     return work
 
@@ -111,7 +103,7 @@ def _size(scheme: Scheme, like: Run | None) -> tuple[int, float]:
     part, box = scheme.regressor, scheme.box
     if not box.n_dims:
         return 1, 1.0
-    has_nodes, cost = Capabilities.of(part).has_nodes, offered(part, "evaluation_cost", box)
+    has_nodes, cost = Capabilities(part).has_nodes, offered(part, "evaluation_cost", box)
     n_states = len(part.nodes(box)) if has_nodes else _REGRESSOR_STATES
     if cost is None and refines_itself(part) and like and like.fits:
         # All that is known of such a part is the size of its last fit. A finer one may be double.

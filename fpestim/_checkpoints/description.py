@@ -23,7 +23,7 @@ DEPTH = 4
 
 
 def describe(value: Any, depth: int = 0) -> Any:
-    """Without ``depth``, what has no parameters is known only by its name."""
+    """Describe a value as JSON. Without ``depth``, one with no parameters is known by its name."""
     if value is None or isinstance(value, str | bool):
         return value
     if isinstance(value, Real):
@@ -53,7 +53,7 @@ def _digest(data: bytes) -> str:
 
 
 def _contents(value: Any) -> dict[str, Any]:
-    """What tells an object from another of its name."""
+    """Return what tells an object from another of the same name."""
     if isinstance(value, np.random.Generator):
         return {"state": value.bit_generator.state}
     if isinstance(value, np.random.RandomState):
@@ -81,7 +81,7 @@ def _quantiles(distribution: Any) -> dict[str, Any]:
 
 
 def _function(function: FunctionType) -> dict[str, Any]:
-    """Its code and the values that it reads, unless it can be imported by its name."""
+    """Describe a function's code and what it reads, unless it can be imported by its name."""
     if "<" not in function.__qualname__ and function.__module__ != "__main__":
         return {}
     found = inspect.getclosurevars(function)
@@ -108,6 +108,7 @@ def _instructions(code: CodeType) -> Iterator[Any]:
 
 
 def agree(stored: Any, given: Any, ignored: tuple[str, ...] = ()) -> bool:
+    """Compare two descriptions, in the keys that both have and that are not ``ignored``."""
     if isinstance(stored, dict) and isinstance(given, dict):
         shared = (stored.keys() & given.keys()) - set(ignored)
         return all(agree(stored[key], given[key], ignored) for key in shared)

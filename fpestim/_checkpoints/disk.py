@@ -12,6 +12,7 @@ import numpy as np
 
 
 def check_writable(path: Path) -> None:
+    """Refuse a file or a directory that could not be written, before any work is done."""
     target = path.resolve()
     if not os.access(target.parent, os.W_OK):
         raise PermissionError(f"The checkpoint's directory {target.parent} is not writable.")
@@ -25,7 +26,7 @@ def check_writable(path: Path) -> None:
 
 @contextmanager
 def _draft(target: Path, arrays: dict[str, Any]) -> Iterator[Path]:
-    """A complete file beside the target."""
+    """Write a complete file beside the target, and remove it afterwards."""
     draft = target.with_name(f".{target.stem}.{uuid.uuid4().hex}.tmp")
     try:
         with draft.open("wb") as stream:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._iteration import FromRecord
+from .._iteration.starts import FromRecord
 from .._numerics.arrays import Array
 from .._records import Entry, Failure, Iterate, Progress, Record, Scheme
 from ..exceptions import DivergenceError
@@ -78,6 +78,7 @@ class File:
 
     @classmethod
     def read(cls, path: Path) -> "File":
+        """Read a file of any version up to this one. Anything else is refused and left alone."""
         try:
             with path.open("rb") as stream, np.load(stream, allow_pickle=False) as archive:
                 arrays = dict(archive)
@@ -112,49 +113,30 @@ class File:
         if "journal" in meta and version == VERSION:  # No other release could follow it.
             journal = _parse_journal(meta["journal"], arrays)
         parts = parts_of_version_1(meta) if version == 1 else meta["parts"]
-        return cls(
-            Saved(_parse_record(meta, arrays), meta["seed"], parts, journal, version),
-            meta["problem"],
-            meta["settings"],
-            _group(arrays, "inputs."),
-            arrays["signature"],
-            meta.get("written_by"),
-        )
+        saved = Saved(_parse_record(meta, arrays), meta["seed"], parts, journal, version)
+        known = meta["problem"], meta["settings"], _group(arrays, "inputs."), arrays["signature"]
+        return cls(saved, *known, meta.get("written_by"))
 
     def arrays(self) -> dict[str, Any]:
+        """Return the arrays that make up the file."""
         meta, arrays = _format_record(self.saved.record)
         meta |= {"seed": self.saved.seed, "parts": self.saved.parts}
         meta |= {"problem": self.problem, "settings": self.settings, "written_by": self.written_by}
         if self.saved.journal is not None:
             meta["journal"], more = _format_journal(self.saved.journal)
             arrays |= more
-        return arrays | {
-            "format": FORMAT,
-            "version": VERSION,
-            "meta": json.dumps(meta),
-            "signature": self.signature,
-            **_prefixed(self.inputs, "inputs."),
-        }
+        arrays |= {"format": FORMAT, "version": VERSION, "meta": json.dumps(meta)}
+        return arrays | {"signature": self.signature} | _prefixed(self.inputs, "inputs.")
 
 
 def _parse_record(meta: Meta, arrays: Arrays) -> Record:
-    iterate = Iterate(
-        arrays["states"],
-        arrays["values"],
-        _group(arrays, "tuning."),
-        meta["progress"],
-        arrays.get("realized"),
-    )
+    tuning, realized = _group(arrays, "tuning."), arrays.get("realized")
+    iterate = Iterate(arrays["states"], arrays["values"], tuning, meta["progress"], realized)
     rows = arrays["history"].tolist()
     history = tuple(Entry(residual, error, bool(fast)) for residual, error, fast in rows)
-    return Record(
-        iterate,
-        Progress(history, meta["error"], meta["rate"]),
-        meta["stop_reason"],
-        meta.get("noisy", False),
-        meta.get("start_size", 0.0),
-        arrays.get("image"),
-    )
+    progress = Progress(history, meta["error"], meta["rate"])
+    noisy, start_size = meta.get("noisy", False), meta.get("start_size", 0.0)
+    return Record(iterate, progress, meta["stop_reason"], noisy, start_size, arrays.get("image"))
 
 
 def _format_record(record: Record) -> tuple[Meta, Arrays]:
@@ -198,9 +180,5 @@ def _format_journal(journal: Journal) -> tuple[Meta, Arrays]:
             arrays |= _prefixed(own, f"{label}.")
         else:
             diverged = isinstance(one.error, DivergenceError)
-            ended[label] = {
-                "diverged": diverged,
-                "gave_up": bool(one.gave_up),
-                "n_steps": int(one.n_steps),
-            }
+            ended[label] = dict(diverged=diverged, gave_up=bool(one.gave_up), n_steps=one.n_steps)
     return vars(journal) | {"ended": ended}, arrays

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._numerics.arrays import Array
 from .._numerics.newton import clip
-from .._parts import scoring_rule
+from .._parts.defaults import scoring_rule
 from ..integrators import Rule
 from ..operators import Batch, BoundOperator
 from ..problems._bellman import BellmanEquations
@@ -31,17 +31,14 @@ def describe_problem(operator: BoundOperator) -> dict[str, Any]:
         return found
     parameters = describe(equations.model)
     del parameters["class"]
-    return found | {
-        "kind": equations.kind.__name__,
-        "n_controls": equations.n_controls,
-        "model": parameters,
-    }
+    kind = equations.kind.__name__
+    return found | {"kind": kind, "n_controls": equations.n_controls, "model": parameters}
 
 
 def fingerprint(
     operator: BoundOperator, states: Array, values: Array
 ) -> tuple[dict[str, Array], Array]:
-    """Some inputs, and the problem's signature on them."""
+    """Choose some inputs, and return them with the problem's signature on them."""
     space, equations = operator.space, operator.equations
     x = space.spread(_N_DENSE if space.domain.n_dims <= 2 else _N_SPARSE)
     if equations is None:
@@ -61,7 +58,7 @@ def fingerprint(
 
 
 def signature(operator: BoundOperator, inputs: dict[str, Array]) -> Array:
-    """The numbers that identify a problem. This function is part of the file format."""
+    """Compute the numbers that identify a problem. This function is part of the file format."""
     space, equations, x = operator.space, operator.equations, inputs["x"]
     parts: list[Any] = [space.domain.lower, space.domain.upper]
     if space.chain is not None:
@@ -90,6 +87,7 @@ def _numbers_of(law: Any) -> list[Any]:
 
 
 def _model_numbers(equations: Any, x: Array, y: Array, eps: Array) -> list[Any]:
+    """Evaluate every member of a model at the stored states, controls and shocks."""
     space, maximizes = equations.space, isinstance(equations, BellmanEquations)
     # A problem that ends need not have a transition there.
     x_next = equations.move_on(x, y, eps, x) if maximizes else equations.transition(x, y, eps)

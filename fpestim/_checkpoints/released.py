@@ -15,10 +15,11 @@ from sklearn.base import clone
 from .._numerics.arrays import Array
 from .._numerics.mesh import grid_axes
 from .._numerics.terms import count_terms
-from .._parts import Stencil, offered
+from .._parts.capabilities import offered
+from .._parts.wrappers import Stencil
 from .._records import Scheme
 from ..approximators import ChebyshevCollocation, SplineCollocation
-from ..approximators._table import Table
+from ..approximators._tables import Table
 from ..bases import ChebyshevBasis
 from ..integrators import GaussHermite, GaussLegendre, MonomialRule, QuasiMonteCarlo, Trapezoid
 from ..operators import EndogenousGrid, ParameterizedExpectations, TimeIteration, ValueIteration
@@ -27,13 +28,8 @@ from ..spaces import Box, Normal
 from ..spaces._shocks import Independent, n_shocks
 from .schemes import with_stored_operator, wrapped
 
-_CLASSES = {
-    kind.__name__: kind
-    for kind in (
-        *(ChebyshevCollocation, SplineCollocation),
-        *(GaussLegendre, MonomialRule, QuasiMonteCarlo, Trapezoid),
-    )
-}
+_RULES = GaussLegendre, MonomialRule, QuasiMonteCarlo, Trapezoid
+_CLASSES = {kind.__name__: kind for kind in (ChebyshevCollocation, SplineCollocation, *_RULES)}
 #: By the number of variables: the default degree of a series, and the default knots of a spline.
 _DEGREES = {1: 20, 2: 10, 3: 7, 4: 5, 5: 5, 6: 4, 7: 4} | dict.fromkeys(range(8, 13), 3)
 _KNOTS = {1: 101, 2: 31, 3: 11}

@@ -9,19 +9,34 @@ import json
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from enum import Enum
 
-from .._adaptive import Iteration, Method, Request, stalled, step_work, with_coverage
-from .._iteration import FromRecord, Services, iterate, recall
-from .._records import Failure, Record, Run, Scheme
+import numpy as np
+
+from .._adaptive.driver import Method
+from .._adaptive.fixed_point import Iteration, with_coverage
+from .._adaptive.recovery import stalled
+from .._adaptive.request import Request
+from .._adaptive.work import step_work
+from .._iteration.run import iterate, recall
+from .._iteration.starts import FromRecord, Services
+from .._numerics.arrays import Array, nonzero
+from .._records import Failure, Fit, Record, Run, Scheme
+from .._validation import REFUSALS
 from .._warnings import warn
 from .description import DEPTH, describe
 from .file import Journal, Saved
 from .schemes import Unstorable, describe_scheme, with_size
 from .store import Checkpoint
-from .verification import Finding, StaleRecord, verify, with_image
 
 #: About a second, in the units of ``max_work``.
 _LITTLE_WORK = 1e8
+#: One step is the same twice to this share of f.
+_ROUNDING = 1e-10
+#: Up to this, a difference may be an ill-conditioned fit's rounding on another machine.
+_DOUBTFUL = 1e-5
+#: Without an image to compare with, a step may be this many times the last that was recorded.
+_SLACK = 10
 
 
 def solve_with_checkpoint(
@@ -115,7 +130,7 @@ class _Journaled(Iteration):
         if isinstance(ended, Failure):
             self.recalled_a_failure = True
             return Run(scheme, failure=ended)
-        run = recall(scheme, self.settings, ended, self.services.workers)
+        run = recall(scheme, self.settings, self.services, ended)
         finding = verify(run.fit, ended)
         if finding is Finding.HOLDS:
             return run
@@ -143,7 +158,7 @@ class _Journaled(Iteration):
         if record.reason != "tolerance":
             run = self._iterate(scheme)
             return self._iterate(scheme, run.record) if _kept_stale_stages(record, run) else run
-        run = recall(scheme, self.settings, record, self.services.workers)
+        run = recall(scheme, self.settings, self.services, record)
         finding = verify(run.fit, record)
         if finding is Finding.STALE:
             raise StaleRecord
@@ -207,3 +222,41 @@ def _label(scheme: Scheme) -> str:
         [describe(parts, DEPTH), kinds, scheme.candidate, scheme.way, sorted(scheme.changes)]
     )
     return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+class Finding(Enum):
+    HOLDS, DOUBTFUL, STALE = range(3)
+
+
+class StaleRecord(Exception):
+    """The checkpoint holds the solution of a problem that only looked like this one."""
+
+
+def _image(fit: Fit, record: Record) -> Array:
+    shape = record.iterate.values.shape
+    try:
+        return fit.training_targets()[1].reshape(shape)
+    except REFUSALS:
+        return np.full(shape, np.nan)
+
+
+def with_image(run: Run) -> Run:
+    """Add Γf to a run's record, for a later verification to compare with."""
+    if run.record is None:
+        return run
+    return replace(run, record=replace(run.record, image=_image(run.fit, run.record)))
+
+
+def verify(fit: Fit, record: Record) -> Finding:
+    """Apply today's operator to a stored function, and compare the result with the record's."""
+    values, image = record.iterate.values, _image(fit, record)
+    expected, allowed = record.image, _ROUNDING
+    if expected is None:
+        last = record.progress.history[-1].residual
+        expected, allowed = values, max(_SLACK * last, record.progress.error, _ROUNDING)
+    size = np.maximum(abs(values).max(0), fit.scale)
+    gaps = np.where(np.isnan(image) & np.isnan(expected), 0.0, abs(image - expected))
+    gap = (gaps / nonzero(size)).max()
+    if gap <= allowed:
+        return Finding.HOLDS
+    return Finding.DOUBTFUL if gap <= _DOUBTFUL else Finding.STALE

@@ -13,9 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from .._parts import Capped, FrozenCorrection, Homogeneous, Stencil, Wrapper, make_rule, unwrapped
+from .._parts.binding import make_rule
+from .._parts.wrappers import Capped, FrozenCorrection, Homogeneous, Stencil, Wrapper, unwrapped
 from .._records import Scheme
-from ..approximators._table import Table
+from ..approximators._tables import Table
 from ..spaces import Box
 from .description import DEPTH, describe
 
@@ -39,19 +40,15 @@ def describe_scheme(scheme: Scheme, given: Scheme) -> dict[str, Any]:
     if integrator is None:
         integrator = make_rule(None, scheme.operator.space, scheme.seed)[0]
     on_stencil = isinstance(scheme.sampler, Stencil)
+    wrappers = [n for kind, (n, part) in _WRAPPERS.items() if type(getattr(scheme, part)) is kind]
+    approximator = scheme.regressor if scheme.box.n_dims else None
     return {
         "operator": chosen and _describe(chosen, None, without="model"),
-        "approximator": _describe(scheme.regressor, given.approximator)
-        if scheme.box.n_dims
-        else None,
+        "approximator": _describe(approximator, given.approximator),
         "sampler": "stencil" if on_stencil else _describe(scheme.sampler, given.sampler),
         "integrator": _describe(integrator, given.integrator),
         "box": [scheme.box.lower.tolist(), scheme.box.upper.tolist()],
-        "wrappers": [
-            name
-            for kind, (name, part) in _WRAPPERS.items()
-            if isinstance(getattr(scheme, part), kind)
-        ],
+        "wrappers": wrappers,
         "candidate": scheme.candidate,
     }
 
@@ -73,11 +70,10 @@ def build_scheme(parts: dict[str, Any], given: Scheme) -> Scheme:
             given, _build(parts["operator"], None, model=given.chosen_operator.model)
         )
     stencil = parts["sampler"] == "stencil"
+    approximator = _build(parts["approximator"], given.approximator)
     scheme = replace(
         scheme,
-        approximator=_build(parts["approximator"], given.approximator)
-        if given.box.n_dims
-        else Table(),
+        approximator=Table() if approximator is None else approximator,
         sampler=Stencil() if stencil else _build(parts["sampler"], given.sampler),
         integrator=_build(parts["integrator"], given.integrator),
         box=Box(*parts["box"]),

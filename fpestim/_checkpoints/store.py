@@ -21,16 +21,9 @@ from .file import File, Saved
 from .fingerprint import describe_problem, fingerprint, same_signature, signature
 
 #: The parameters that make a different run of the same problem, which gets a file of its own.
-_SETTINGS = (
-    "approximator",
-    "sampler",
-    "integrator",
-    "acceleration",
-    "damping",
-    "retune",
-    "random_state",
-)
-#: Those that shape the plan. If they have changed, the run goes on from its last iterate alone.
+_PARTS = "approximator", "sampler", "integrator"
+_SETTINGS = *_PARTS, "acceleration", "damping", "retune", "random_state"
+#: Those that decide which schemes are tried. After a change, only the last iterate is of use.
 _CONDITIONS = ("init", "accuracy", "max_work", "tol")
 #: A part's limits on its size refuse a run or let it be, but never change it.
 _LIMITS = ("max_terms", "max_entries", "max_samples", "max_nodes")
@@ -51,6 +44,8 @@ def _hash(*items: Any, more: bytes = b"") -> str:
 
 
 class Checkpoint:
+    """The file, or the directory of files, that a solver's ``checkpoint`` names."""
+
     def __init__(self, solver: Any, operator: BoundOperator) -> None:
         if not isinstance(solver.checkpoint, str | os.PathLike):
             raise TypeError(f"checkpoint must be a path; got {solver.checkpoint!r}.")
@@ -102,6 +97,7 @@ class Checkpoint:
         yield None
 
     def _candidates(self, main: File | None) -> Iterator[tuple[Path, File]]:
+        """Yield the files with this problem and these settings, the named one first."""
         if self._main and main and agree(main.settings, self._settings, _LIMITS):
             yield self._main, main
         pattern = f"{glob.escape(self._stem)}-{'[0-9a-f]' * 12}.npz"
@@ -153,10 +149,8 @@ class Checkpoint:
 
     def _own_name(self, file: File) -> Path:
         identity = file.problem, file.settings
-        names = (
-            self._sibling(_hash(*identity, more=file.signature.tobytes() + bytes(n)))
-            for n in count()
-        )
+        signed = file.signature.tobytes()
+        names = (self._sibling(_hash(*identity, more=signed + bytes(n))) for n in count())
         path = next(name for name in names if name not in self._stale)
         if path in self._unreadable:
             raise self._unreadable[path]
@@ -172,7 +166,7 @@ def _difference(stored: dict[str, Any], given: dict[str, Any]) -> str:
 
 
 def _is_due(record: Record, written: Record) -> bool:
-    """Each save rewrites the history. Spacing them as that grows keeps the total linear."""
+    """Tell whether to write. Saves thin out as the history grows, so that their total is linear."""
     n = len(record.progress.history)
     since = n - len(written.progress.history)
     rest = _FIXED_BYTES + record.iterate.values.nbytes

@@ -4,8 +4,3 @@ At fresh states, and under a finer rule than its own, a solution f leaves a defe
 first order its error is e = (I − Γ′)⁻¹ d. The defect is split by its cause, each part is carried
 through the linearised operator, and the results are translated into errors of the policy.
 """
-
-from .deflated import rate_along
-from .effects import SAFETY
-from .estimate import estimate_error, estimate_horizon
-from .probes import spread_to_faces

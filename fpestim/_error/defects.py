@@ -7,7 +7,7 @@ import numpy as np
 
 from .._numerics.arrays import TINY, Array, even_slices
 from .._numerics.newton import clip
-from .._parts import CappedApproximation
+from .._parts.wrappers import CappedApproximation
 from .._records import Fit
 from .._validation import REFUSALS
 from ..integrators import Rule
@@ -30,7 +30,7 @@ _ROUNDING = 1e-11
 #: The worst states, at which a model's residuals are found again under the finer rule.
 _N_RECHECKED = 32
 #: In half-widths: a next state this near a face is held back by it, from about this much further.
-_AT_FACE, _PAST_FACE = 1e-3, 0.25
+_AT_SIDE, _PAST_SIDE = 1e-3, 0.25
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class DefectSample:
     cap_shift: Array
     #: The largest of a model's residuals.
     residual: Array
-    #: For a broken line, the change in the policy that moves the residual by 1; otherwise infinite.
+    #: For a linear spline, the change in the policy that moves the residual by 1; else infinite.
     units: Array
     #: The operator's derivative, if it has one.
     terms: list[Sensitivity]
@@ -65,7 +65,7 @@ class DefectSample:
 
 
 def sample_defects(fit: Fit, X: Array, linearize: bool = True) -> DefectSample:
-    """Under the solution's own rule."""
+    """Apply the operator to a solution at some states, under the solution's own rule."""
     n_nodes = Batch.of(fit.space, X[:1], fit.rule).n_nodes
     n_blocks = -(-len(X) * n_nodes // _MAX_ROWS) if fit.operator.traits.pointwise else 1
     blocks = even_slices(len(X), n_blocks)
@@ -84,7 +84,7 @@ class RuleEffects(NamedTuple):
 
 
 def rule_effects(fit: Fit, found: DefectSample, rule: Rule, rows: Array) -> RuleEffects:
-    """At some of the states."""
+    """Take the step again under another rule, at some rows of a sample, and compare."""
     operator, targets = fit.operator, (found.values + found.defect)[rows]
     near = found.controls[rows] if found.controls.size else None
     batch = Batch.of(fit.space, found.X[rows], rule)
@@ -120,18 +120,14 @@ def _without_cap(fit: Fit, capped: DefectSample) -> DefectSample:
     # Such a state stops at a face, and would like to be a little further on.
     box, ahead = fit.solved_box, select(capped, np.flatnonzero(unbounded)).terms[0].points
     Z = box.to_cube(ahead[:, : box.n_dims])
-    wanted = box.from_cube(np.where(abs(Z) > 1 - _AT_FACE, np.sign(Z) * (1 + _PAST_FACE), Z))
-    return replace(
-        capped,
-        cap_defect=np.nan_to_num(gain) * capped.valid[:, None],
-        cap_shift=np.nan_to_num(shift) * capped.valid[:, None],
-        terms=free.terms,
-        reached=np.vstack([free.reached, wanted]),
-    )
+    wanted = box.from_cube(np.where(abs(Z) > 1 - _AT_SIDE, np.sign(Z) * (1 + _PAST_SIDE), Z))
+    gain, shift = (np.nan_to_num(change) * capped.valid[:, None] for change in (gain, shift))
+    reached = np.vstack([free.reached, wanted])
+    return replace(capped, cap_defect=gain, cap_shift=shift, terms=free.terms, reached=reached)
 
 
 def without_idle_defects(fit: Fit, found: DefectSample) -> DefectSample:
-    """Where f and Γf are both past a bound, no control depends on how far."""
+    """Drop the defects where f and Γf are both past a bound, since no control depends on them."""
     if fit.operator.traits.represents != "unclipped":
         return found
     bounds = fit.equations.bounds(found.X)
@@ -146,7 +142,7 @@ def without_idle_defects(fit: Fit, found: DefectSample) -> DefectSample:
 
 
 def sample_beyond(fit: Fit, X: Array, like: DefectSample) -> DefectSample:
-    """The same for states outside the box, where the problem may not be defined at all."""
+    """Sample the defects outside the box, where the problem may not be defined at all."""
     try:
         return sample_defects(fit, X)
     except REFUSALS:
@@ -157,6 +153,7 @@ def sample_beyond(fit: Fit, X: Array, like: DefectSample) -> DefectSample:
 
 
 def _sample(fit: Fit, X: Array, linearize: bool, most_nodes: int) -> DefectSample:
+    """Sample the defects at one block of states."""
     operator, values = fit.operator, fit.function(X)
     linearizing = linearize and operator.traits.linearizes
     batch = Batch.of(fit.space, X, fit.rule)
@@ -165,11 +162,7 @@ def _sample(fit: Fit, X: Array, linearize: bool, most_nodes: int) -> DefectSampl
     targets = operator.step(spy if linearize and not linearizing else fit.following, batch)
     valid = np.isfinite(targets - values).all(1)
     equations = operator.equations
-    if (
-        equations is not None
-        and equations.actions is None
-        and (bounds := equations.bounds(batch.X))
-    ):
+    if equations and equations.actions is None and (bounds := equations.bounds(batch.X)):
         valid &= (bounds[0] <= bounds[1]).all(1)
     terms = operator.linearize(fit.following, batch, targets) if linearizing else []
     terms = [_thinned(_cleaned(term, batch.X, valid), most_nodes) for term in terms]
@@ -201,7 +194,7 @@ def _sample(fit: Fit, X: Array, linearize: bool, most_nodes: int) -> DefectSampl
 
 
 def _thinned(term: Sensitivity, most: int) -> Sensitivity:
-    """A stratified sample of the nodes, if they are too many. An error needs only two digits."""
+    """Keep a stratified sample of the nodes, if they are too many. An error needs two digits."""
     q, n = term.weights.shape[:2]
     if q <= most:
         return term
@@ -215,9 +208,10 @@ def _thinned(term: Sensitivity, most: int) -> Sensitivity:
 
 
 def _units(fit: Fit, batch: Batch, values: Array, targets: Array, residual: Array) -> Array:
-    """A broken line lies to one side of a curve, so that its defects add up.
+    """Return the change in the policy that moves the residual by 1, for a step along a line.
 
-    Their sum is then far larger than any residual, and must be measured in a residual's units too.
+    A linear spline lies to one side of a curve, so its defects add up to far more than any one
+    residual. Their sum must be measured in a residual's units too.
     """
     if not (fit.operator.traits.takes_line and fit.function.piecewise_linear):
         return np.full(len(values), np.inf)
@@ -231,7 +225,7 @@ def _largest(values: Array) -> Array:
 
 
 def _best_controls(fit: Fit, batch: Batch) -> Array:
-    """Continuous controls that maximise. A wrong finite choice costs no more than f's error."""
+    """Return a maximiser's continuous controls. A wrong action costs no more than f's error."""
     equations = fit.operator.equations
     if not fit.operator.traits.maximizes or equations is None or equations.only_actions:
         return np.empty((len(batch.X), 0))
@@ -252,7 +246,7 @@ def _residuals(fit: Fit, batch: Batch) -> Array:
 
 
 def _cleaned(term: Sensitivity, X: Array, valid: Array) -> Sensitivity:
-    """Without the states and nodes at which something is not finite."""
+    """Give no weight to the states and nodes at which a derivative is not finite."""
     points, weights = term
     usable = np.isfinite(points).all(1).reshape(weights.shape[:2]) & valid
     usable &= np.isfinite(weights).all((2, 3))
@@ -283,6 +277,7 @@ def _reached(terms: list[Sensitivity], spy: _Spy, X: Array) -> Array:
 
 
 def join(parts: list[DefectSample]) -> DefectSample:
+    """Join the samples of several blocks of states."""
     if len(parts) == 1:
         return parts[0]
     terms = []

@@ -11,7 +11,7 @@ from ..operators._batch import Function
 
 
 def rate_along(fit: Fit) -> float:
-    """The factor by which a step multiplies f, at the training states."""
+    """Return the factor by which a step multiplies f, at the training states."""
     values = fit.function(fit.states)
     targets = fit.training_targets()[1].reshape(values.shape)
     return float(np.vdot(values, targets) / np.vdot(values, values))

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._numerics.arrays import Array
 from .._numerics.mesh import jumps
-from .._parts import Approximation
+from .._parts.approximation import Approximation
 from .._records import ErrorEstimate, Fit
 from ..approximators import SplineCollocation
 from ..operators import Batch
@@ -57,7 +57,7 @@ def measure(
     promised: Array,
     odds: dict[str, Array] | None = None,
 ) -> Effects:
-    """By source: the ``errors`` of f, and the changes of the controls and their chances."""
+    """Express the ``errors`` of f, and the changes of controls and chances, in relative terms."""
     size: Any = (
         _control_size(fit, sample, promised) if any(s.size for s in shifts.values()) else 1.0
     )
@@ -67,14 +67,10 @@ def measure(
         size[rows] = fit.operator.control_scales(sample.X[rows], sample.controls[rows], overall)
     elif np.isfinite(sample.units).any():
         size = np.minimum(size, sample.units[:, None])
-    by_source = {
-        name: np.nan_to_num(
-            np.hstack(
-                [errors[name] / fit.scale, shifts[name] / size, *([odds[name]] if odds else [])]
-            )
-        )
-        for name in errors
-    }
+    by_source = {}
+    for name, error in errors.items():
+        columns = [error / fit.scale, shifts[name] / size, *([odds[name]] if odds else [])]
+        by_source[name] = np.nan_to_num(np.hstack(columns))
     if fit.operator.traits.predicts_policy:  # Then f itself is never shown.
         for effect in by_source.values():
             effect[:, : len(fit.scale)][:, fit.operator.traits.main_outputs] = 0
@@ -91,7 +87,7 @@ def _control_size(fit: Fit, sample: DefectSample, promised: Array) -> Array:
 def policy_shifts(
     fit: Fit, sample: DefectSample, errors: dict[str, Array], promised: Array
 ) -> dict[str, Array]:
-    """How the controls move when f, from which they follow state by state, is corrected."""
+    """Find how the controls move when f, from which they follow state by state, is corrected."""
     operator = fit.operator
     if operator.equations is None or operator.traits.represents in ("policy", "value"):
         return {name: np.empty((len(sample.X), 0)) for name in errors}
@@ -114,7 +110,7 @@ def chance_shifts(
     errors: dict[str, Array],
     changes: Mapping[str, Callable[[], Function]],
 ) -> dict[str, Array] | None:
-    """How logit's probabilities move when next period's value is corrected.
+    """Find how logit's probabilities move when next period's value is corrected.
 
     The derivative of the value has each action's own, times its probability, one after another.
     """
@@ -153,7 +149,7 @@ class Maximizer:
         return self._policy(Sum(self._fit.following, change)) - self._base
 
     def shift_without_kinks(self, change: Function, axes: list[Array]) -> Array:
-        """For a broken line, on whose kinks a maximiser would stay though the truth has none."""
+        """Smooth a linear spline first: a maximiser stays on its kinks, which the truth lacks."""
         sample, space = self._sample, self._fit.space
         spline = SplineCollocation(knots=[axis[::2] for axis in axes], degree=2)
         smooth = Approximation(spline, space)
@@ -163,7 +159,7 @@ class Maximizer:
 
 
 def conclude(fit: Fit, sample: DefectSample, effects: Effects) -> ErrorEstimate:
-    """The largest error, and each source's share of it."""
+    """Return the largest error, and each source's share of it."""
     per_state, promised = effects.per_state, effects.promised
     sources = {name: abs(e[promised]).max(initial=0) for name, e in effects.by_source.items()}
     # A residual stems from the rule or from the fit, in the proportion of their defects.

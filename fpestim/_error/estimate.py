@@ -8,7 +8,7 @@ import numpy as np
 
 from .._numerics.arrays import Array
 from .._numerics.mesh import MAX_MESH_DIMS
-from .._parts import Homogeneous
+from .._parts.wrappers import Homogeneous
 from .._records import SOURCES, ErrorEstimate, ErrorMap, Fit
 from .._validation import REFUSALS
 from ..operators._batch import Function
@@ -25,7 +25,7 @@ from .effects import (
 )
 from .indicators import Readers, locate_on_mesh, locate_rule_errors, locate_scattered, merged
 from .paths import carry_along, follow_paths
-from .probes import SLIVER, Mesh, Probes, Scatter
+from .probes import UNJUDGED, Mesh, Probes, Scatter
 from .propagation import Propagator
 from .rules import with_rule_defects
 from .visited import visited
@@ -110,6 +110,7 @@ def _unknown(fit: Fit, error: Exception) -> ErrorEstimate:
 
 
 def _examine(fit: Fit) -> tuple[Probes, DefectSample, Propagator]:
+    """Choose the probes, sample the defects there, and prepare to propagate them."""
     space = fit.space
     probes = Mesh(fit) if space.domain.n_dims <= MAX_MESH_DIMS else Scatter(fit)
     found = sample_defects(fit, space.complete(probes.inner))
@@ -123,19 +124,20 @@ def _examine(fit: Fit) -> tuple[Probes, DefectSample, Propagator]:
 
 
 def _in_each_cell(states: Array, n_cells: int) -> Array:
-    """The rows that some continuous states have among the full ones."""
+    """Return the rows that some continuous states have among the full ones."""
     return (states[:, None] * n_cells + np.arange(n_cells)).ravel()
 
 
 def _judged(fit: Fit, found: DefectSample) -> Array:
-    """The box without a sliver beside each face, where a solution may jump or have no limit."""
+    """Mark the user's box, but for a thin layer inside its boundary where a solution may jump."""
     box = fit.space.domain
     depth = (1 - abs(box.to_cube(found.X[:, : box.n_dims]))) / 2
-    on_a_face = (found.X[:, : box.n_dims] == box.lower) | (found.X[:, : box.n_dims] == box.upper)
-    return fit.promises(found.X) & (on_a_face | (depth > SLIVER)).all(1)
+    on_a_side = (found.X[:, : box.n_dims] == box.lower) | (found.X[:, : box.n_dims] == box.upper)
+    return fit.promises(found.X) & (on_a_side | (depth > UNJUDGED)).all(1)
 
 
 def _defects(fit: Fit, found: DefectSample) -> dict[str, Array]:
+    """Split the defects by their source."""
     beyond = fit.beyond(found.X)[:, None]
     return {
         "approximation": found.defect * ~beyond,
@@ -152,7 +154,7 @@ def _effects(
     changes: Mapping[str, Callable[[], Function]],
     promised: Array,
 ) -> Effects:
-    """``changes`` give the errors of next period's function."""
+    """Turn errors of f into errors of the answer. ``changes`` give those of next period's f."""
     odds = chance_shifts(fit, found, errors, changes)
     if not found.controls.size:
         shifts = policy_shifts(fit, found, errors, promised)
@@ -174,6 +176,7 @@ def _effects(
 
 
 def _estimate_along_paths(fit: Fit) -> ErrorEstimate:
+    """Estimate the error of a model with too many states for a mesh, along simulated paths."""
     (box, paths), derivatives = follow_paths(fit)
     at_once = _defects(fit, box)
     errors = {

@@ -75,11 +75,11 @@ def _by_variable(
     """Split the ``local`` error among the variables, by how the defect oscillates along each."""
     shape, box, m = (*map(len, axes), -1), fit.solved_box, len(fit.scale)
     inner = [(axis >= a) & (axis <= b) for axis, a, b in zip(axes, box.lower, box.upper)]
-    wiggles = _wiggles((sample.defect / fit.scale).reshape(shape), np.ix_(*inner))
-    found = [local.reshape(shape) * share for share in _shares(wiggles, m)]
-    for j, wiggle in enumerate(wiggles):
+    swings = _oscillations((sample.defect / fit.scale).reshape(shape), np.ix_(*inner))
+    found = [local.reshape(shape) * share for share in _shares(swings, m)]
+    for j, swing in enumerate(swings):
         if sample.controls.size and readers is not None:  # The value is the first output.
-            misleading = _on_slopes(sample, readers, wiggle[..., ::m], axes, j)
+            misleading = _on_slopes(sample, readers, swing[..., ::m], axes, j)
             found[j] = np.maximum(found[j], misleading.reshape(shape))
         found[j] *= SAFETY * (j not in fit.two_valued)
     return found
@@ -179,27 +179,27 @@ def _scaled(errors: Array, largest: float) -> Array:
     return errors * (largest / (errors.max() or 1.0))
 
 
-def _wiggles(defect: Array, inner: tuple[Array, ...]) -> list[Array]:
-    """For each variable, how much the defect in the box differs from its neighbours' along it."""
+def _oscillations(defect: Array, inner: tuple[Array, ...]) -> list[Array]:
+    """Measure, for each variable, how much the defect in the box oscillates along it."""
     found = [np.zeros_like(defect) for _ in inner]
-    for j, wiggle in enumerate(found):
+    for j, swing in enumerate(found):
         padding = [(int(k == j),) * 2 for k in range(defect.ndim)]
-        wiggle[inner] = abs(np.diff(np.pad(defect[inner], padding, "reflect"), 2, axis=j)) / 2
+        swing[inner] = abs(np.diff(np.pad(defect[inner], padding, "reflect"), 2, axis=j)) / 2
     return found
 
 
-def _shares(wiggles: list[Array], m: int) -> list[Array]:
-    """Each variable's wiggle over the largest: 1 for the variable that is most to blame."""
-    sizes = [wiggle.reshape(*wiggle.shape[:-1], -1, m).max(-1) for wiggle in wiggles]
+def _shares(swings: list[Array], m: int) -> list[Array]:
+    """Return each variable's oscillation over the largest, which is 1 for the coarsest variable."""
+    sizes = [swing.reshape(*swing.shape[:-1], -1, m).max(-1) for swing in swings]
     return [size / np.maximum(np.max(sizes, axis=0), 1e-300) for size in sizes]
 
 
 def _on_slopes(
-    sample: DefectSample, readers: Readers, wiggle: Array, axes: list[Array], j: int
+    sample: DefectSample, readers: Readers, swing: Array, axes: list[Array], j: int
 ) -> Array:
-    """A maximiser is misled by the slope of the defect at the states to which it may move."""
+    """Trace a maximiser's error to the slope of the defect at the states to which it may move."""
     spacing = np.gradient(axes[j]).reshape(-1, *[1] * (len(axes) - j))
-    slope = (wiggle / spacing).ravel() * (sample.defect[:, 0] != 0)
+    slope = (swing / spacing).ravel() * (sample.defect[:, 0] != 0)
     matrix, misled = readers
     if matrix is None:
         return _scaled(slope / np.maximum(_steepness(sample, axes, j), 1e-300), misled.max())
@@ -210,7 +210,7 @@ def _on_slopes(
 
 
 def _steepness(sample: DefectSample, axes: list[Array], j: int) -> Array:
-    """The value's own slope, or its typical one where it is flatter."""
+    """Return the value's own slope, or its typical one where it is flatter."""
     values = sample.values[:, 0].reshape(*map(len, axes), -1)
     slopes = np.nan_to_num(abs(np.gradient(values, axes[j], axis=j))).ravel()
     return np.maximum(slopes, np.median(slopes) + 1e-3 * slopes.mean())

@@ -12,7 +12,7 @@ from .._numerics.arrays import Array
 from .._records import Fit
 from ..operators import Batch
 from .defects import DefectSample, sample_defects
-from .probes import spread_to_faces
+from .probes import spread_to_boundary
 from .rules import with_rule_defects
 
 #: States of the box that are examined, and how many of them start a path.
@@ -28,7 +28,7 @@ _MAX_RATE = 0.999
 def follow_paths(fit: Fit) -> tuple[list[DefectSample], tuple[Array, Array]]:
     """Defects of the box and of the paths, and for the latter the operator's derivatives."""
     space, rng = fit.space, np.random.default_rng(0)
-    X = spread_to_faces(fit.solved_box, _N_STATES)
+    X = spread_to_boundary(fit.solved_box, _N_STATES)
     if space.cells is not None:
         X = np.hstack([X, space.spread(_N_STATES)[:, space.domain.n_dims :]])
     box = sample_defects(fit, X, linearize=False)
@@ -47,7 +47,7 @@ def follow_paths(fit: Fit) -> tuple[list[DefectSample], tuple[Array, Array]]:
 
 
 def _derivatives(fit: Fit, paths: DefectSample) -> tuple[Array, Array]:
-    """How a target moves with f at its own state, and with f at all of the next."""
+    """Find how a target moves with f at its own state, and with f at all of the next."""
     operator, (n, m) = fit.operator, paths.values.shape
     today, tomorrow = np.zeros((n, m, m)), np.zeros((n, m, m))
     if not operator.traits.linearizes:
@@ -63,7 +63,7 @@ def _derivatives(fit: Fit, paths: DefectSample) -> tuple[Array, Array]:
 
 
 def carry_along(defect: Array, derivatives: tuple[Array, Array]) -> Array:
-    """The errors at the paths' states. Rows are ordered by period, then by path."""
+    """Return the errors at the paths' states. Rows are ordered by period, then by path."""
     today, tomorrow = derivatives
     m = defect.shape[1]
     own = np.linalg.pinv(np.eye(m) - today)

@@ -17,7 +17,7 @@ from .._numerics.random import sobol_points
 from .._numerics.terms import count_terms
 from .._records import Fit
 from ..approximators import ChebyshevCollocation
-from ..approximators._tents import Tents
+from ..approximators._tables import Tents
 from ..spaces import Box
 
 #: By the number of variables: the fewest points per axis on which errors are carried faithfully,
@@ -29,7 +29,7 @@ _MAX_STAND_INS = 12
 #: On a line all do, but in each of a horizon's many periods or stages only this many.
 _MAX_IN_A_PERIOD = 130
 #: In one variable, further points at these shares of the gap beside a face find a singular edge.
-_NEAR_FACE = np.array([1 / 4, 1 / 32])
+_NEAR_END = np.array([1 / 4, 1 / 32])
 #: Layers beyond a face, in units of the farthest step across it. Those past 1 are for later steps.
 _LAYERS = {1: 2.0 ** np.arange(-6, 6), 2: np.array([1 / 8, 1 / 3, 1, 2.5])}
 #: A step across a face by less than this share of the width is rounding.
@@ -37,7 +37,7 @@ _ROUNDING = 1e-9
 #: Points that agree to this share of their size are one.
 _SAME = 1e-13
 #: States within this share of the width from a face are not judged, unless they are on it.
-SLIVER = 1e-8
+UNJUDGED = 1e-8
 #: The most terms of a polynomial that carries errors, and its states per term.
 _MAX_TERMS, _STATES_PER_TERM = 400, 2
 #: The degree of that polynomial when the solution is not a series itself.
@@ -50,25 +50,25 @@ class Probes(ABC):
     inner: Array
 
     def stand_ins(self) -> Array:
-        """For each inner state, the one that speaks for it about the integration rule."""
+        """Return, for each inner state, the nearby one at which the rule is checked for it."""
         return np.arange(len(self.inner))
 
     @abstractmethod
     def extend(self, reached: Array) -> tuple[Array, Array, Any]:
-        """More states, given next period's; the order of all; and an interpolator on them."""
+        """Add states where next period's go. Return them, the order of all, and an interpolator."""
 
 
 class Mesh(Probes):
+    """A product of axes, on which errors are interpolated linearly."""
+
     def __init__(self, fit: Fit) -> None:
-        self._box, self._in_a_horizon = (
-            fit.solved_box,
-            fit.horizon is not None or len(fit.operator.stages) > 1,
-        )
+        self._box = fit.solved_box
+        self._in_a_horizon = fit.horizon is not None or len(fit.operator.stages) > 1
         self.axes = [_axis(fit, j) for j in range(self._box.n_dims)]
         self.inner = cartesian(self.axes) if self.axes else np.empty((1, 0))
 
     def stand_ins(self) -> Array:
-        """States of a coarser mesh: the rule enters f at few states too."""
+        """Use a coarser mesh, since the error of a rule changes slowly with the state."""
         if len(self.axes) < 2:
             rows = super().stand_ins()
             stride = -(-len(rows) // _MAX_IN_A_PERIOD) if self._in_a_horizon else 1
@@ -94,6 +94,7 @@ class Mesh(Probes):
 
 
 def _axis(fit: Fit, j: int) -> Array:
+    """Choose the probes along variable j: the training states, the points between, and the ends."""
     box, promised, d = fit.solved_box, fit.space.domain, fit.solved_box.n_dims
     if j in fit.two_valued:
         return np.array([promised.lower[j], promised.upper[j]])
@@ -108,7 +109,7 @@ def _axis(fit: Fit, j: int) -> Array:
         # A series' defect changes its sign at each node, so the peaks between them tell all.
         axis = np.append(faces, (own[1:] + own[:-1]) / 2)
     else:
-        # Only a broken line can hold a jump. Others need far narrower gaps at a singular edge.
+        # Only a linear spline can hold a jump. Others need far narrower gaps at a singular edge.
         located = LOCATED * 2 * promised.half_width[j] * fit.function.piecewise_linear
         axis = _between(np.union1d(own, faces), located, d)
     axis = np.unique(axis)
@@ -119,8 +120,8 @@ def _between(points: Array, located: float, d: int) -> Array:
     """Add points in every gap that is wider than ``located``, and on a line close to both ends."""
     gaps = np.diff(points)
     wide, pieces = gaps > located, 2 * -(-_MIN_POINTS[d] // (2 * len(points)))
-    added = [points[0] + gaps[0] * _NEAR_FACE] * bool(wide[0])
-    added += [points[-1] - gaps[-1] * _NEAR_FACE] * bool(wide[-1])
+    added = [points[0] + gaps[0] * _NEAR_END] * bool(wide[0])
+    added += [points[-1] - gaps[-1] * _NEAR_END] * bool(wide[-1])
     return np.concatenate([subdivided(points, np.where(wide, pieces, 1)), *added * (d == 1)])
 
 
@@ -134,6 +135,8 @@ def _layers_above(axis: Array, farthest: float, shares: Array) -> Array:
 
 
 class Scatter(Probes):
+    """Quasi-random states, on which errors are fitted by a polynomial of a higher degree."""
+
     def __init__(self, fit: Fit) -> None:
         self._box, d = fit.solved_box, fit.solved_box.n_dims
         own = fit.function.exponents
@@ -141,7 +144,7 @@ class Scatter(Probes):
         affordable = (k for k in degrees if count_terms("complete", (k,) * d) <= _MAX_TERMS)
         self._degree = next(affordable, 1)
         n = _STATES_PER_TERM * count_terms("complete", (self._degree,) * d)
-        self.inner = spread_to_faces(self._box, max(n, 256))
+        self.inner = spread_to_boundary(self._box, max(n, 256))
 
     def extend(self, reached: Array) -> tuple[Array, Array, Any]:
         beyond = reached[(abs(self._box.to_cube(reached)) > 1 + _ROUNDING).any(1)]
@@ -152,8 +155,8 @@ class Scatter(Probes):
         return outer, np.arange(len(self.inner) + n), series
 
 
-def spread_to_faces(box: Box, n: int) -> Array:
-    """Points in the box, of which a quarter have half their variables on a face, or all."""
+def spread_to_boundary(box: Box, n: int) -> Array:
+    """Spread points over a box. A quarter have half their variables on its boundary, or all."""
     Z = np.sin(np.pi * (sobol_points(n, box.n_dims, 1) - 0.5))
     Z[: n // 8] = np.sign(Z[: n // 8])
     Z[n // 8 : n // 4] = np.clip(np.sqrt(2) * Z[n // 8 : n // 4], -1, 1)

@@ -8,15 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from .._numerics.arrays import Array, even_slices
-from .._parts import (
-    Approximation,
-    LinearSystem,
-    by_state,
-    coefficient_slopes,
-    factor_by_stage,
-    stack_by_output,
-    sweeps_first,
-)
+from .._parts.approximation import Approximation
+from .._parts.linear_system import LinearSystem, factor_by_stage, sweeps_first
+from .._parts.slopes import by_state, coefficient_slopes, stack_by_output
 from .._records import Fit
 from ..operators import Batch, Sensitivity
 from ..operators._batch import Function, NodeAware, averaged
@@ -67,7 +61,7 @@ class Propagator:
         return self._function
 
     def through(self, change: Function, size: float) -> Array:
-        """Γ′ applied to a change in next period's function, of about this relative size."""
+        """Apply Γ′ to a change in next period's function, of about this relative size."""
         sample, fit = self._sample, self._fit
         if fit.operator.traits.linearizes:
             return sum(  # type: ignore[return-value]
@@ -117,11 +111,11 @@ class Propagator:
         return self._by_probe(self._slopes) if sparse.issparse(self._slopes) else None
 
     def matrix_of(self, earlier: DefectSample) -> Any:
-        """The same for the derivative of the period before, on a mesh."""
+        """Return the derivative of the period before by the errors at this mesh's probes."""
         return self.on_probes(earlier.terms) if earlier.terms else None
 
     def on_probes(self, terms: list[Sensitivity]) -> Any:
-        """Any derivative by the values at a mesh's probes."""
+        """Turn any derivative into a matrix on the values at the mesh's probes."""
         return self._by_probe(coefficient_slopes(self._function, terms))
 
     def _by_probe(self, slopes: Any) -> Any:
@@ -160,7 +154,7 @@ class Propagator:
         return self.through(change, abs(errors / self._size).max()).T.ravel()
 
     def carry(self, defects: dict[str, Array]) -> dict[str, Array]:
-        """The errors ``(n, m)`` that defects build up to."""
+        """Return the errors ``(n, m)`` that defects build up to."""
         sizes = {name: np.linalg.norm(defect / self._size) for name, defect in defects.items()}
         rate = np.nan_to_num(self._fit.ending.progress.rate, nan=1.0)
         left = np.clip(_LEFT * (1 - rate), *_KRYLOV_TOLS) * max(sizes.values())

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._numerics.arrays import Array
-from .._parts import scoring_rule
+from .._parts.defaults import scoring_rule
 from .._records import Fit
 from ..integrators import Rule
 from ..integrators._finer import finer_integrator
@@ -20,7 +20,7 @@ _N_CHECKED_TWICE = 12
 
 
 def _checking_rule(space: StateSpace, rule: Rule | None) -> Rule | None:
-    """The rule by which ``rule`` is judged; ``None`` if it is exact."""
+    """Return the rule by which ``rule`` is judged; ``None`` if it is exact."""
     finer = finer_integrator(space.law, rule)
     if finer is None or rule is None:
         return None
@@ -32,13 +32,13 @@ def _checking_rule(space: StateSpace, rule: Rule | None) -> Rule | None:
 
 
 def _second_rule(space: StateSpace, rule: Rule | None) -> Rule | None:
-    """Another, whose spacing is unrelated to that of either."""
+    """Return a further fine rule, whose spacing is unrelated to that of the other two."""
     finer = finer_integrator(space.law, rule, 1.37)
     return None if finer is None or n_shocks(space.law) > 2 else finer.rule(space.law)
 
 
 def with_rule_defects(fit: Fit, found: DefectSample, stand_ins: Array) -> DefectSample:
-    """``stand_ins`` holds, for each state, the row of a nearby one at which the rule is checked."""
+    """Add the error of the integration to a sample, as found at each state's stand-in."""
     rule = _checking_rule(fit.space, fit.rule)
     if rule is None:
         return found
@@ -54,10 +54,6 @@ def with_rule_defects(fit: Fit, found: DefectSample, stand_ins: Array) -> Defect
         other = abs(rule_effects(fit, found, second, rows[some]).change) / fit.scale
         factor = max(other.max(1).sum() / size[some].sum(), 1.0)
     kept = factor * found.valid[:, None]
-    return replace(
-        found,
-        rule_defect=kept * change[spread],
-        rule_shift=kept * shift[spread],
-        rule_chances=kept * odds[spread],
-        residual=residual,
-    )
+    change, shift, odds = (kept * effect[spread] for effect in (change, shift, odds))
+    found = replace(found, rule_defect=change, rule_shift=shift, rule_chances=odds)
+    return replace(found, residual=residual)

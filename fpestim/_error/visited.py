@@ -4,7 +4,8 @@ import numpy as np
 from scipy import sparse
 
 from .._numerics.arrays import Array, nonzero
-from .._parts import is_finite_lived, long_run_mass
+from .._parts.defaults import is_finite_lived
+from .._parts.linear_system import long_run_mass
 from .._records import Fit
 from .._warnings import held_warnings
 from ..operators import Batch, Sensitivity
@@ -54,7 +55,7 @@ def visited(
 
 
 def _transitions(fit: Fit, sample: DefectSample, propagator: Propagator) -> sparse.csr_array:
-    """The probabilities of moving between probes."""
+    """Return the probabilities of moving between probes."""
     if fit.operator.traits.maximizes:
         return sparse.diags_array(1 / nonzero(propagator.matrix.sum(1))) @ propagator.matrix
     points, weights = sample.terms[-1]

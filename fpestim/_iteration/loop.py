@@ -1,4 +1,4 @@
-"""The one loop behind every method: apply the operator, fit, and test."""
+"""The one loop behind every method: apply the operator, fit, measure, and test."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -7,17 +7,23 @@ from typing import NamedTuple
 import numpy as np
 
 from .._numerics.arrays import Array
+from .._numerics.krylov import Spectrum, examine
 from .._records import Failure, Progress
 from ..exceptions import DivergenceError
-from .discretization import Discretization, Point
-from .measurements import measure
-from .monitors import Monitor, Verdict
-from .steppers import Stepper
+from .discretization.fixed import Discretization
+from .discretization.jacobian import Jacobian, make_jacobian
+from .discretization.types import Point, Settings
+from .monitors.monitor import Monitor, Verdict
+from .steppers.methods import Stepper
 
 _RUNAWAY = (
     "It ran away steadily, so there may be no stable solution at these parameters; continuation "
     "from easier ones shows where that ends"
 )
+#: The directions are mixed in unequal shares, so that opposite ones cannot cancel.
+_SHARES = (1.0, 0.6, 0.5)
+#: The range of a random direction. Its mean is positive, as a slow mode's usually is.
+_RANDOM_RANGE = (-0.5, 1.5)
 
 
 class Stop(NamedTuple):
@@ -35,14 +41,13 @@ class Loop:
     gamma: Discretization
     stepper: Stepper
     monitor: Monitor
-    #: The user's states, at which convergence is confirmed too.
-    watched: Array | None
+    settings: Settings
     may_give_up: bool
-    max_failures: int | None
     #: Is handed each iterate that the loop goes on from.
     report: Callable[[Array, Monitor], None]
 
     def iterate(self, values: Array, last_iteration: int) -> Stop | Failure:
+        """Iterate from these values until the monitor has a verdict, or the iterations run out."""
         gamma, stepper, monitor = self.gamma, self.stepper, self.monitor
         for iteration in range(monitor.n_iter + 1, last_iteration + 1):
             raw, targets = gamma.starts_raw, self._targets(values)
@@ -53,8 +58,8 @@ class Loop:
                 values = elsewhere
                 continue
             point = Point(values, targets)
-            monitor.observe(point, stepper.jumped, raw)
-            measure(gamma, stepper, monitor, point, self.watched)
+            monitor.observe(point, stepper.accelerated, raw)
+            measure(gamma, stepper, monitor, point, self.settings.watched)
             values, verdict = self._advance(point, raw)
             if refresh := gamma.refresh(iteration, values, monitor.error):
                 values = refresh.values
@@ -70,16 +75,16 @@ class Loop:
         return self._stop(values, "max_iter")
 
     def _retreat(self, targets: Array, iteration: int, is_last: bool) -> Array | Failure:
-        """Where to go on from after a step has failed."""
+        """Return the values to go on from after a step has failed, or else the failure."""
         stepper, monitor, cause = self.stepper, self.monitor, self.gamma.explain
         if monitor.running_away() and np.isfinite(targets).all():
             return failure(iteration, f"{cause(targets)}. {_RUNAWAY}")
-        drifts = self.may_give_up and not stepper.jumped and monitor.drifting()
-        if drifts or monitor.n_failures == self.max_failures:
+        drifts = self.may_give_up and not stepper.accelerated and monitor.drifting()
+        if drifts or monitor.n_failures == self.settings.max_failures:
             return failure(iteration, cause(targets), gave_up=True)
-        monitor.observe_failure(stepper.jumped)
+        monitor.observe_failure(stepper.accelerated)
         elsewhere = stepper.retreat()
-        if elsewhere is None or (is_last and not stepper.has_jumped):
+        if elsewhere is None or (is_last and not stepper.has_accelerated):
             return failure(iteration, cause(targets))
         return elsewhere
 
@@ -87,12 +92,12 @@ class Loop:
         try:
             return self.gamma.apply(values, self.stepper.effort)
         except ValueError:  # A fast step may give values that a part refuses, as a log link does.
-            if not self.stepper.jumped:
+            if not self.stepper.accelerated:
                 raise
             return np.full_like(values, np.nan)
 
     def _advance(self, point: Point, raw: bool) -> tuple[Array, Verdict | None]:
-        """The next values, and the verdict if it is one to stop on."""
+        """Return the next values, and the verdict if it is one to stop on."""
         verdict, scale = self.monitor.verdict(), self.monitor.weights
         if verdict is Verdict.REPELLING:
             self.monitor.forget()
@@ -102,8 +107,9 @@ class Loop:
         return self.stepper.propose(point, scale), None
 
     def _stop(self, values: Array, reason: str) -> Stop:
+        """End the loop: on the best iterate if the last was accelerated and has no verdict."""
         progress, best, rough = self.monitor.progress, self.monitor.best, self.monitor.met_noise
-        if reason == Verdict.TOLERANCE or best is None or not self.stepper.has_jumped:
+        if reason == Verdict.TOLERANCE or best is None or not self.stepper.has_accelerated:
             return Stop(values, reason, progress, rough)
         # The last iterate may be a bad gamble.
         point, entry = best
@@ -112,3 +118,50 @@ class Loop:
 
 def failure(iteration: int, cause: str, gave_up: bool = False) -> Failure:
     return Failure(DivergenceError(f"At iteration {iteration}, {cause}."), gave_up, iteration)
+
+
+def measure(
+    gamma: Discretization, stepper: Stepper, monitor: Monitor, point: Point, watched: Array | None
+) -> None:
+    """Make the measurements of the map that the monitor wants. Each may revise its estimate."""
+    weights = monitor.weights
+    if gamma.function.can.is_opaque and not gamma.noisy and monitor.wants_roughness():
+        ahead, behind = (
+            gamma.apply(point.values + k * point.residual, stepper.effort) for k in (1, -1)
+        )
+        monitor.observe_roughness(ahead - 2 * point.targets + behind)
+    if monitor.wants_spectrum(stepper.solves_directly):
+        spectrum = _spectrum(gamma, stepper, point, monitor.directions(), weights)
+        monitor.observe_spectrum(spectrum, stepper.has_accelerated)
+    if monitor.wants_newton_step(stepper.solves_directly):
+        monitor.observe_newton_step(stepper.jacobian(point, weights).newton_step(point.residual))
+    if watched is not None and monitor.wants_other_states():
+        before, after = (gamma.fit(values)(watched) for values in (point.values, point.targets))
+        monitor.observe_other_states(before, after)
+
+
+def _spectrum(
+    gamma: Discretization, stepper: Stepper, point: Point, directions: list[Array], weights: Array
+) -> Spectrum | None:
+    """Find the gain by Arnoldi's method, which also shows whether the fixed point attracts."""
+    if not directions:
+        return None
+    if gamma.operator.equations is not None:
+        # A model's solution is isolated, so that any direction may be tried: add them all.
+        noise = np.random.default_rng(0).uniform(*_RANDOM_RANGE, point.values.shape)
+        directions = [*directions, noise / np.linalg.norm(noise)]
+    start = np.tensordot(_SHARES[: len(directions)], directions, 1)
+
+    def look_at(jacobian: Jacobian) -> Spectrum:
+        return examine(
+            lambda z: (jacobian.apply(z.reshape(start.shape) * weights) / weights).ravel(),
+            start.ravel(),
+        )
+
+    spectrum = look_at(stepper.jacobian(point, weights))
+    if not (spectrum.rate >= 1 and gamma.operator.traits.linearizes):
+        return spectrum
+    # Where next period's states leave the box, extrapolation adds unstable modes that the model
+    # does not have. A root that truly repels does so without extrapolation too.
+    inside = look_at(make_jacobian(gamma, point, weights, stepper.effort, clipped=True))
+    return Spectrum(inside.rate, spectrum.gain, spectrum.repelling and inside.repelling)

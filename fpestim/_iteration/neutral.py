@@ -15,9 +15,10 @@ from .._records import Entry, Failure, Progress
 from .._validation import REFUSALS
 from ..operators import Batch, BoundOperator
 from ..operators._batch import Function
-from .beginning import Beginning
-from .discretization import Discretization, Effort
+from .discretization.fixed import Discretization
+from .discretization.types import Effort
 from .loop import failure
+from .starts import Beginning
 
 #: A rate this near 1 may be 1, but for the errors of a first discretisation.
 _NEAR_ONE = 0.05
@@ -26,6 +27,7 @@ _MAX_STEPS, _ROUNDING = 300, 1e-12
 
 
 def is_homogeneous(operator: BoundOperator, f: Function, batch: Batch) -> bool:
+    """Tell whether halving f halves Γf."""
     try:
         whole, half = (operator.step(g, batch) for g in (f, lambda X: f(X) / 2))
     except REFUSALS:
@@ -34,7 +36,7 @@ def is_homogeneous(operator: BoundOperator, f: Function, batch: Batch) -> bool:
 
 
 def settle(gamma: Discretization, beginning: Beginning, tol: float) -> Beginning | Failure:
-    """The result is finished."""
+    """Find the start's part along the mode that keeps its size, which is then the solution."""
     try:
         start = gamma.apply(beginning.values, Effort.EXACT)  # This step acts on the start itself.
 

@@ -1,13 +1,15 @@
 """The ways to a first iterate."""
 
-from dataclasses import dataclass, replace
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from .._numerics.arrays import Array
-from .._parts import coarse_approximator
+from .._parts.defaults import coarse_approximator
 from .._records import Failure, Fit, Progress, Record
 from .._validation import REFUSALS
 from ..approximators import ChebyshevCollocation
@@ -15,15 +17,57 @@ from ..exceptions import DivergenceError
 from ..operators import Batch, BoundOperator, TimeIteration
 from ..operators._batch import CheckedCallable, Function, constant_function
 from ..operators._perturbation import LinearizationError, linear_policy
-from .beginning import Beginning, RoughSolver, Start
-from .discretization import Discretization, Effort
+from .discretization.fixed import Discretization
+from .discretization.types import Effort
+from .discretization.workers import Workers
 
 #: Zero is taken to be the only fixed point if these constants shrink to less than this share.
 _LEVELS, _SHRINKING = (1e-3, -1e-3, 1.0, -1.0, 1e3), 0.999
 
 
+@dataclass(frozen=True, eq=False)
+class Beginning:
+    """The first values, and what led to them."""
+
+    values: Array
+    past: Progress = field(default_factory=Progress)
+    #: How many of the past iterations count against ``max_iter``.
+    spent: int = 0
+    effort: Effort = Effort.EXACT
+    #: Whether fast steps on this very map have led here.
+    has_accelerated: bool = False
+    #: Whether the values are a solution already, so that no step is needed.
+    finished: bool = False
+    #: How many stages of a sweep the values solve already.
+    n_solved_stages: int = 0
+
+
+#: Solves an operator's problem roughly with an approximator, as part of the same run.
+RoughSolver = Callable[[BoundOperator, Any], Fit | Failure]
+
+
+class Start(ABC):
+    """A way to the first iterate."""
+
+    #: Whether it comes from the model's stable dynamics, and so favours the stable root.
+    seeks_stable_root = False
+
+    @abstractmethod
+    def begin(self, gamma: Discretization, solve_roughly: RoughSolver) -> Beginning | Failure: ...
+
+
+@dataclass(frozen=True)
+class Services:
+    """What the runs of one ``fit`` share."""
+
+    workers: Workers
+    #: Counts an iteration, and shows its error.
+    show: Callable[[float], None]
+    save: Callable[[Record], None] | None = None
+
+
 def first_iterate(operator: BoundOperator, batch: Batch, init: Any) -> Function | Array:
-    """What a solver's ``init`` stands for."""
+    """Turn a solver's ``init`` into a function, or into its values at the batch's states."""
     if init is None:
         return operator.start(batch)
     if isinstance(init, str) and init == "linear":
@@ -41,7 +85,7 @@ def first_iterate(operator: BoundOperator, batch: Batch, init: Any) -> Function 
 
 
 def is_trivial(fit: Fit) -> bool:
-    """Whether f is zero, although the operator does not draw other constants towards that."""
+    """Tell whether f is zero, although the operator does not draw other constants towards that."""
     if fit.operator.equations is not None or fit.size.any():
         return False
     batch, m = fit.training_batch()[1], fit.function.n_outputs
@@ -65,16 +109,12 @@ def _begin(gamma: Discretization, start: Function | Array, solved: bool) -> Begi
     values = gamma.begin(start, solved)
     if np.isfinite(values).all():
         return Beginning(values)
-    return Failure(
-        DivergenceError(
-            f"At iteration 0, the start is not finite{gamma.locate(values)}. Check init, or the "
-            "model's initial_guess."
-        )
-    )
+    cause = f"At iteration 0, the start is not finite{gamma.locate(values)}."
+    return Failure(DivergenceError(f"{cause} Check init, or the model's initial_guess."))
 
 
 def _after(rough: Fit, beginning: Beginning | Failure, effort: Effort) -> Beginning | Failure:
-    """The iterations of a rough solution count as the run's own."""
+    """Return the iterations of a rough solution count as the run's own."""
     if isinstance(beginning, Failure):
         return beginning
     history = rough.ending.progress.history
@@ -160,10 +200,8 @@ class AfterTimeIteration(Start):
     seeks_stable_root = True
 
     def begin(self, gamma: Discretization, solve_roughly: RoughSolver) -> Beginning | Failure:
-        robust, series = (
-            TimeIteration(gamma.operator.equations.model).bind(),
-            ChebyshevCollocation(),
-        )
+        robust = TimeIteration(gamma.operator.equations.model).bind()
+        series = ChebyshevCollocation()
         # A short series is the less likely to stray, but may be too rough to be feasible.
         for approximator in filter(None, (coarse_approximator(robust, series), series)):
             rough = solve_roughly(robust, approximator)
@@ -185,9 +223,6 @@ class FromRecord(Start):
 
     def begin(self, gamma: Discretization, solve_roughly: RoughSolver) -> Beginning | Failure:
         record, progress = self.record, self.record.progress
-        return Beginning(
-            gamma.restore(record.iterate),
-            progress,
-            has_jumped=any(entry.accelerated for entry in progress.history),
-            n_solved_stages=int(record.iterate.progress.get("stages", 0)),
-        )
+        accelerated = any(entry.accelerated for entry in progress.history)
+        values, n = gamma.restore(record.iterate), int(record.iterate.progress.get("stages", 0))
+        return Beginning(values, progress, has_accelerated=accelerated, n_solved_stages=n)

@@ -17,9 +17,9 @@ from ..operators import Batch, BoundOperator, Sensitivity
 from ..operators._batch import Function, NodeAware, averaged
 from ..problems._cells import Cells
 from ..problems._stages import Stage
-from .beginning import Beginning
-from .discretization import Discretization
+from .discretization.fixed import Discretization
 from .loop import failure
+from .starts import Beginning
 
 #: Solves a stage's operator from some values.
 StageSolver = Callable[[BoundOperator, Array], Fit | Failure]
@@ -31,7 +31,7 @@ _MAX_SAVES = 8
 
 
 def has_stages(gamma: Discretization) -> bool:
-    """Whether this map is worth solving stage by stage."""
+    """Tell whether this map is worth solving stage by stage."""
     stages = gamma.operator.stages
     one_way = len(stages) > 1 or any(not stage.cyclic for stage in stages)
     return one_way and gamma.operator.traits.pointwise and not (gamma.noisy or gamma.simulates)
@@ -128,7 +128,7 @@ class Sweep:
         self._guessed: list[Stage] = []
 
     def run(self, solve: StageSolver, save: Saver | None) -> Beginning | Failure:
-        """The result is finished, unless the loop has yet to confirm it on all cells together."""
+        """Solve each stage. The result is finished unless the loop must confirm it on all cells."""
         n = len(self._stages)
         for number, stage in enumerate(self._stages):
             if number < self._beginning.n_solved_stages:
@@ -145,18 +145,14 @@ class Sweep:
             for key, value in whole.tuning.items()
         )
         past = self._progress()
-        return replace(
-            self._beginning,
-            values=self._values,
-            past=past,
-            spent=min(len(past.history), self._beginning.spent + 1),
-            finished=settled and separable,
-        )
+        spent, done = min(len(past.history), self._beginning.spent + 1), settled and separable
+        return replace(self._beginning, values=self._values, past=past, spent=spent, finished=done)
 
     def _rows(self, stage: Stage) -> Array:
         return self._numbers[:, self._known.cells.numbers(stage.combinations)].ravel()
 
     def _solve(self, stage: Stage, solve: StageSolver) -> Failure | None:
+        """Solve one stage: by a loop if it can come back, and otherwise by a single step."""
         gamma, rows = self._gamma, self._rows(stage)
         if stage.cyclic or not gamma.operator.traits.looks_ahead:
             fit = solve(_OnStage(gamma.operator, stage, self._known, True), self._values[rows])
@@ -187,7 +183,7 @@ class Sweep:
         self._known = replace(self._known, pieces=(*self._known.pieces, piece))
 
     def _guesses_were_harmless(self) -> bool:
-        """They are where the problem ends; they are not if the trials missed a move."""
+        """Check that the steps which looked at an unsolved stage did not depend on it."""
         allowed = self._tol * nonzero(abs(self._values).max(0))
         return all(
             (abs(self._step(stage) - self._values[self._rows(stage)]) <= allowed).all()
@@ -195,13 +191,10 @@ class Sweep:
         )
 
     def _progress(self) -> Progress:
-        """One iteration is a step on all states, so the stages' own are laid side by side."""
+        """Lay the stages' histories side by side, so that an iteration is a step on all states."""
         runs = [fit.ending.progress for fit in self._runs]
         exact = Entry(0.0, 0.0, False)
         steps = zip_longest([exact], *(run.history for run in runs), fillvalue=exact)
         history = tuple(Entry(*map(max, zip(*same))) for same in steps)
-        return Progress(
-            self._beginning.past.history + history,
-            sum(run.error for run in runs),
-            max((run.rate for run in runs), default=0.0),
-        )
+        error, rate = sum(run.error for run in runs), max((run.rate for run in runs), default=0.0)
+        return Progress(self._beginning.past.history + history, error, rate)

@@ -51,11 +51,8 @@ class LinkRegression:
     def _loss(self, coef: Array, y: Array) -> tuple[float, Array]:
         with np.errstate(over="ignore", invalid="ignore"):
             fit = np.exp(self._basis @ coef)
-            return float(
-                np.nan_to_num(
-                    self.weights @ (y - fit) ** 2 + self._ridge @ coef**2, nan=np.inf, posinf=np.inf
-                )
-            ), fit
+            loss = self.weights @ (y - fit) ** 2 + self._ridge @ coef**2
+            return float(np.nan_to_num(loss, nan=np.inf, posinf=np.inf)), fit
 
     def _hessian(self, y: Array, fit: Array, exact: bool) -> Array:
         """Newton's, if it is wanted and positive definite; otherwise Gauss-Newton's."""

@@ -154,11 +154,8 @@ def dominant_part(
             next_rate = abs(rates[others[0]]) if others else 0.0
             share = left[0, top].conj() / np.vdot(left[:, top], right[:, top])
             gap = (abs(rates[top]) - next_rate) * min(abs(share), 1.0)
-            if (
-                rates[top].imag == 0
-                and gap > 0
-                and (error := leak * abs(right[-1, top]) / gap) <= 0.01 * tol
-            ):
+            simple = rates[top].imag == 0 and gap > 0
+            if simple and (error := leak * abs(right[-1, top]) / gap) <= 0.01 * tol:
                 part = length * (share * right[:, top]).real @ basis[:k]
                 return Dominant(part, float(rates[top].real), float(next_rate), float(error), k)
         if closed:

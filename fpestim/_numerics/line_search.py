@@ -115,13 +115,9 @@ def _bracket(points: Array, values: Array, gap: Array) -> tuple[Array, Array]:
     best = values.argmax(0)
     offset = points - points[best, columns]
     left, right = offset < -gap, offset > gap
-    picks = np.array(
-        [
-            np.where(left.any(0), np.where(left, offset, -np.inf).argmax(0), offset.argmin(0)),
-            best,
-            np.where(right.any(0), np.where(right, offset, np.inf).argmin(0), offset.argmax(0)),
-        ]
-    )
+    before = np.where(left.any(0), np.where(left, offset, -np.inf).argmax(0), offset.argmin(0))
+    after = np.where(right.any(0), np.where(right, offset, np.inf).argmin(0), offset.argmax(0))
+    picks = np.array([before, best, after])
     return points[picks, columns], values[picks, columns]
 
 
@@ -148,12 +144,10 @@ def _narrow(line: Line, owner: Array, x: Array, fx: Array, span: Array) -> tuple
         if not going.any():
             break
         x, fx, last_bend = x[:, going], fx[:, going], bend[going]
-        place, span, vertex, near = (
-            place[going],
-            span[going],
-            (mid + move)[going],
-            width[going] / 32,
-        )
+        place = place[going]
+        span = span[going]
+        vertex = (mid + move)[going]
+        near = width[going] / 32
         a, mid, b = x
         thirds = [(2 * a + mid) / 3, (a + 2 * mid) / 3, (2 * mid + b) / 3, (mid + 2 * b) / 3]
         trials = np.clip(

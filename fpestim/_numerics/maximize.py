@@ -164,10 +164,8 @@ class _InBox:
     ) -> None:
         def on_the_wall(points: Array, rows: Array) -> Array:
             trials, owners = self._trials(i, rows, points), np.tile(self._rows[rows], len(points))
-            flat, step = (
-                trials.reshape(len(owners), -1),
-                np.tile((outer - inner)[rows], len(points)),
-            )
+            flat = trials.reshape(len(owners), -1)
+            step = np.tile((outer - inner)[rows], len(points))
             good = np.tile(inner[rows], len(points))
             for halving in range(_HALVINGS):
                 flat[:, j] = good + step / 2 ** (halving + 1)
@@ -183,10 +181,8 @@ class _InBox:
         found, value = search_line(line, *box)
         better = value > self._value[subset] + _GAIN * abs(value)
         if len(rows := subset[better]):
-            self._y[rows], self._value[rows] = (
-                on_the_wall(found[None, better], rows)[0],
-                value[better],
-            )
+            self._y[rows] = on_the_wall(found[None, better], rows)[0]
+            self._value[rows] = value[better]
 
 
 def _ascend(
@@ -216,11 +212,9 @@ def _ascend(
         )
         # A control that makes no difference stays where it is, and does not follow the rounding.
         f = np.where(np.isfinite(f).all(0) & (abs(f - f[0]) > 8 * EPS * abs(f[0])), f - f[0], 0.0)
-        up, down, diagonal = (
-            f[1 : m + 1],
-            f[m + 1 : 2 * m + 1],
-            f[4 * m + 1 :].reshape(2, len(pairs), len(live)).sum(0),
-        )
+        up = f[1 : m + 1]
+        down = f[m + 1 : 2 * m + 1]
+        diagonal = f[4 * m + 1 :].reshape(2, len(pairs), len(live)).sum(0)
         hessian = (up + down).T[:, :, None] * eye
         for (i, j), both in zip(pairs, diagonal):
             hessian[:, i, j] = hessian[:, j, i] = (both - hessian[:, i, i] - hessian[:, j, j]) / 2

@@ -75,12 +75,8 @@ def follow_peaks(
     y, value = _climb(objective, np.arange(len(start)), start[:, 0], lower[:, 0], upper[:, 0])
     y = y[:, None]
     if len(rows := np.flatnonzero(np.isnan(value))):
-        y[rows], value[rows] = maximize_nearby(
-            lambda trials, which: objective(trials, rows[which]),
-            start[rows],
-            lower[rows],
-            upper[rows],
-        )
+        some = start[rows], lower[rows], upper[rows]
+        y[rows], value[rows] = maximize_nearby(lambda z, which: objective(z, rows[which]), *some)
     return y, value
 
 

@@ -15,7 +15,7 @@ def sobol_points(n_points: int, n_dims: int, random_state: Any) -> Array:
 
 
 def sobol_seed(random_state: Any) -> Any:
-    """SciPy scrambles by a generator's seed and not its state, which a jumped one does not fix."""
+    """Draw a seed from a generator, since SciPy would ignore how far it has been advanced."""
     stateful = isinstance(random_state, np.random.Generator | np.random.BitGenerator)
     return int(make_generator(random_state).integers(2**63)) if stateful else random_state
 

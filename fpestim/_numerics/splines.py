@@ -45,13 +45,9 @@ class SplineAxis:
         sums = BSpline(self.t, colours.astype(float), degree)
         alive = (self.first[:, None] + np.arange(degree + 1)) % (degree + 1)
         factorials = np.cumprod([1, *range(1, degree + 1)])
-        return np.array(
-            [
-                np.take_along_axis(sums(self.left, k), alive, 1).T / f
-                for k, f in enumerate(factorials)
-            ],
-            order="C",
-        )
+        orders = enumerate(factorials)
+        rows = [np.take_along_axis(sums(self.left, k), alive, 1).T / f for k, f in orders]
+        return np.array(rows, order="C")
 
     def _locate(self, x: Array) -> Array:
         if not self._even:
@@ -126,11 +122,10 @@ class SplineAxis:
         for step in range(min(order, self.degree + 1, self.size - 1)):
             k = self.degree - step
             span = t[k + 1 : -1] - t[1 : len(t) - k - 1] if k else np.ones(len(t) - 2)
-            rows, t = (
-                sparse.diags_array(np.where(span > 0, 1 / nonzero(span), 0.0))
-                @ (rows[1:] - rows[:-1]),
-                t[1:-1],
+            rows = sparse.diags_array(np.where(span > 0, 1 / nonzero(span), 0.0)) @ (
+                rows[1:] - rows[:-1]
             )
+            t = t[1:-1]
         if self.size == 1:
             return 0 * rows
         return sparse.diags_array(1 / nonzero(abs(rows).sum(1))) @ rows
@@ -277,11 +272,9 @@ class SparseLeastSquares:
         coef, right = self.solve(Y), self._transposed @ Y
         bound = abs(self.gram).sum(1)
         for j, free in enumerate(coef.T):
-            up = (
-                np.cov(free, np.arange(len(free)), aweights=bound)[0, 1] >= 0
-                if increasing is None
-                else increasing
-            )
+            up = increasing
+            if increasing is None:
+                up = np.cov(free, np.arange(len(free)), aweights=bound)[0, 1] >= 0
             best = ahead = free.copy()
             momentum = 0
             for _ in range(5000):

@@ -28,10 +28,8 @@ def _frame(X: Array) -> tuple[Array, Array]:
     """The centre, and the matrix that whitens the points and fits them into the unit cube."""
     std = nonzero(X.std(0))
     scaled = (X - X.mean(0)) / std
-    whiten = (
-        np.linalg.inv(np.linalg.cholesky(scaled.T @ scaled / len(X) + 1e-6 * np.eye(len(std)))).T
-        / std[:, None]
-    )
+    root = np.linalg.cholesky(scaled.T @ scaled / len(X) + 1e-6 * np.eye(len(std)))
+    whiten = np.linalg.inv(root).T / std[:, None]
     Z = (X - X.mean(0)) @ whiten
     middle, half = (Z.max(0) + Z.min(0)) / 2, np.maximum(np.ptp(Z, axis=0) / 2, 1.0)
     return X.mean(0) + middle @ np.linalg.inv(whiten), whiten / half
@@ -58,7 +56,7 @@ class Approximation(NodeAware):
         self.estimator, self.space = estimator, space
         self.n_values = space.n_cells
         self.n_outputs = n_outputs  # Zero until the first fit.
-        self.can = Capabilities.of(estimator)
+        self.can = Capabilities(estimator)
         self.may_jump = self.can.is_opaque
         self._guarded = guarded and not (self.can.extrapolates or self.can.has_basis)
         self._refit: Callable[..., None] | None = None
@@ -72,14 +70,8 @@ class Approximation(NodeAware):
         self.joins_its_values = False
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy only evaluates: the factorisation is large, and stays behind."""
-        return {
-            **vars(self),
-            "_refit": None,
-            "_refit_smoothly": None,
-            "_X": None,
-            "_averaged": None,
-        }
+        """Leave the large factorisation behind: a copy only evaluates."""
+        return vars(self) | dict.fromkeys(("_refit", "_refit_smoothly", "_X", "_averaged"))
 
     @property
     def tuning(self) -> Tuning:
@@ -123,11 +115,11 @@ class Approximation(NodeAware):
         return self._refit_smoothly is not None
 
     def copy(self) -> "Approximation":
-        """For evaluation only."""
+        """Return a copy that can be evaluated, but not fitted again."""
         return copy.deepcopy(self)
 
     def serve_again(self, space: StateSpace, X: Array) -> bool:
-        """Instead of ``place``, for a like problem; ``False`` unless it is still prepared."""
+        """Reuse the factorisation for a like problem on the same states, if that is possible."""
         same = space.domain == self.space.domain and np.array_equal(X, self._X)
         if ready := same and self._refit is not None:
             self.space, self.n_outputs = space, 0
@@ -164,7 +156,7 @@ class Approximation(NodeAware):
             from sklearn.multioutput import MultiOutputRegressor
 
             self.estimator, self._one_per_output = MultiOutputRegressor(self.estimator), True
-            self.can = Capabilities.of(self.estimator)
+            self.can = Capabilities(self.estimator)
         with (
             plain_fits(),
             config_context(assume_finite=not first, skip_parameter_validation=not first),
@@ -176,7 +168,7 @@ class Approximation(NodeAware):
                 self._process_tuning = fit_process(self.estimator, X, y, self._process_tuning, tune)
 
     def averaged(self) -> Function | None:
-        """A fit that is linear in its coefficients has an expectation of its own kind."""
+        """Return the expectation over the chain's next value, by averaging the coefficients."""
         chain = self.space.chain
         if chain is None or not (self.can.has_basis and self.can.sets_coefficients):
             return None
@@ -195,7 +187,7 @@ class Approximation(NodeAware):
         return self.estimator.coef_.T if same else None
 
     def shared_by(self, X: Array, n_nodes: int) -> int:
-        """How many blocks of ``X`` have the same continuous states, as a chain's moves often do."""
+        """Count the blocks of ``X`` with the same continuous states, as moves of a chain have."""
         chain, d = self.space.chain, self.space.domain.n_dims
         k = 1 if chain is None else chain.possible_moves[0].shape[1]
         if k == 1 or not d or n_nodes % k or not len(X):
@@ -204,7 +196,7 @@ class Approximation(NodeAware):
         return k if (blocks[:, 1:] == blocks[:, :1]).all() else 1
 
     def cell_of(self, X: Array, n_nodes: int) -> Array:
-        """Each state's cell. At one node that is often the same for all."""
+        """Return each state's cell. At one node that is often the same for all."""
         cells, n = self.space.cells, len(X) // n_nodes
         assert cells is not None
         if n_nodes > 1 and n >= _MANY_STATES:
@@ -232,6 +224,7 @@ class Approximation(NodeAware):
         return map_blocks(block, len(X), self.n_values * self.n_outputs // 2, 256)
 
     def _evaluate(self, X: Array, n_nodes: int) -> Array:
+        """Evaluate the regressor; if it is guarded, along a straight line far from its states."""
         if self._trusted is None:
             return self._predict(X, n_nodes)
         centre, to_cube = self._trusted
@@ -261,7 +254,7 @@ class Approximation(NodeAware):
             return map_blocks(lambda rows: predict(X[rows]), len(X), 32)
 
     def basis_matrix(self, X: Array) -> Any:
-        """The basis at full states, dense or sparse, with one copy per cell."""
+        """Return the basis at full states, dense or sparse, with one copy per cell."""
         cells = self.space.cells
         if cells is None:
             return self.estimator.basis_matrix(X)

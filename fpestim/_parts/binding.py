@@ -37,6 +37,7 @@ def choose_operator(problem: Any, approximator: Any) -> Any:
 
 
 def bind_operator(operator: Any, X: Any = None) -> BoundOperator:
+    """Bind an operator, refuse a model with a sure mistake, and warn of any likely one."""
     if not isinstance(operator, Operator):
         raise TypeError(
             "operator must be a model or an instance of Operator, such as TimeIteration(model) or "
@@ -61,7 +62,7 @@ def make_estimator(approximator: Any, seed: int) -> Any:
 
 
 def make_rule(integrator: Any, space: StateSpace, seed: int) -> tuple[Any, Rule | None]:
-    """The integrator and its rule; no rule if there is no law, or shocks are realised."""
+    """Return the integrator and its rule; no rule if there is no law, or shocks are realised."""
     integrator, seed = unwrapped(integrator), derive_seed(seed, INTEGRATOR)
     if integrator is None:
         integrator = default_integrator(space, seed)
@@ -92,7 +93,7 @@ def _has_open_domain(estimator: Any) -> bool:
 
 
 def _members(estimator: Any) -> list[Any]:
-    """The estimators directly inside one: a pipeline's steps, or what a wrapper wraps."""
+    """Return the estimators directly inside one: a pipeline's steps, or what a wrapper wraps."""
     if _is_pipeline(estimator):
         inner = [step for _, step in estimator.steps]
     else:
@@ -101,8 +102,8 @@ def _members(estimator: Any) -> list[Any]:
 
 
 def _with_nodes(estimator: Any) -> Any:
-    """The estimator, or the one nested in it, that offers nodes."""
-    if Capabilities.of(estimator).has_nodes:
+    """Return the estimator, or the one nested in it, that offers nodes."""
+    if Capabilities(estimator).has_nodes:
         return estimator
     members = _members(estimator)
     return _with_nodes(members[-1]) if members else None
@@ -135,6 +136,7 @@ def _lacks_domain(estimator: Any) -> bool:
 
 
 def make_sampler(sampler: Any, approximator: Any, space: StateSpace, seed: int) -> Any:
+    """Return a working copy of the sampler; by default the approximator's nodes or Sobol points."""
     domain, seed = space.domain, derive_seed(seed, SAMPLER)
     if sampler is None:
         owner = _with_nodes(approximator)
@@ -142,18 +144,15 @@ def make_sampler(sampler: Any, approximator: Any, space: StateSpace, seed: int) 
             return None
         if owner is None:
             return SobolSampler(default_n_states(domain.n_dims), random_state=seed)
-        if (
-            owner is not approximator
-            and _is_pipeline(approximator)
-            and getattr(owner, "domain", None) is not None
-        ):
+        in_pipeline = owner is not approximator and _is_pipeline(approximator)
+        if in_pipeline and getattr(owner, "domain", None) is not None:
             # Its own domain is in transformed units, and so would its nodes be.
             owner = clone(owner).set_params(domain=None)
         return FixedStates(owner.nodes(domain))
     sampler = working_copy(sampler, "sampler", ("sample",), seed)
     if isinstance(sampler, FixedStates):
         fill_in(sampler, X=_continuous_part(sampler.X, space))
-    if isinstance(sampler, RandomChebyshevNodes) and Capabilities.of(approximator).has_exponents:
+    if isinstance(sampler, RandomChebyshevNodes) and Capabilities(approximator).has_exponents:
         _pick_regular_nodes(sampler, approximator, domain)
     return sampler
 
@@ -192,7 +191,7 @@ def _pick_regular_nodes(sampler: RandomChebyshevNodes, approximator: Any, domain
 
 
 def draw_states(sampler: Any, space: StateSpace) -> Array:
-    """The continuous training states."""
+    """Return the continuous training states."""
     if sampler is None or space.domain.n_dims == 0:
         return np.empty((1, 0))
     caller = f"{type(sampler).__name__}.sample"

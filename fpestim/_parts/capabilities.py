@@ -3,7 +3,6 @@
 ``docs/extending.md`` describes them.
 """
 
-from dataclasses import dataclass
 from typing import Any
 
 from sklearn.utils import get_tags
@@ -14,35 +13,20 @@ from ..approximators import BasisLayout
 from ..spaces import Box
 
 
-@dataclass(frozen=True)
 class Capabilities:
-    """Those of an approximator."""
+    """The optional members that an approximator has."""
 
-    has_nodes: bool
-    has_exponents: bool
-    prepares: bool
-    evaluates: bool
-    evaluates_nodes: bool
-    evaluates_outputs: bool
-    has_basis: bool
-    sets_coefficients: bool
-    #: Whether it says what happens beyond its domain.
-    extrapolates: bool
-
-    @classmethod
-    def of(cls, estimator: Any) -> "Capabilities":
-        members = {
-            "has_nodes": "nodes",
-            "has_exponents": "exponents",
-            "prepares": "prepare",
-            "evaluates": "evaluate",
-            "evaluates_nodes": "evaluate_nodes",
-            "evaluates_outputs": "evaluate_outputs",
-            "has_basis": "basis_matrix",
-            "sets_coefficients": "set_coefficients",
-            "extrapolates": "extrapolate",
-        }
-        return cls(**{name: hasattr(estimator, member) for name, member in members.items()})
+    def __init__(self, estimator: Any) -> None:
+        self.has_nodes = hasattr(estimator, "nodes")
+        self.has_exponents = hasattr(estimator, "exponents")
+        self.prepares = hasattr(estimator, "prepare")
+        self.evaluates = hasattr(estimator, "evaluate")
+        self.evaluates_nodes = hasattr(estimator, "evaluate_nodes")
+        self.evaluates_outputs = hasattr(estimator, "evaluate_outputs")
+        self.has_basis = hasattr(estimator, "basis_matrix")
+        self.sets_coefficients = hasattr(estimator, "set_coefficients")
+        #: Whether it says what happens beyond its domain.
+        self.extrapolates = hasattr(estimator, "extrapolate")
 
     @property
     def is_opaque(self) -> bool:
@@ -111,18 +95,14 @@ def may_be_refined(part: Any, on_own_nodes: bool = True) -> bool:
 
 
 def takes_one_output(estimator: Any) -> bool:
-    """Whether an estimator declares that it cannot fit several outputs."""
+    """Tell whether an estimator declares that it cannot fit several outputs."""
     tagged = hasattr(estimator, "__sklearn_tags__")
     return tagged and not get_tags(estimator).target_tags.multi_output
 
 
-@dataclass(frozen=True)
 class Sampling:
     """How a sampler's states arise; by default they are drawn once."""
 
-    simulates: bool
-    resamples: bool
-
-    @classmethod
-    def of(cls, sampler: Any) -> "Sampling":
-        return cls(hasattr(sampler, "sample_paths"), bool(getattr(sampler, "resample", False)))
+    def __init__(self, sampler: Any) -> None:
+        self.simulates = hasattr(sampler, "sample_paths")
+        self.resamples = bool(getattr(sampler, "resample", False))

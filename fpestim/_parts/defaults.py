@@ -6,7 +6,7 @@ import numpy as np
 
 from .._numerics.random import sobol_points
 from ..approximators import ChebyshevCollocation, SplineCollocation
-from ..approximators._table import Table
+from ..approximators._tables import Table
 from ..integrators import (
     GaussHermite,
     GaussLegendre,
@@ -26,29 +26,27 @@ _LINE_KNOTS = 1001
 
 
 def has_actions(operator: BoundOperator) -> bool:
-    """Whether all choices are finite and certain, so that no slope of the value matters."""
+    """Tell whether all choices are finite and certain, so that no slope of the value matters."""
     equations = operator.equations
     return equations is not None and equations.only_actions and equations.taste_shock is None
 
 
 def is_finite_lived(operator: BoundOperator) -> bool:
-    """Whether no discrete value ever comes back, so that one sweep solves the problem."""
+    """Tell whether no discrete value ever comes back, so that one sweep solves the problem."""
     stages, traits = operator.stages, operator.traits
     return bool(stages) and traits.looks_ahead and not any(stage.cyclic for stage in stages)
 
 
 def default_approximators(operator: BoundOperator, approximator: Any, sampler: Any) -> list[Any]:
-    """What to try, in order: a Chebyshev series, then splines in case the function has a kink."""
+    """List what to try, in order: a Chebyshev series, then splines in case there is a kink."""
     d = operator.space.domain.n_dims
     if d == 0:
         return [Table()]
     if approximator is not None:
         return [approximator]
-    if Sampling.of(sampler).simulates:  # Simulated states thin out, so a high degree is unstable.
-        return [
-            ChebyshevCollocation(k, terms="complete")
-            for k in range(4 if d <= 2 else 3 if d <= 6 else 2, 0, -1)
-        ]
+    if Sampling(sampler).simulates:  # Simulated states thin out, so a high degree is unstable.
+        highest = 4 if d <= 2 else 3 if d <= 6 else 2
+        return [ChebyshevCollocation(k, terms="complete") for k in range(highest, 0, -1)]
     if d > 2 or sampler is not None:
         return [ChebyshevCollocation()]
     linear = SplineCollocation(1001 if d == 1 else 61, degree=1)
@@ -79,7 +77,7 @@ def coarse_approximator(operator: BoundOperator, fine: Any) -> Any:
 
 
 def default_n_states(n_dims: int) -> int:
-    """For a regressor that has no nodes of its own."""
+    """Return the number of training states for a regressor that has no nodes of its own."""
     return min(1 << (128 * n_dims - 1).bit_length(), 2048)
 
 
@@ -88,15 +86,12 @@ _MIXED_NODES = {1: 21, 2: 9, 3: 6, 4: 5}
 
 
 def default_integrator(space: StateSpace, seed: int) -> Any:
-    """Product rules for one or two shocks, then monomial rules, whose size grows slowly."""
+    """Choose a product rule for one or two shocks, and then a monomial rule, which grows slowly."""
     law = space.law
     if isinstance(law, Box):
         s = law.n_dims
-        return (
-            GaussLegendre({1: 32, 2: 12, 3: 6}[s])
-            if s <= 3
-            else QuasiMonteCarlo(1024, random_state=seed)
-        )
+        n_nodes = {1: 32, 2: 12, 3: 6}.get(s)
+        return GaussLegendre(n_nodes) if n_nodes else QuasiMonteCarlo(1024, random_state=seed)
     if isinstance(law, Independent):
         n_nodes = _MIXED_NODES.get(n_shocks(law))
         return GaussHermite(n_nodes) if n_nodes else QuasiMonteCarlo(1024, random_state=seed)
@@ -113,7 +108,7 @@ _SCORING_HERMITE = {3: 7, 4: 5, 5: 4, 6: 3}
 
 
 def scoring_rule(space: StateSpace) -> Rule | None:
-    """An accurate rule with positive weights, which depends on the shocks alone."""
+    """Return an accurate rule with positive weights, which depends on the shocks alone."""
     law = space.law
     if law is None:
         return None

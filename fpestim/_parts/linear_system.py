@@ -62,7 +62,7 @@ class LinearSystem:
 
 
 def sweeps_first(n_dims: int, n_cells: int, n_unknowns: int) -> bool:
-    """Whether to factorise only if a Krylov solve turns out to be slow."""
+    """Tell whether to factorise only if a Krylov solve turns out to be slow."""
     return n_dims > 0 and n_dims + n_cells > 2 and n_unknowns >= _MIN_FOR_SWEEPS
 
 

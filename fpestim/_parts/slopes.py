@@ -14,7 +14,7 @@ from .approximation import Approximation
 
 
 def coefficient_slopes(function: Approximation, terms: list[Sensitivity]) -> Any:
-    """The derivative of n × out targets by in × p coefficients."""
+    """Return the derivative of n × out targets by in × p coefficients."""
     parts = [_slopes(function, *term) for term in terms]
     return sum(parts[1:], parts[0])
 
@@ -30,7 +30,7 @@ def _slopes(function: Approximation, points: Array, weights: Array) -> Any:
 
 
 def _across_cells(table: Any, cells: Array, n_cells: int, weights: Array) -> Any:
-    """For nodes that differ only in their cell, and so share the rows of ``table``."""
+    """Sum the derivative over nodes that differ only in their cell, and so share their basis."""
     (q, n, n_out, n_in), p = weights.shape, table.shape[1]
     values, columns = (
         np.ascontiguousarray(a.reshape(n, -1).T) for a in (table.data, table.indices)
@@ -41,26 +41,16 @@ def _across_cells(table: Any, cells: Array, n_cells: int, weights: Array) -> Any
     width, shape = n_in * q * len(values), (n_out * n, n_in * n_cells * p)
     kind = sparse.get_index_dtype(maxval=max(shape[0] * width, shape[1]))
     indices = (first.astype(kind) + columns.astype(kind)).reshape(width, n).T
-    return sparse.csr_array(
-        (
-            data.reshape(n_out, width, n).transpose(0, 2, 1).ravel(),
-            np.broadcast_to(indices, (n_out, n, width)).flatten(),
-            np.arange(shape[0] + 1, dtype=kind) * width,
-        ),
-        shape,
-    )
+    data = data.reshape(n_out, width, n).transpose(0, 2, 1).ravel()
+    indices = np.broadcast_to(indices, (n_out, n, width)).flatten()
+    return sparse.csr_array((data, indices, np.arange(shape[0] + 1, dtype=kind) * width), shape)
 
 
 def _sparse_sum(table: Any, weights: Array) -> Any:
     q, n, n_out, n_in = weights.shape
     layout = (np.arange(q * n).reshape(q, n).T.ravel(), np.arange(n + 1) * q)
-    blocks = [
-        [
-            sparse.csr_array((weights[:, :, a, b].T.ravel(), *layout), (n, q * n)) @ table
-            for b in range(n_in)
-        ]
-        for a in range(n_out)
-    ]
+    by_pair = weights.transpose(2, 3, 1, 0).reshape(n_out, n_in, -1)
+    blocks = [[sparse.csr_array((w, *layout), (n, q * n)) @ table for w in row] for row in by_pair]
     return blocks[0][0] if n_out * n_in == 1 else sparse.block_array(blocks, format="csr")
 
 
@@ -74,7 +64,7 @@ def _dense_sum(table: Array, weights: Array) -> Array:
 
 
 def by_state(slopes: Any, n_cells: int, n_outputs: int = 1) -> Any:
-    """Sparse slopes with their columns in the order of the states: by term, then by cell."""
+    """Put the columns of sparse slopes in the order of the states: by term, then by cell."""
     if n_cells == 1:
         return slopes
     places = np.arange(slopes.shape[1], dtype=slopes.indices.dtype)
@@ -83,7 +73,7 @@ def by_state(slopes: Any, n_cells: int, n_outputs: int = 1) -> Any:
 
 
 def stack_by_output(parts: list[Any], m: int) -> Any:
-    """One derivative, ordered by output, from those of consecutive blocks of states."""
+    """Join the derivatives of consecutive blocks of states into one, ordered by output."""
     if len(parts) == 1:
         return parts[0]
     sizes = [part.shape[0] // m for part in parts]

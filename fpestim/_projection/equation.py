@@ -85,6 +85,7 @@ class BoundEquation(BoundOperator):
         raise TypeError("This is about an iteration, and a FunctionalEquation defines none.")
 
     def evaluate(self, f: Differentiable, X: Array) -> Array:
+        """Return the user's residual, followed by the derivative of each unknown scalar."""
         try:
             found = self.problem.residual(_Unknown(self, f), X)
         except (ValueError, TypeError) as error:
@@ -110,7 +111,7 @@ class BoundEquation(BoundOperator):
         return self.evaluate(Trial(f, f.coefficients), batch.X)
 
     def highest_orders(self) -> Array:
-        """Of the derivatives that the residual takes, in each variable."""
+        """Find the highest order of derivative that the residual takes, in each variable."""
         spy = _Spy(self)
         self.evaluate(spy, self.space.spread(3))
         return spy.orders

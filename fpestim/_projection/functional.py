@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from .._numerics.arrays import Array, nonzero, squeeze_outputs
-from .._parts import Approximation
+from .._parts.approximation import Approximation
 from ..approximators._series import check_order
 from ..operators._applied import check_points
 
@@ -46,11 +46,8 @@ class Trial:
         orders, number = (order,) if plain else check_order(order, points.shape[1]), len(self.calls)
         known = self.cache.get(number)
         if known is None or known[1] != orders or known[0].tobytes() != points.tobytes():
-            known = self.cache[number] = (
-                points.copy(),
-                orders,
-                self.function.estimator.basis_matrix(points, orders),
-            )
+            basis = self.function.estimator.basis_matrix(points, orders)
+            known = self.cache[number] = points.copy(), orders, basis
         values = known[2] @ self.coef
         self.calls.append(_Call(orders, known[2], values))
         if self.nudge is not None and self.nudge[0] == number:
@@ -75,19 +72,15 @@ class Differentiated:
     @property
     def points(self) -> Array:
         """All the points at which f was last called."""
-        return np.vstack(
-            [
-                np.empty((0, self.function.space.n_dims)),
-                *(entry[0] for entry in self._cache.values()),
-            ]
-        )
+        none = np.empty((0, self.function.space.n_dims))
+        return np.vstack([none, *(entry[0] for entry in self._cache.values())])
 
     def is_unchanged(self, coef: Array) -> bool:
-        """Whether the last derivative still holds, as it does for a linear function."""
+        """Tell whether the last derivative still holds, as it does for a linear function."""
         return self._last is not None and self._checker(coef)(self._last, _UNCHANGED)
 
     def _checker(self, coef: Array) -> Callable[[Any, float], bool]:
-        """It tells whether a derivative is right to some share, by trying one direction."""
+        """Return a test, along one direction, of whether a derivative is right to some share."""
         probe = nonzero(abs(coef).max(0)) * _direction(*coef.shape)
         truth = _flatten(self(coef + 1e-6 * probe) - self(coef - 1e-6 * probe)) / 2e-6
         size = abs(truth).max(initial=0)
@@ -96,7 +89,7 @@ class Differentiated:
         )
 
     def jacobian(self, coef: Array) -> Any:
-        """Rows are ordered by result column, and columns by output of f."""
+        """Return the derivative. Rows are ordered by result column, and columns by output of f."""
         holds, size = self._checker(coef), nonzero(abs(coef).max(0))
         if self._last is not None and holds(self._last, _UNCHANGED):
             return self._last
@@ -128,13 +121,11 @@ class Differentiated:
     def _through(
         self, coef: Array, number: int, call: _Call, group: Array, owner: Array | None, size: Array
     ) -> Any:
-        """The part of the derivative that passes through one call of f."""
+        """Return the part of the derivative that passes through one call of f."""
         values, total = call.values, 0
         # A derivative that is still zero, as at a constant start, is stepped on f's own scale.
-        typical = np.maximum(
-            abs(values).max(0),
-            1e-3 * size / np.prod(self.function.space.domain.half_width**call.order),
-        )
+        unit = np.prod(self.function.space.domain.half_width**call.order)
+        typical = np.maximum(abs(values).max(0), 1e-3 * size / unit)
         steps = 2.0 ** np.round(np.log2(1e-5 * (abs(values) + 0.1 * typical)))
         for g in range(group.max(initial=-1) + 1):
             members, by_output = np.flatnonzero(group == g), []
@@ -158,12 +149,12 @@ class Differentiated:
 
 
 def _direction(p: int, m: int) -> Array:
-    """Coefficients without any pattern, that fall like those of a smooth function."""
+    """Return coefficients without any pattern, that fall like those of a smooth function."""
     return np.cos(np.arange(p * m) ** 2.0).reshape(p, m) / np.arange(1, p + 1)[:, None] ** 2
 
 
 def _chained(slopes: Array, basis: Any) -> Any:
-    """Slopes ``(n, k, m)`` by f's values, as ``(k n, m p)`` by its coefficients."""
+    """Turn slopes ``(n, k, m)`` by f's values into ``(k n, m p)`` by its coefficients."""
     by_result = slopes.transpose(1, 0, 2)
     if not sparse.issparse(basis):
         return (by_result[..., None] * basis[:, None]).reshape(slopes[..., 0].size, -1)
@@ -176,13 +167,9 @@ def _flatten(values: Array) -> Array:
 
 
 def _groups(n_points: int, n_rows: int, layout: str) -> tuple[Array, Array | None]:
-    """Points that can be moved together, because each reaches a different row; and those rows."""
+    """Group the points that can be moved together because each reaches a different row."""
     index = np.arange(n_points)
     if layout == "shared" or n_points % n_rows:
         return index, None
     copies = n_points // n_rows
-    return (
-        (index // n_rows, index % n_rows)
-        if layout == "stacked"
-        else (index % copies, index // copies)
-    )
+    return divmod(index, n_rows) if layout == "stacked" else divmod(index, copies)[::-1]

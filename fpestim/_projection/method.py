@@ -10,15 +10,27 @@ from functools import partial
 
 import numpy as np
 
-from .._adaptive import EXPECTED_STEPS, MAX_RUNS, Budget, Freedom, Method, Strategy, drive, run_work
-from .._error import SAFETY, estimate_error, spread_to_faces
+from .._adaptive.budget import Budget, Freedom
+from .._adaptive.driver import MAX_RUNS, Method, Strategy, drive
+from .._adaptive.fixed_point import EXPECTED_STEPS
+from .._adaptive.work import run_work
+from .._error.effects import SAFETY
+from .._error.estimate import estimate_error
+from .._error.probes import spread_to_boundary
 from .._numerics.arrays import Array
 from .._records import SOURCES, ErrorEstimate, ErrorMap, Failure, Fit, Run, Scheme
 from ..exceptions import DivergenceError
 from .equation import BoundEquation
 from .projector import Projector
-from .search import attempt, by_lengthening, first_solution
-from .sizes import finer_than, system_work, truncation_error, unknown_errors
+from .search import (
+    attempt,
+    by_lengthening,
+    finer_than,
+    first_solution,
+    system_work,
+    truncation_error,
+    unknown_errors,
+)
 
 #: The points at which two solutions are compared: per coefficient on a line, and in all elsewhere.
 _POINTS_PER_TERM, _N_POINTS = 3, 2048
@@ -145,7 +157,7 @@ def _points(fit: Fit) -> Array:
     """Choose the points at which a solution is examined."""
     box = fit.space.domain
     if box.n_dims > 1:
-        return spread_to_faces(box, _N_POINTS)
+        return spread_to_boundary(box, _N_POINTS)
     own = np.union1d(fit.states[:, 0], [box.lower[0], box.upper[0]])
     places = np.arange(_POINTS_PER_TERM * (len(own) - 1) + 1) / _POINTS_PER_TERM
     return np.interp(places, np.arange(len(own)), own)[:, None]

@@ -56,6 +56,8 @@ class Constraints:
 
 
 class _Linearization:
+    """The projected equations and conditions, linearised and factorised at some coefficients."""
+
     def __init__(self, system: "System", coef: Array) -> None:
         self.projection, self.constraints = system.projection, system.constraints(coef)
         self.m = coef.shape[1]
@@ -100,7 +102,7 @@ class _Linearization:
 
 
 def _factorize(matrix: Array, scale_rows: bool) -> tuple[Callable[[Array], Array], bool]:
-    """A least-squares solver for the matrix, and whether the matrix is singular."""
+    """Return a least-squares solver for the matrix, and whether the matrix is singular."""
     n, p = matrix.shape
     if not p:
         return lambda right: np.zeros(0), False
@@ -121,16 +123,10 @@ def _factorize(matrix: Array, scale_rows: bool) -> tuple[Callable[[Array], Array
         gram = matrix.T @ matrix
         factor, failed = lapack.dpotrf(gram)
         if not failed and lapack.dpocon(factor, abs(gram).sum(0).max())[0] > _SINGULAR_GRAM:
-            return (
-                lambda right: lapack.dpotrs(factor, matrix.T @ (right / rows))[0] / columns,
-                False,
-            )
+            return lambda b: lapack.dpotrs(factor, matrix.T @ (b / rows))[0] / columns, False
     U, s, Vt = linalg.svd(matrix, full_matrices=False)
     keep = s > _SINGULAR * s[0]
-    return (
-        lambda right: Vt[keep].T @ (U[:, keep].T @ (right / rows) / s[keep]) / columns,
-        keep.sum() < p,
-    )
+    return lambda b: Vt[keep].T @ (U[:, keep].T @ (b / rows) / s[keep]) / columns, keep.sum() < p
 
 
 @dataclass
@@ -161,7 +157,7 @@ class System:
     def solve(
         self, coef: Array, tol: float, max_iter: int, record: Callable[[float, float], None]
     ) -> Outcome:
-        """``record(residual, error)`` is called once per iteration."""
+        """Run Newton's method from ``coef``, calling ``record(residual, error)`` at each step."""
         gaps, linear, error = self.evaluate(coef), None, np.inf
         start = abs(coef).max()
         for _ in range(max_iter):
@@ -192,6 +188,7 @@ class System:
     def _search(
         self, linear: _Linearization, coef: Array, step: Array, scale: Array, tries: int
     ) -> Any:
+        """Halve a step until the next one would be shorter; ``None`` if no length helps."""
         full = np.linalg.norm(step / scale)
         for length in 0.5 ** np.arange(tries):
             gaps = self.evaluate(coef + length * step)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._numerics.arrays import Array
-from .._parts import Approximation
+from .._parts.approximation import Approximation
 from .._warnings import warn
 from .equation import BoundEquation
 from .functional import Differentiated
@@ -49,6 +49,7 @@ class Structure:
             )
 
     def check_count(self, n_conditions: int) -> None:
+        """Refuse too few conditions for the equation's order, or more than it can meet."""
         needed = sum(self.orders)
         if self.regular and n_conditions < needed:
             raise ValueError(

@@ -7,13 +7,11 @@ from typing import Any
 import numpy as np
 
 from .._estimators import derive_seed, working_copy
-from .._iteration import count_workers
+from .._iteration.discretization.workers import count_workers
 from .._numerics.arrays import Array
-from .._parts import (
+from .._parts.approximation import Approximation
+from .._parts.binding import (
     SAMPLER,
-    Approximation,
-    Capabilities,
-    Sampling,
     checked_rule,
     draw_states,
     give_domain,
@@ -21,6 +19,7 @@ from .._parts import (
     make_rule,
     make_sampler,
 )
+from .._parts.capabilities import Capabilities, Sampling
 from .._records import Ending, Entry, Fit, Progress, Run, Scheme
 from .._validation import check_number, check_size, describe_state
 from ..exceptions import DivergenceError
@@ -66,9 +65,10 @@ class Projector:
     again: bool = False
 
     def solve(self, operator: BoundOperator, seed: int, show: Callable[[float], None]) -> Run:
+        """Solve once. A failure is raised, with its cause."""
         function, nodes = self._make_function(operator, seed)
         integrator, rule = make_rule(self.integrator, operator.space, seed)
-        sampling = Sampling.of(self.sampler)
+        sampling = Sampling(self.sampler)
         if isinstance(integrator, RealizedShock) or sampling.simulates or sampling.resamples:
             raise ValueError(
                 "ProjectionSolver needs fixed states and a rule: simulated or redrawn states "
@@ -97,9 +97,9 @@ class Projector:
         return Scheme(operator, *parts, operator.space.domain, seed)
 
     def _make_function(self, operator: BoundOperator, seed: int) -> tuple[Approximation, Array]:
-        """The approximator, ready to be fitted on its own nodes; and those nodes."""
+        """Return the approximator, ready to be fitted on its own nodes; and those nodes."""
         given = self.approximator
-        if not Capabilities.of(given).projects:
+        if not Capabilities(given).projects:
             raise TypeError(
                 "ProjectionSolver needs an approximator with coefficients of a fixed basis, such "
                 f"as ChebyshevCollocation or SplineCollocation; {type(given).__name__} has none. "
@@ -115,18 +115,14 @@ class Projector:
         function.place(nodes)
         nodes = space.complete(nodes)
         unknowns = function.basis_matrix(nodes[:1]).shape[1] * (operator.n_outputs or 1)
-        check_size(
-            unknowns,
-            self.max_unknowns,
-            "unknown coefficients",
-            "max_unknowns",
-            "Use fewer terms, or FixedPointSolver",
-        )
+        advice = "Use fewer terms, or FixedPointSolver"
+        check_size(unknowns, self.max_unknowns, "unknown coefficients", "max_unknowns", advice)
         return function, nodes
 
     def _make_system(
         self, operator: Any, function: Approximation, nodes: Array, rule: Any, seed: int
     ) -> tuple[System, Array, tuple[Any, Any]]:
+        """Return the projected equations, their first coefficients, and the points' parts."""
         is_model = operator.equations is not None
         X, weights, parts = self._points(function, nodes, is_model, seed)
         conditions = None if is_model else Differentiated(operator.conditions, function)
@@ -155,13 +151,8 @@ class Projector:
         else:
             projection = moments(function, X, weights, lost, free)
         if projection.tests is None:
-            check_size(
-                len(X) * m * coef.size,
-                10 * self.max_unknowns**2,
-                "entries in the least-squares Jacobian",
-                "max_unknowns",
-                "Use fewer points",
-            )
+            size, what = len(X) * m * coef.size, "entries in the least-squares Jacobian"
+            check_size(size, 10 * self.max_unknowns**2, what, "max_unknowns", "Use fewer points")
         residuals = (
             ModelResiduals(operator, function, projection.X, rule, count_workers(self.n_jobs))
             if is_model
@@ -172,7 +163,7 @@ class Projector:
     def _points(
         self, function: Approximation, nodes: Array, is_model: bool, seed: int
     ) -> tuple[Array, Array | None, tuple[Any, Any]]:
-        """Where the residual is evaluated, the weights there, and the parts that chose them."""
+        """Choose where the residual is evaluated. Return the points, weights and parts."""
         space = function.space
         share = (
             default_share(space.domain, is_model) if self.inner_share is None else self.inner_share
@@ -211,6 +202,7 @@ class Projector:
         record: Any,
         history: list[Any],
     ) -> Outcome:
+        """Run Newton's method, and again if the series then chooses to extrapolate otherwise."""
         bad = ~np.isfinite(system.evaluate(coef)[0]).all(1)
         if bad.any():
             state = describe_state(system.projection.X[bad.argmax()], function.space.names)
@@ -222,9 +214,10 @@ class Projector:
         for last in (False, False, False, True):
             outcome = system.solve(coef, self.tol, self.max_iter - len(history), record)
             before, coef = function.tuning, outcome.coef
+            is_model = isinstance(system.residuals, ModelResiduals)
             if (
                 outcome.reason != "tolerance"
-                or not isinstance(system.residuals, ModelResiduals)
+                or not is_model
                 or len(history) == self.max_iter
                 or last
             ):
@@ -238,6 +231,7 @@ class Projector:
     def _check_outcome(
         self, operator: Any, function: Approximation, system: System, outcome: Outcome, n_iter: int
     ) -> None:
+        """Raise if the conditions are ill-posed, the system is singular, or no step helped."""
         if system.conditions is not None and outcome.reason != "max_iter":
             constraints = system.constraints(outcome.coef)
             if outcome.reason != "failed":

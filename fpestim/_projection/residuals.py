@@ -11,7 +11,8 @@ from sklearn import config_context, get_config
 from .._numerics.arrays import ALL, Array, even_slices, row_blocks
 from .._numerics.newton import difference_steps, finite_differences, natural_residual
 from .._numerics.resources import single_threaded_blas
-from .._parts import Approximation, coefficient_slopes
+from .._parts.approximation import Approximation
+from .._parts.slopes import coefficient_slopes
 from ..integrators import Rule
 from ..operators import Batch, Sensitivity
 from ..operators._equilibrium import BoundTimeIteration
@@ -50,7 +51,7 @@ class ModelResiduals:
         self.batch = Batch.of(operator.space, X, rule)
 
     def _at(self, batch: Batch) -> tuple[Array, Array, Array]:
-        """The controls, the equations' residual, and that residual capped by the bounds."""
+        """Return the controls, the equations' residual, and that residual capped by the bounds."""
         equations = self.operator.equations
         with np.errstate(all="ignore"):
             y = self.function(batch.X)
@@ -75,6 +76,7 @@ class ModelResiduals:
         return np.vstack([found[2] for found in self._map(self._at, shares)])
 
     def _block_slopes(self, batch: Batch) -> Any:
+        """Differentiate the residual at some states, through today's controls and tomorrow's."""
         operator, f = self.operator, self.function
         scale = operator.equations.scale
         y, raw, capped = self._at(batch)

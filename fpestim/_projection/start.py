@@ -5,10 +5,13 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from .._adaptive import Iteration, Request, solve_fixed_point
-from .._iteration import Services, Settings, Workers, first_iterate
+from .._adaptive.fixed_point import Iteration, solve_fixed_point
+from .._adaptive.request import Request
+from .._iteration.discretization.types import Settings
+from .._iteration.discretization.workers import Workers
+from .._iteration.starts import Services, first_iterate
 from .._numerics.arrays import Array
-from .._parts import Approximation
+from .._parts.approximation import Approximation
 from .._records import Scheme
 from .._warnings import held_warnings
 from ..approximators import ChebyshevCollocation
@@ -30,6 +33,8 @@ def first_coefficients(
     integrator: Any,
     seed: int,
 ) -> Array:
+    """Fit the start: ``init``, a rough policy, or a polynomial that meets the conditions."""
+
     def fit(start: Any) -> Array:
         values = _first_values(operator, nodes, start)
         if not np.isfinite(values).all():
@@ -51,7 +56,7 @@ def first_coefficients(
 
 
 def _first_values(operator: Any, nodes: Array, init: Any) -> Array:
-    """An equation's scalars start at their guesses, unless ``init`` is a solution that has them."""
+    """Evaluate the start. An equation's scalars are their guesses, unless ``init`` has them."""
     guesses = [] if operator.equations is not None else list(operator.scalars.values())
     if isinstance(init, Approximation) and init.n_outputs == operator.n_outputs:
         return init(nodes)
@@ -61,7 +66,7 @@ def _first_values(operator: Any, nodes: Array, init: Any) -> Array:
 
 
 def _rough_policy(operator: Any, function: Approximation, integrator: Any, seed: int) -> Any:
-    """Time iteration finds the stable solution, which Newton's method alone might miss."""
+    """Solve roughly by time iteration, which finds the stable root that Newton may miss."""
     box = operator.space.domain
     series = ChebyshevCollocation(1) if box.n_dims > 6 else clone(function.estimator)
     request = Request(Scheme(operator, series, None, integrator, box, seed), _ROUGH, None)

@@ -10,7 +10,7 @@ from scipy import linalg, sparse
 from .._numerics.arrays import Array, cartesian
 from .._numerics.splines import SplineAxis
 from .._numerics.terms import selected_table
-from .._parts import Approximation
+from .._parts.approximation import Approximation
 from ..integrators import GaussLegendre, Integrator, QuasiMonteCarlo, Rule
 from ..samplers import ChebyshevGrid
 from ..spaces import Box
@@ -51,14 +51,16 @@ class _PiecewiseGauss(Integrator):
 
 
 def default_share(domain: Box, is_model: bool) -> float:
-    """In many dimensions a model's states never come near most of the box's surface.
+    """Return the share of each edge of the box over which the residual is weighed.
 
-    Heer and Maußner (2018) therefore integrate over 50% to 70% of each edge.
+    In many dimensions a model's states never come near most of the box's surface. Heer and Maußner
+    (2018) therefore integrate over 50% to 70% of each edge.
     """
     return 0.6 if is_model and domain.n_dims > 4 else 1.0
 
 
 def default_inner_product(function: Approximation, n_terms: int) -> Integrator:
+    """Choose a rule over the box that is about exact for products of the basis functions."""
     layout, d = function.layout, function.space.domain.n_dims
     if layout and layout.knots and d <= 3:
         return _PiecewiseGauss(layout.knots, max(layout.degrees) + 1 + (d == 1))
@@ -71,7 +73,7 @@ def default_inner_product(function: Approximation, n_terms: int) -> Integrator:
 
 
 def split_conditions(n_conditions: int, orders: list[int]) -> list[int]:
-    """How many projection equations each equation gives up: its order, if the orders add up."""
+    """Decide how many projection equations each equation gives up: its order, if those add up."""
     if sum(orders) == n_conditions:
         return orders
     m, rank = len(orders), np.argsort(np.argsort(orders, kind="stable")[::-1])
@@ -137,7 +139,7 @@ def collocate(
 
 
 def _low_polynomials(function: Approximation, X: Array) -> Array:
-    """As many Legendre products as the approximator has terms, from the lowest degree up."""
+    """Evaluate as many Legendre products as the approximator has terms, from the lowest degree."""
     layout, domain, exponents = function.layout, function.space.domain, function.exponents
     if layout is None:
         raise TypeError(
@@ -161,6 +163,7 @@ def _low_polynomials(function: Approximation, X: Array) -> Array:
 def moments(
     function: Approximation, X: Array, weights: Array, lost: list[int], free: Array | None
 ) -> Projection:
+    """Make the residual orthogonal to the polynomials of lowest degree."""
     tests = _low_polynomials(function, X) * weights[:, None]
     if free is None or not any(lost) or X.shape[1] == 1:
         return Projection(X, tests=[tests[:, : tests.shape[1] - k] for k in lost])
@@ -171,10 +174,8 @@ def moments(
     for i, row in enumerate(action):
         rest = row - (span @ row) @ span
         rest -= (span @ rest) @ span
-        if (
-            len(kept) < action.shape[1]
-            and np.linalg.norm(rest) > 1e-7 * np.linalg.norm(row) + 1e-13
-        ):
+        is_new = np.linalg.norm(rest) > 1e-7 * np.linalg.norm(row) + 1e-13
+        if is_new and len(kept) < action.shape[1]:
             kept.append(i)
             span = np.vstack([span, rest / np.linalg.norm(rest)])
     return Projection(X, tests=[tests[:, kept]])

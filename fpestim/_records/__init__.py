@@ -3,5 +3,4 @@
 from .estimate import SOURCES, ErrorEstimate, ErrorMap
 from .fit import Ending, Fit, Horizon, Policy, digits
 from .progress import Entry, Iterate, Progress, Record
-from .run import Failure, Run
-from .scheme import Change, Scheme
+from .run import Change, Failure, Run, Scheme

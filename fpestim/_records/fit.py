@@ -10,7 +10,8 @@ import numpy as np
 
 from .._numerics.arrays import Array
 from .._numerics.mesh import MAX_MESH_DIMS
-from .._parts import Approximation, has_actions, scoring_rule
+from .._parts.approximation import Approximation
+from .._parts.defaults import has_actions, scoring_rule
 from ..integrators import Rule
 from ..operators import Batch, BoundOperator
 from ..operators._batch import Function
@@ -92,11 +93,11 @@ class Fit:
         return self.space.domain if self.box is None else self.box
 
     def promises(self, X: Array) -> Array:
-        """Which states lie in the user's box."""
+        """Mark the states that lie in the user's box."""
         return _within(self.space.domain, X)
 
     def beyond(self, X: Array) -> Array:
-        """At which states f is extrapolated."""
+        """Mark the states at which f is extrapolated."""
         return ~_within(self.solved_box, X)
 
     @cached_property
@@ -168,7 +169,7 @@ class Fit:
             return self.operator.options(f, Batch.of(self.space, x, self.rule))
 
     def policies(self) -> Iterator[Policy]:
-        """The policy of this period, and of each later one."""
+        """Return the policy of this period, and of each later one."""
         if self.horizon is None:
             return repeat(self.policy_given(self.function))
         # A choice that maximises looks at next period's value.
@@ -177,7 +178,7 @@ class Fit:
         return map(self.policy_given, functions)
 
     def periods(self) -> list["Fit"]:
-        """This period of a finite horizon, and each later one."""
+        """Return this period of a finite horizon, and each later one."""
         assert self.horizon is not None
         functions: Any = self.horizon.functions
         return [
@@ -186,7 +187,7 @@ class Fit:
         ]
 
     def accurate_batch(self, X: Array) -> Batch:
-        """The states, with a rule that does not depend on the solver's."""
+        """Return the states, with a rule that does not depend on the solver's."""
         return Batch.of(self.space, X, scoring_rule(self.space))
 
     def residuals(self, X: Array) -> Array:
@@ -195,7 +196,7 @@ class Fit:
             return self.operator.residuals(self.function, batch, self.following, self.size)
 
     def training_batch(self) -> tuple[Array, Batch]:
-        """The continuous training states, and the batch on which the targets are found."""
+        """Return the continuous training states, and the batch on which the targets are found."""
         space, d = self.space, self.space.domain.n_dims
         X = self.states[:: self.function.n_values, :d]
         if not np.array_equal(space.complete(X), self.states):  # A projection picks its rows.

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from .._numerics.arrays import Array
-from .._parts import is_finite_lived
+from .._parts.defaults import is_finite_lived
 from .._records import Fit
 from .._warnings import warn
 from ..exceptions import DivergenceError, DomainWarning
@@ -22,24 +22,24 @@ _N_PERIODS, _BURN_IN, _N_PATHS = 80, 40, 40
 #: The doublings of the horizon under that linear law, to about as many periods.
 _DOUBLINGS = 7
 #: In half-widths: a state this near a face is on it.
-_ON_FACE = 1e-6
+_ON_SIDE = 1e-6
 #: A suggested box leaves out this share at each end, and adds this share of the rest as room; but
 #: at least this share of the old half-width.
 _TAIL, _ROOM, _LEAST_ROOM = 0.001, 0.1, 0.01
 
 
 def outside(space: StateSpace, X: Array) -> Array:
-    """Which continuous variables lie outside the box, in each row."""
-    return abs(space.domain.to_cube(X[:, : space.domain.n_dims])) > 1 + _ON_FACE
+    """Mark the continuous variables that lie outside the box, in each row."""
+    return abs(space.domain.to_cube(X[:, : space.domain.n_dims])) > 1 + _ON_SIDE
 
 
 def suggest_box(space: StateSpace, X: Array) -> Box:
-    """A box with room to spare around nearly all the states."""
+    """Return a box with room to spare around nearly all the states."""
     low, high = np.quantile(X[:, : space.domain.n_dims], [_TAIL, 1 - _TAIL], axis=0)
     room = np.maximum(_ROOM * (high - low), _LEAST_ROOM * space.domain.half_width)
     # A variable that is positive by nature, such as capital, keeps its sign; and one that rests
     # on a face, such as a borrowing limit, is not given room beyond it.
-    box, touching = space.domain, _ON_FACE * space.domain.half_width
+    box, touching = space.domain, _ON_SIDE * space.domain.half_width
     lower = np.where((low > 0) & (box.lower >= 0), np.maximum(low - room, low / 2), low - room)
     lower = np.where(abs(low - box.lower) < touching, box.lower, lower)
     upper = np.where(abs(high - box.upper) < touching, box.upper, high + room)
@@ -47,16 +47,13 @@ def suggest_box(space: StateSpace, X: Array) -> Box:
 
 
 def describe_outside(space: StateSpace, X: Array) -> str:
-    """A message if most of the states lie outside the box, and otherwise nothing."""
+    """Return a message if most of the states lie outside the box, and otherwise nothing."""
     out = outside(space, X)
     if out.any(1).mean() <= 0.5:
         return ""
     shares, names = out.mean(0), space.names or ()
-    worst = [
-        f"{names[j]!r} ({shares[j]:.0%})"
-        for j in np.argsort(-shares)[:3]
-        if shares[j] > 0.2 * shares.max()
-    ]
+    largest = [j for j in np.argsort(-shares)[:3] if shares[j] > 0.2 * shares.max()]
+    worst = [f"{names[j]!r} ({shares[j]:.0%})" for j in largest]
     return (
         f"{out.any(1).mean():.0%} of simulated states lie outside the domain, in "
         f"{', '.join(worst)}. "
@@ -70,7 +67,7 @@ def warn_about_domain(message: str) -> None:
 
 
 def check_coverage(fit: Fit) -> str:
-    """A message if simulated states mostly leave the box. A linear screen spares most runs."""
+    """Say so if simulated states mostly leave the box. A linear test spares most simulations."""
     equations, space = fit.operator.equations, fit.space
     if equations is None or not space.domain.n_dims or is_finite_lived(fit.operator):
         return ""
@@ -110,10 +107,8 @@ def _linear_share_outside(equations: Equations, policy: Function, batch: Batch) 
         mean, covariance = mean + slope @ mean, covariance + slope @ covariance @ slope.T
         slope = slope @ slope
     d = domain.n_dims
-    centre, std = (
-        (origin + mean * unit)[:d],
-        (np.sqrt(abs(covariance.diagonal())) * unit)[:d] + 1e-300,
-    )
+    centre = (origin + mean * unit)[:d]
+    std = (np.sqrt(abs(covariance.diagonal())) * unit)[:d] + 1e-300
     share = special.ndtr((domain.lower - centre) / std) + special.ndtr(
         (centre - domain.upper) / std
     )

@@ -5,7 +5,7 @@ import numpy as np
 from .._numerics.arrays import Array, nonzero
 from .._numerics.mesh import inner_box, jumps
 from .._numerics.random import sobol_points
-from .._parts import has_actions
+from .._parts.defaults import has_actions
 from .._records import Fit
 from ..integrators import Rule
 
@@ -34,9 +34,10 @@ def first_axes(fit: Fit, n: int) -> list[Array]:
 
 
 def following_the_mass(old: Array, mass: Array, n: int, width: float) -> Array:
-    """Sharing adds a variance of the gap squared, so the best gaps go like density^(−1/3).
+    """Lay out an axis of n points, densest where the mass is.
 
-    It matters less far out in a tail, many times the box's ``width`` from the bulk.
+    Sharing adds a variance of the gap squared, so the best gaps go like density^(−1/3). It matters
+    less far out in a tail, many times the box's ``width`` from the bulk.
     """
     held = np.flatnonzero(mass > NO_MASS)
     kept = slice(max(held[0] - 1, 0), held[-1] + 2)
@@ -61,7 +62,7 @@ def points_above(axis: Array, step: float, growth: float) -> Array:
 
 
 def own_points(fit: Fit, j: int, at_most: int) -> Array:
-    """The knots, if they are the values that finite actions reach."""
+    """Return the knots, if they are the values that finite actions reach."""
     knots = fit.function.knots
     if knots is None or not has_actions(fit.operator) or len(knots[j]) > at_most:
         return np.empty(0)
@@ -75,7 +76,7 @@ def policy_jumps(controls: Array, axis: Array) -> Array:
 
 
 def around_jumps(fit: Fit, axis: Array, controls: Array) -> Array:
-    """On a line: points close to each jump on both sides, so that no mass is shared across it."""
+    """Find points close to both sides of each jump on a line, so that no mass crosses it."""
     sizes, space = policy_jumps(controls, axis), fit.space
     largest = np.argsort(-sizes, axis=None)[: min(np.count_nonzero(sizes), _MAX_JUMPS)]
     gap, cell = np.unravel_index(largest, sizes.shape)
@@ -93,7 +94,7 @@ def around_jumps(fit: Fit, axis: Array, controls: Array) -> Array:
 
 
 def even_in_probability(fit: Fit, n: int) -> Rule:
-    """At a jump its error is one over the nodes, which no rule for smooth functions matches."""
+    """Return a rule with equal weights, whose error at a jump is only one over its nodes."""
     law = fit.space.law
     n = 1 << n.bit_length() - 1
     U = (np.arange(n)[:, None] + 0.5) / n if law.n_dims == 1 else sobol_points(n, law.n_dims, 0)

@@ -15,17 +15,13 @@ from scipy import sparse
 from .._numerics.arrays import ALL, Array, cartesian, nonzero, row_blocks
 from .._numerics.markov import closed_classes, visits
 from .._numerics.mesh import extended
-from .._parts import (
-    Approximation,
-    by_state,
-    coefficient_slopes,
-    is_finite_lived,
-    long_run_mass,
-    scoring_rule,
-)
+from .._parts.approximation import Approximation
+from .._parts.defaults import is_finite_lived, scoring_rule
+from .._parts.linear_system import long_run_mass
+from .._parts.slopes import by_state, coefficient_slopes
 from .._records import Fit
 from .._validation import describe_state
-from ..approximators._tents import Tents
+from ..approximators._tables import Tents
 from ..exceptions import DivergenceError
 from ..integrators import Rule
 from ..operators import Batch, Sensitivity
@@ -80,7 +76,7 @@ class Histogram:
         return len(closed_classes(self.moves)[1]) == 1
 
     def along(self, j: int, table: Array) -> Array:
-        """A table with one row per state, as ``(points of axis j, lines, columns)``."""
+        """Reshape a table with one row per state to ``(points of axis j, lines, columns)``."""
         lines = np.moveaxis(table.reshape(*map(len, self.axes), -1, table.shape[1]), j, 0)
         return lines.reshape(len(lines), -1, table.shape[1])
 
@@ -88,7 +84,7 @@ class Histogram:
         return self.along(j, self.weights[:, None]).sum((1, 2))
 
     def moments(self) -> tuple[Array, Array]:
-        """Each state's and control's mean, and its mean size."""
+        """Return each state's and control's mean, and its mean size."""
         table = np.nan_to_num(np.hstack([self.states, self.controls]))
         return self.weights @ table, self.weights @ abs(table)
 
@@ -96,7 +92,7 @@ class Histogram:
 def stationary_histogram(
     fit: Fit, n_points: int | None, start: Array | None, newborn: Array | None
 ) -> tuple[Histogram, float]:
-    """With its estimated error. ``start`` and ``newborn`` are states, each of the same weight."""
+    """Return the histogram and its error. The states in ``start`` or ``newborn`` weigh the same."""
     space, d = fit.space, fit.space.domain.n_dims
     n, rule = n_points or _default_points(fit), scoring_rule(space)
     found = _Builder(fit, start, newborn, rule).covering(first_axes(fit, min(n, _FIRST_POINTS[d])))
@@ -121,7 +117,7 @@ def stationary_histogram(
 
 
 def _least(found: Histogram) -> Array:
-    """A variable that is nearly always zero is measured against a hundredth of its usual range."""
+    """Return each variable's least size: a hundredth of its range, for one that is mostly zero."""
     table = np.nan_to_num(np.hstack([found.states, found.controls]))
     return nonzero(0.01 * abs(table[found.weights > 1e-3 * found.weights.max()]).max(0))
 
@@ -139,6 +135,7 @@ def _next_axes(fit: Fit, found: Histogram, n: int) -> list[Array]:
 
 
 def _default_points(fit: Fit) -> int:
+    """Choose the points per state, within the limits on states, moves and searches."""
     space, d, equations = fit.space, fit.space.domain.n_dims, fit.equations
     most = min(_MAX_STATES, _MAX_MOVES / space.outcomes(scoring_rule(space)).size)
     if fit.operator.traits.maximizes and equations.has_bounds:
@@ -181,6 +178,7 @@ class _Builder:
         return np.unique(np.concatenate([axis, ends, own_points(self._fit, j, len(axis))]))
 
     def _on(self, axes: list[Array]) -> Histogram:
+        """Build the chain on a mesh with these axes, and find its long run."""
         space, d = self._fit.space, len(axes)
         X = space.complete(cartesian(axes) if d else np.empty((1, 0)))
         share = Approximation(Tents(axes), space)
@@ -202,13 +200,13 @@ class _Builder:
         return found
 
     def _spread(self, X: Array, axes: list[Array]) -> Array:
-        """The uniform distribution on the box and the cells."""
+        """Return the uniform distribution on the box and the cells."""
         widths = cartesian([np.gradient(axis) for axis in axes]).prod(1) if axes else np.ones(1)
         weights = np.repeat(widths, self._fit.space.n_cells) * (self._fit.promises(X) + NO_MASS)
         return weights / weights.sum()
 
     def _moves(self, X: Array, share: Approximation, axes: list[Array]) -> tuple[Any, ...]:
-        """From some states: moves, controls, the chance of no move, excess and endings."""
+        """Return some states' moves, controls, chance of no move, excess and endings."""
         fit, n = self._fit, len(X)
         options, chances = fit.options(X)
         chances = np.nan_to_num(chances * np.isfinite(options).all(2))
@@ -233,7 +231,7 @@ class _Builder:
         return moves, controls, np.where(lost > _ROUNDING, lost, 0.0), excess, endings
 
     def _follow(self, x: Array, y: Array, chance: Array, rows: Array) -> list[Array]:
-        """Each possible move that leads to a state: its row, that state, and its probability."""
+        """List each possible move to a state: its row, that state, and its probability."""
         equations, batch = self._fit.equations, Batch.of(self._fit.space, x, self._rule)
         xs, ys, eps = batch.expand(y)
         weights = (batch.weights.reshape(batch.n_nodes, -1) * chance).ravel()
@@ -249,6 +247,7 @@ class _Builder:
         return [np.tile(rows, batch.n_nodes)[live][kept], x_next[kept], weights[live][kept]]
 
     def _refuse_dead_ends(self, found: Histogram, ended: Array) -> None:
+        """Raise if mass reaches a state at which the policy fails, or the problem ends."""
         stuck = np.isnan(found.controls[:, 0])
         flow = found.weights * (stuck if self._newborn is not None else ended)
         if flow.sum() < _HELD_BACK:
@@ -266,7 +265,7 @@ class _Builder:
 
 
 def _shared_out(share: Approximation, n: int, origin: Array, x_next: Array, weights: Array) -> Any:
-    """The probabilities of moving from n states to those of the grid."""
+    """Return the probabilities of moving from n states to those of the grid."""
     q = len(origin) // n
     if not len(origin):
         return sparse.csr_array((n, share.basis_matrix(share.space.spread(1)).shape[1]))
@@ -279,7 +278,7 @@ def _shared_out(share: Approximation, n: int, origin: Array, x_next: Array, weig
 
 
 def _with_a_new_start(moves: Any, ended: Array, born: Array) -> Any:
-    """With a last state, which follows where the problem has ``ended`` and leads to ``born``."""
+    """Add a last state, which follows where the problem has ``ended`` and leads to ``born``."""
     rows = [moves, sparse.csr_array(born[None])]
     last = sparse.csr_array(np.append(ended, 0)[:, None])
     return sparse.hstack([sparse.vstack(rows, format="csr"), last], format="csr")

@@ -51,7 +51,7 @@ def run_paths(
 def simulate(
     fit: Fit, x: Array, draws: Array, restarts: Array | None = None, shocks: Array | None = None
 ) -> Simulation:
-    """``run_paths`` under a solution, in the quickest way."""
+    """Simulate a solution in the quickest way: from a table of its policy, or in pieces."""
     table, equations = tabulated_policy(fit, *draws.shape[:2]), fit.equations
     if fit.horizon is None and restarts is None:
         found = _in_pieces(equations, lambda: table or next(fit.policies()), x, draws, shocks)
@@ -65,7 +65,7 @@ def simulate(
 def _in_pieces(
     equations: Equations, policy: Callable[[], Policy], x: Array, draws: Array, shocks: Array | None
 ) -> Simulation | None:
-    """``None`` if that does not pay, or does not settle."""
+    """Advance the pieces of long paths side by side; ``None`` if that does not pay or settle."""
     n_periods, n_paths = draws.shape[:2]
     n_pieces = min(n_periods // _MIN_LENGTH, _MAX_PIECES // n_paths)
     if n_pieces < _MIN_PIECES:
@@ -73,7 +73,7 @@ def _in_pieces(
     length = -(-n_periods // n_pieces)
 
     def cut(series: Array) -> Array:
-        """Each piece ends with the first period of the next."""
+        """Return each piece ends with the first period of the next."""
         periods = np.arange(length + 1)[:, None] + length * np.arange(n_pieces)
         return series[np.minimum(periods, len(series) - 1)].reshape(length + 1, -1, series.shape[2])
 
@@ -117,16 +117,13 @@ class _Paths:
     def advance(
         self, policies: Iterator[Policy], x: Array, restarts: Array | None, until_met: bool = False
     ) -> None:
+        """Run through all periods or, with ``until_met``, until the recorded paths are met."""
         equations, space, last = self.equations, self.equations.space, len(self.draws) - 1
         x, slack = np.asfortranarray(x), _SAME * self.sizes() if until_met else 0.0
         with np.errstate(all="ignore"):
             for t, draws in enumerate(self.draws):
-                if (
-                    until_met
-                    and t
-                    and not t % _INTERVAL
-                    and (abs(x - self.states[t].T) <= slack).all()
-                ):
+                looks = until_met and t and not t % _INTERVAL
+                if looks and (abs(x - self.states[t].T) <= slack).all():
                     return
                 y = next(policies)(x, draws)
                 self.states[t], self.controls[t] = x.T, y.T
@@ -148,7 +145,7 @@ class _Paths:
         )
 
     def joined(self, n_paths: int, n_periods: int) -> "_Paths":
-        """With each path's pieces one after another."""
+        """Put each path's pieces one after another."""
 
         def join(table: Array) -> Array:
             pieces = table[:-1].reshape(*table[:-1].shape[:2], -1, n_paths).transpose(2, 0, 1, 3)

@@ -12,7 +12,7 @@ from ..spaces._shocks import Independent
 
 
 def check_shocks(space: StateSpace, shocks: ArrayLike, n_periods: int) -> Array:
-    """``(n_periods - 1, k, s)``, for one series that all paths share or for k of their own."""
+    """Check given shocks, and return them as ``(n_periods - 1, k, s)`` for one path or k."""
     if not space.shocks.columns:
         raise ValueError("This model has no shocks, so there are none to follow.")
     given, s = np.array(shocks, dtype=float), space.shocks.n_dims
@@ -37,7 +37,7 @@ def _lacks_last_axis(given: Array) -> bool:
 
 
 def add_impulse(space: StateSpace, eps: Array, shock: ArrayLike | None) -> Array:
-    """It is added to what the integrator covers, and replaces any other shock unless it is NaN."""
+    """Add an impulse to the continuous shocks. It replaces any other shock, unless it is NaN."""
     columns, s = space.shocks.columns, eps.shape[1]
     if not columns:
         raise ValueError("This model has no shocks: compare simulations from two initial states.")
@@ -55,7 +55,7 @@ def add_impulse(space: StateSpace, eps: Array, shock: ArrayLike | None) -> Array
 
 
 def _default_impulse(space: StateSpace) -> Array:
-    """One standard deviation of the first normal shock."""
+    """Return one standard deviation of the first normal shock."""
     impulse, law = np.full(space.shocks.n_dims, np.nan), space.law
     parts: Any = law.parts if isinstance(law, Independent) else [law] * (law is not None)
     columns = space.shocks.columns.get("law", [])

@@ -70,7 +70,7 @@ def stationary_distribution(
     newborn: Array | None,
     rng: np.random.Generator,
 ) -> Distribution:
-    """``start`` and ``newborn`` are checked states."""
+    """Find the long run, on a grid or by simulation, and warn of whatever makes it doubtful."""
     equations, space = fit.equations, fit.space
     if fit.horizon is not None:
         raise ValueError("A finite horizon has no stationary distribution: use simulate.")
@@ -112,6 +112,7 @@ def _doubts(fit: Fit, found: Histogram, starts_anywhere: bool) -> Iterator[str]:
 def _simulated(
     fit: Fit, n_paths: int, start: Array | None, newborn: Array | None, rng: np.random.Generator
 ) -> tuple[Array, Array, Array]:
+    """Sample the long run from simulated paths: the states, their controls and their weights."""
     space, paths = fit.space, np.arange(n_paths)
     start = newborn if start is None else start
     if start is None:
@@ -123,14 +124,13 @@ def _simulated(
     )
     # Each path has its own times, or lives of a fixed length would all be seen at the same ages.
     times = _INTERVAL * np.arange(_N_LOOKS) + paths[:, None] % _INTERVAL
-    X, y = (
-        table[paths[:, None], times].reshape(times.size, -1)
-        for table in (found.states, found.controls)
-    )
+    seen = np.repeat(paths, _N_LOOKS), times.ravel()
+    X, y = found.states[seen], found.controls[seen]
     return X, y, np.full(len(X), 1 / len(X))
 
 
 def _describe_outside(fit: Fit, X: Array, weights: Array) -> str:
+    """Return a message if much of the mass, or of a mean, lies beyond the solution's box."""
     box = fit.solved_box
     x = X[:, : box.n_dims]
     share = weights @ (abs(box.to_cube(x)) > 1 + 1e-6).any(1)

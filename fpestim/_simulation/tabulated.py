@@ -10,7 +10,7 @@ import numpy as np
 from .._numerics.arrays import Array, cartesian, nonzero, take_rows
 from .._numerics.mesh import extended, subdivided
 from .._numerics.newton import clip
-from .._parts import Approximation
+from .._parts.approximation import Approximation
 from .._records import Fit
 from .._validation import REFUSALS
 from ..approximators import SplineCollocation
@@ -35,7 +35,7 @@ _EXACT = 1e-12
 
 
 def tabulated_policy(fit: Fit, n_periods: int, n_paths: int) -> "TabulatedPolicy | None":
-    """``None`` unless the policy is found by a search, and a table would save most of them."""
+    """Tabulate a policy that is found by a search; ``None`` unless that saves most searches."""
     d = fit.space.domain.n_dims
     if not fit.operator.traits.maximizes or fit.horizon is not None or d not in _FIRST_KNOTS:
         return None
@@ -95,6 +95,7 @@ class TabulatedPolicy:
         return np.hstack([columns, chances.T]) if self._n_options > 1 else columns
 
     def _with_margins(self, axes: list[Array]) -> list[Array]:
+        """Extend the axes a little way towards where next period's states go."""
         fit, equations = self._fit, self._equations
         X = fit.space.complete(cartesian([axis[[0, len(axis) // 2, -1]] for axis in axes]))
         y = fit.policy(X)
@@ -124,6 +125,7 @@ class TabulatedPolicy:
         return values
 
     def _tabulate(self, axes: list[Array]) -> None:
+        """Fit a spline on these axes, and mark the gaps in which it misses the searched policy."""
         space, d = self._fit.space, len(axes)
         fine = [subdivided(axis, 2) for axis in axes]
         X = space.complete(cartesian(fine))
@@ -152,7 +154,7 @@ class TabulatedPolicy:
         return np.any(np.moveaxis(inner, j, 0).reshape(inner.shape[j], -1), axis=1)
 
     def _scales(self, X: Array, table: Array) -> Array:
-        """What each entry's error is measured against. An action must be right."""
+        """Return what each entry's error is measured against. An action must be exact."""
         equations, k = self._equations, self._equations.n_controls
         scales, promised = np.ones(table.shape), self._fit.promises(X)
         for first in range(0, self._n_options * k, k):
@@ -183,7 +185,7 @@ class TabulatedPolicy:
         return y
 
     def _made_exact(self, x: Array, y: Array) -> Array:
-        """With the rounding taken out of actions, and within the bounds."""
+        """Take the rounding out of the actions, and keep the other controls within their bounds."""
         for j, listed in enumerate(self._actions):
             y[:, j] = listed.values[listed.index_of(y[:, j])]
         return clip(y, self._equations.bounds(x, y))

@@ -34,12 +34,20 @@ from .._numerics.terms import (
 from .._validation import check_option
 from ..bases._polynomial import EXTRAPOLATIONS, refuse_outside
 from ..spaces._box import Box, box_for, check_box
-from ._base import Refit, Tuning, count_distinct
-from ._degrees import needed_degrees, raised_evenly, raised_toward
-from ._layout import BasisLayout
-from ._nodes import count_nodes, polynomial_nodes, series_cost
+from ._base import BasisLayout, Refit, Tuning, count_distinct
+from ._degrees import (
+    count_nodes,
+    needed_degrees,
+    polynomial_nodes,
+    raised_evenly,
+    raised_toward,
+    series_cost,
+)
 from ._series import SeriesApproximator
 
+#: On scattered nodes the terms that are left out leak into all others, by a few hundredths of their
+#: size. So last coefficients that are this many times smaller than the largest show nothing.
+_ABOVE_ALIASING = 10.0
 #: How far past a face, in half-widths of the box, ``extrapolate="auto"`` may stay polynomial.
 _MARGINS = np.array([0.0, 0.0625, 0.125, 0.25, 0.5])
 #: Up to this many times the wanted outputs, a matrix product for all is quicker than picking.
@@ -145,7 +153,9 @@ class ChebyshevCollocation(SeriesApproximator):
         check_is_fitted(self)
         errors, old = as_indicators(errors), np.array(self.degree_)
         if errors.measured:
-            needed = needed_degrees(self._terms.exponents, self._coef, max(errors.reduction, 2.0))
+            most = _ABOVE_ALIASING if self.terms_ == "complete" else np.inf
+            reduction = min(max(errors.reduction, 2.0), most)
+            needed = needed_degrees(self._terms.exponents, self._coef, reduction)
             new = raised_toward(needed, old, self.terms_)
         else:
             new = raised_evenly(old, self.terms_)

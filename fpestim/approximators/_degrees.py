@@ -1,9 +1,14 @@
-"""Choosing the degrees of a series from the decay of its coefficients."""
+"""The nodes on which a polynomial is fitted stably, and the degrees that it needs."""
 
 import numpy as np
 
-from .._numerics.arrays import Array, nonzero
+from .._numerics.arrays import Array, cartesian, nonzero
+from .._numerics.polynomials import chebyshev_zeros, nested_extrema
+from .._numerics.random import sobol_points
+from .._numerics.terms import count_terms, make_terms
 
+#: A polynomial costs one unit of work for this many nodes.
+_NODES_PER_UNIT = 120
 #: The degree at most grows by this factor at once, since the decay is only extrapolated.
 _MAX_GROWTH = 2.0
 #: By the number of variables: its growth when the finer series is to measure the error. Even at a
@@ -13,6 +18,31 @@ _EVEN_GROWTH = {1: 1.6, 2: 1.3}
 _SLOWEST = 0.98
 #: Coefficients below this share of the largest are rounding.
 _ROUNDING = 1e-15
+
+
+def count_nodes(kind: str, degrees: tuple[int, ...]) -> int:
+    """Tensor and Smolyak terms are interpolated; complete terms are oversampled."""
+    n_terms = count_terms(kind, degrees)
+    if kind != "complete":
+        return n_terms
+    return min(count_terms("tensor", degrees), max(2 * n_terms, min(4 * n_terms, 512)))
+
+
+def polynomial_nodes(kind: str, degrees: tuple[int, ...]) -> Array:
+    if kind == "smolyak":
+        return nested_extrema(max(degrees))[make_terms(kind, degrees).exponents]
+    n = count_nodes(kind, degrees)
+    if n == count_terms("tensor", degrees):
+        return cartesian([chebyshev_zeros(degree + 1) for degree in degrees])
+    points = 2 * sobol_points(n, len(degrees), 0) - 1
+    # High degrees need points that crowd the faces, as Chebyshev's do. Low degrees do not, and
+    # are more accurate in the middle of the box without them.
+    return np.sin(np.pi / 2 * points) if max(degrees) > 3 else points
+
+
+def series_cost(n_nodes: int) -> float:
+    """Return the work of one value of a polynomial with so many nodes. Matrix products sum it."""
+    return 1 + n_nodes / _NODES_PER_UNIT
 
 
 def _sizes(coef: Array) -> Array:

@@ -135,16 +135,9 @@ class CoregionalizedKernelRidge(Approximator):
         return data.losses(errors @ V.T * scale)
 
     def _prepare(self, X: Array, weights: Array | None, tuning: Tuning | None) -> Refit:
-        n_centers = (
-            len(X)
-            if self.n_components is None
-            else check_integer(self.n_components, "n_components")
-        )
-        advice = (
-            "Set n_components for Nyström's method"
-            if self.n_components is None
-            else "Lower n_components"
-        )
+        exact = self.n_components is None
+        n_centers = len(X) if exact else check_integer(self.n_components, "n_components")
+        advice = "Set n_components for Nyström's method" if exact else "Lower n_components"
         check_size(
             min(n_centers, len(X)), self.max_samples, "kernel centres", "max_samples", advice
         )
@@ -175,10 +168,8 @@ class CoregionalizedKernelRidge(Approximator):
                 solver["spectrum"], solver["project"] = self._decompose(points, total)
                 # The exact spectrum is large, and can be found again from the centres.
                 exact = self._centers is points
-                self._kept, self._weights = (
-                    None if exact else solver["spectrum"],
-                    total if exact else None,
-                )
+                self._kept = None if exact else solver["spectrum"]
+                self._weights = total if exact else None
             scale, (d, V) = self.tuning_["output_scale"], self._output_spectrum()
             shrink = d / (np.outer(solver["spectrum"].values, d) + self.alpha_)
             coordinates = solver["project"](centred / scale) @ V * shrink
@@ -211,11 +202,8 @@ class CoregionalizedKernelRidge(Approximator):
         # In an iteration, targets that are still on the move do not repay a thorough search.
         thorough = len(X) <= _QUICK_TUNING_ROWS or self._final or (bool(old) and moved < _SETTLED)
         scale = np.where(varies & self.normalize, std, 1.0)
-        B = (
-            None
-            if self.coregionalization is None
-            else _check_coregionalization(self.coregionalization, m)
-        )
+        given = self.coregionalization
+        B = None if given is None else _check_coregionalization(given, m)
         rank = m if self.rank is None else min(check_integer(self.rank, "rank"), m)
         found = kernel.theta, np.eye(m) if B is None else B, self.alpha or 1e-8, np.nan
         if varies.any():
@@ -336,10 +324,7 @@ def _scatter(Y: Array, means: Array, group: Array, weights: Array) -> tuple[Arra
 
 def _check_coregionalization(given: ArrayLike, m: int) -> Array:
     B = np.atleast_2d(np.asarray(given, dtype=float))
-    if (
-        B.shape != (m, m)
-        or not np.allclose(B, B.T)
-        or np.linalg.eigvalsh(B)[0] < -1e-10 * abs(B).max()
-    ):
+    symmetric = B.shape == (m, m) and np.allclose(B, B.T)
+    if not symmetric or np.linalg.eigvalsh(B)[0] < -1e-10 * abs(B).max():
         raise ValueError(f"coregionalization must be a positive semi-definite ({m}, {m}) matrix.")
     return B

@@ -164,13 +164,8 @@ class LassoProjection(Approximator):
         weights, folds = np.ones(len(X)) if weights is None else weights, self._folds(len(X))
         self._fit_basis(X[weights > 0], degree)
         size = len(X) * self._transform(X[:1]).shape[1]
-        check_size(
-            size,
-            self.max_entries,
-            "points × terms",
-            "max_entries",
-            "Use a smaller basis or fewer points",
-        )
+        advice = "Use a smaller basis or fewer points"
+        check_size(size, self.max_entries, "points × terms", "max_entries", advice)
         terms = self._transform(X)
         if not np.isfinite(terms).all():
             raise ValueError("The basis is not finite at some points of X.")
@@ -200,10 +195,8 @@ class LassoProjection(Approximator):
                     exact = np.linalg.norm(target - lasso.design @ unbiased) < 0.1 * PENALTIES[-1]
                     found = unbiased if self.refit or exact else found
                 coef[j] = std * found / lasso.stds
-            self._coef, self._alpha = (
-                coef,
-                penalties * stds if alpha is None else np.full(len(stds), alpha),
-            )
+            self._coef = coef
+            self._alpha = penalties * stds if alpha is None else np.full(len(stds), alpha)
             self._intercept = np.array([mean for _, mean, _ in standard]) - coef @ lasso.means
             self._selected = np.flatnonzero(coef.any(0))
 

@@ -22,8 +22,8 @@ from .._validation import check_integer, check_number, check_option
 from .._warnings import warn
 from ..spaces._box import Box, check_box
 from ._base import Approximator, Refit, Tuning, count_distinct, plain_fits
+from ._degrees import polynomial_nodes, series_cost
 from ._forms import Form, FormChoice
-from ._nodes import polynomial_nodes, series_cost
 from ._observed import SILENT, Observations
 from ._whitening import Whitening
 
@@ -268,10 +268,8 @@ class PEARegression(Approximator):
         """Which outputs go through the log link. They change only when tuning."""
         if self.link == "identity":
             return np.zeros(Y.shape[1], bool)
-        before, positive = (
-            np.ones(Y.shape[1], bool) if linked is None else linked,
-            regression.weights @ Y > 0,
-        )
+        before = np.ones(Y.shape[1], bool) if linked is None else linked
+        positive = regression.weights @ Y > 0
         fits = positive & [
             y.min() >= 0 or regression.negative_share(y) <= _MAX_NEGATIVE_SHARE for y in Y.T
         ]

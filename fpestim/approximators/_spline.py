@@ -29,9 +29,8 @@ from .._numerics.splines import (
 from .._validation import check_counts, check_option, check_size
 from ..bases._polynomial import EXTRAPOLATIONS, refuse_outside
 from ..spaces._box import Box, bounding_box, box_for, check_box
-from ._base import Refit, Tuning, count_distinct
+from ._base import BasisLayout, Refit, Tuning, count_distinct
 from ._knots import extended_knots, graded, split_by_error
-from ._layout import BasisLayout
 from ._series import SeriesApproximator
 
 _DEFAULT_KNOTS = {1: 101, 2: 31, 3: 11, 4: 5}
@@ -224,13 +223,8 @@ class SplineCollocation(SeriesApproximator):
             options = range(_DEFAULT_KNOTS.get(d, 5), 1, -1)
             counts = (next((n for n in options if size([n] * d) <= at_most), 2),) * d
         total = size([n if own is None else len(own) for n, own in zip(counts, given)])
-        check_size(
-            total,
-            self.max_terms,
-            "spline coefficients",
-            "max_terms",
-            "Use fewer knots, or ChebyshevCollocation",
-        )
+        advice = "Use fewer knots, or ChebyshevCollocation"
+        check_size(total, self.max_terms, "spline coefficients", "max_terms", advice)
         knots = [
             np.linspace(low, high, n) if own is None else _complete_knots(own, low, high, k)
             for low, high, n, own, k in zip(box.lower, box.upper, counts, given, degrees)
@@ -273,37 +267,27 @@ class SplineCollocation(SeriesApproximator):
         if grid is not None and _are_tents_on(axes, grid):
             solve = np.array
         elif grid is not None and len(axes) > 1:
-            solvers = [
-                SparseLeastSquares(
-                    to_sparse(
-                        *tensor_local([axis.local(points, self.extrapolate)], [axis.size]),
-                        axis.size,
-                    ),
-                    None,
-                    partial(smoothness_penalty, [axis], False),
-                ).solve
-                for axis, points in zip(axes, grid)
-            ]
-            solve = partial(solve_kronecker, list(solvers), [len(points) for points in grid])
+            solvers = [self._solver_along(axis, points) for axis, points in zip(axes, grid)]
+            solve = partial(solve_kronecker, solvers, [len(points) for points in grid])
         else:
             total = len(X) if weights is None else weights.sum()
-            system = SparseLeastSquares(
-                self._basis_matrix(X),
-                weights,
-                partial(smoothness_penalty, axes, additive),
-                total * alpha * curvature(axes, additive) if alpha else None,
-            )
+            penalty = total * alpha * curvature(axes, additive) if alpha else None
+            smoothness = partial(smoothness_penalty, axes, additive)
+            system = SparseLeastSquares(self._basis_matrix(X), weights, smoothness, penalty)
             direction = {"increasing": True, "decreasing": False}.get(str(self.monotone))
-            solve = (
-                partial(system.solve_monotone, increasing=direction)
-                if self.monotone
-                else system.solve
-            )
+            monotone = partial(system.solve_monotone, increasing=direction)
+            solve = monotone if self.monotone else system.solve
 
         def refit(Y: Array, tune: bool = False) -> None:
             self.set_coefficients(solve(Y))
 
         return refit
+
+    def _solver_along(self, axis: SplineAxis, points: Array) -> Callable[[Array], Array]:
+        """Return the least-squares fit in one variable of a grid."""
+        local = tensor_local([axis.local(points, self.extrapolate)], [axis.size])
+        smoothness = partial(smoothness_penalty, [axis], False)
+        return SparseLeastSquares(to_sparse(*local, axis.size), None, smoothness).solve
 
     def _is_open(self, X: Array) -> bool:
         if not self.size_is_open:
@@ -371,11 +355,8 @@ class SplineCollocation(SeriesApproximator):
         def block(rows: slice) -> Array:
             columns, values = self._local(X[rows])
             out = np.einsum("mwn,wn->mn", self._coef.take(columns, axis=1), values).T
-            return (
-                out
-                if all(axis.degree for axis in self._axes)
-                else out + 0 * X[rows].sum(1)[:, None]
-            )
+            steps = not all(axis.degree for axis in self._axes)  # They would lose a NaN in X.
+            return out + 0 * X[rows].sum(1)[:, None] if steps else out
 
         width = (sum if self._additive else math.prod)([axis.degree + 1 for axis in self._axes])
         return map_blocks(block, len(X), width * (2 + len(self._coef)), 64)

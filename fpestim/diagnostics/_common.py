@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from .._error import estimate_error, estimate_horizon
+from .._error.estimate import estimate_error, estimate_horizon
 from .._numerics.arrays import Array
 from .._numerics.newton import difference_steps, finite_differences
 from .._numerics.random import make_generator
 from .._records import ErrorEstimate, Fit
-from .._simulation import long_run_paths
+from .._simulation.paths import long_run_paths
 from .._validation import check_integer
 from ..operators import Batch
 from ..operators._bound_equilibrium import expectation

@@ -136,13 +136,8 @@ def _bound(fit: Fit, equations: EquilibriumEquations, batch: Batch, norm: str) -
         part = batch[rows]
         xs, ys, eps = part.expand(y)
         tomorrow = y_next.reshape(q, n, -1)[:, rows].reshape(len(xs), -1)
-        return equations.residual(
-            part.X,
-            y,
-            part.average(
-                equations.integrand(xs, ys, equations.transition(xs, ys, eps), tomorrow, eps)
-            ),
-        )
+        terms = equations.integrand(xs, ys, equations.transition(xs, ys, eps), tomorrow, eps)
+        return equations.residual(part.X, y, part.average(terms))
 
     raw = equations.residual(x, y, e)
     residual = natural_residual(raw, y, equations.bounds(x), equations.scale) * 1.0

@@ -10,7 +10,7 @@ from .._estimators import fill_in
 from .._numerics.arrays import Array, nonzero
 from .._numerics.krylov import examine
 from .._numerics.random import make_generator
-from .._parts import Approximation
+from .._parts.approximation import Approximation
 from .._records import Fit
 from ..operators import Batch
 from ..solvers._solution import fit_of
@@ -150,12 +150,8 @@ def error_split(solver: Any, *, n_samples: int | None = None, random_state: Any 
     fit = fit_of(solver)
     rate, sources = _rate(fit), estimate_of(fit).sources
     by_states = sources["approximation"] * _share_of_states(fit, n_samples, random_state)
-    return ErrorSplit(
-        sources["iteration"],
-        sources["approximation"] - by_states + sources["domain"],
-        by_states + sources["integration"],
-        rate,
-    )
+    by_basis = sources["approximation"] - by_states + sources["domain"]
+    return ErrorSplit(sources["iteration"], by_basis, by_states + sources["integration"], rate)
 
 
 def _share_of_states(fit: Fit, n_samples: int | None, random_state: Any) -> float:

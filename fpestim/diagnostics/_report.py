@@ -9,7 +9,7 @@ import numpy as np
 from .._numerics.arrays import Array
 from .._numerics.random import make_generator
 from .._records import Fit
-from .._simulation import outside, suggest_box
+from .._simulation.coverage import outside, suggest_box
 from .._validation import check_integer
 from ..exceptions import DivergenceError
 from ..solvers import Solution
@@ -79,13 +79,8 @@ class AccuracyReport:
         states = [["State", "outside the box", "box", "suggested box"]]
         for j, (name, share) in enumerate(self.outside.items()):
             boxes = [box for box in (self.domain, self.suggested_box) if box is not None]
-            states.append(
-                [
-                    name,
-                    f"{share:.1%}",
-                    *(f"[{box.lower[j]:.4g}, {box.upper[j]:.4g}]" for box in boxes),
-                ]
-            )
+            ranges = [f"[{box.lower[j]:.4g}, {box.upper[j]:.4g}]" for box in boxes]
+            states.append([name, f"{share:.1%}", *ranges])
         sources = [["Estimated error", f"{self.solution_error:.1e}"]]
         if not np.isnan(self.solution_error):
             sources += [[f"  {name}", f"{size:.1e}"] for name, size in self.error_sources.items()]

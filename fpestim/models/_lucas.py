@@ -52,10 +52,8 @@ class LucasTree(EquilibriumModel):
 
     @property
     def domain(self) -> Box:
-        sigmas, rhos = (
-            np.array([self.sigma or 0.01, self.sigma_w or 0.01]),
-            np.array([self.rho, self.rho_w]),
-        )
+        sigmas = np.array([self.sigma or 0.01, self.sigma_w or 0.01])
+        rhos = np.array([self.rho, self.rho_w])
         reach = 3 * sigmas / np.sqrt(1 - rhos**2)
         return Box(np.exp(-reach), np.exp(reach))
 

@@ -117,7 +117,7 @@ class Batch:
     near : ndarray of shape (n, k), or None
         The best controls under nearly the same f. A maximiser need only look beside them.
     line : ndarray of shape (p,), or None
-        The knots of f, if it is a broken line and the states are each knot in each of their cells.
+        The knots of f, if it is a linear spline and the states are its knots in each cell.
 
     Examples
     --------

@@ -51,7 +51,7 @@ class Traits:
         Targets are plain expectations by ``Batch.average``, so ``RealizedShock`` does not bias a
         fit to them.
     takes_line : bool, default=False
-        A step on all knots of a broken line at once is cheap. That is then the default
+        A step on all knots of a linear spline at once is cheap. That is then the default
         approximator, ``Batch.line`` holds its knots, and plain steps follow each of Newton's.
     hidden : bool, default=False
         f is only a means to the policy: ``predict`` gives the policy, and errors are measured in
@@ -79,11 +79,8 @@ class Traits:
     roles: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
-        check_option(
-            self.represents,
-            "represents",
-            ("function", "policy", "unclipped", "expectation", "value"),
-        )
+        kinds = "function", "policy", "unclipped", "expectation", "value"
+        check_option(self.represents, "represents", kinds)
         if self.rate is not None:
             check_number(self.rate, "rate", 0)
         n_main = self.roles.count(self.represents)

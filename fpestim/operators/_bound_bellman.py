@@ -14,8 +14,7 @@ from ._action_table import action_table
 from ._batch import Batch, Function, Sensitivity, averaged, constant_function
 from ._bound import BoundOperator, Traits
 from ._choosing import Chooser
-from ._marginal_reward import marginal_reward_scales
-from ._recursive_utility import false_value
+from ._preferences import false_value, marginal_reward_scales
 from ._rest import reward_at_rest
 
 #: The relative step of a central difference; a value counts as at least this share of the largest.
@@ -171,12 +170,8 @@ class BoundBellman(BoundOperator):
         table = action_table(equations, batch, f, self._next_states)
         chooser = Chooser(equations, batch, partial(self.worth, f, batch), quickly, in_step)
         found = chooser.choose(table.worth_under(f) if table else None)
-        batch.memory.update(
-            controls=found.controls,
-            options=(found.options, found.chances),
-            starts=found.starts,
-            trials=found.trials,
-        )
+        batch.memory.update(controls=found.controls, options=(found.options, found.chances))
+        batch.memory.update(starts=found.starts, trials=found.trials)
         return found.controls, found.value
 
     def policy(self, f: Function, batch: Batch) -> Array:

@@ -205,7 +205,7 @@ class _Tomorrow:
 
     @cached_property
     def on_knots(self) -> tuple[Array, Array]:
-        """The two knots' states that give a broken line at each next state; and their weights."""
+        """The two knots' states that give a linear spline at each next state; and their weights."""
         space, line, x = self._equations.space, self._line, self._listed[:, 0]
         knot = line[1:-1].searchsorted(x, "right")
         left = knot * space.n_cells

@@ -37,8 +37,5 @@ def smooths_kinks(operator: BoundOperator) -> bool:
     Continuous shocks smooth a kink out of it. In one variable, more knots are cheaper.
     """
     space = operator.space
-    return (
-        operator.traits.represents == "policy"
-        and space.domain.n_dims > 1
-        and n_shocks(space.law) > 0
-    )
+    has_shocks = space.domain.n_dims > 1 and n_shocks(space.law) > 0
+    return has_shocks and operator.traits.represents == "policy"

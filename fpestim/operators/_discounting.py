@@ -13,6 +13,7 @@ _N_ENDING_TRIALS = 1000
 
 
 def check_discount(operator: BoundOperator) -> None:
+    """Refuse a problem over an infinite horizon if it never discounts the future."""
     equations = operator.equations
     if isinstance(equations, BellmanEquations) and _never_ends(equations, operator):
         subject = f"{equations.name}.discount"

@@ -192,10 +192,8 @@ class BoundTimeIteration(BoundEquilibrium):
         if equations.has_bounds or equations.n_controls < _MANY_CONTROLS:
             return None
         known = batch.memory.get("chord")
-        if (
-            known is None
-            or not (abs(y[known[0]] - known[1]) < _JACOBIAN_REACH * equations.scale).all()
-        ):
+        reach = _JACOBIAN_REACH * equations.scale
+        if known is None or not (abs(y[known[0]] - known[1]) < reach).all():
             offsets = (batch.X - batch.X.mean(0)) / nonzero(np.ptp(batch.X, axis=0))
             row = (offsets**2).sum(1).argmin(keepdims=True)
             system = partial(self.residual_at, f, batch.at_mean())

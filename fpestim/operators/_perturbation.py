@@ -21,6 +21,7 @@ from ..problems._equations import EquilibriumEquations
 _STEP = 1e-6
 #: The starts from which a steady state is sought, and the residual at which one is found.
 _N_STARTS, _SOLVED = 8, 1e-9
+_TO_ROUNDING = {"xtol": 1e-14, "ftol": 1e-14, "gtol": 1e-15, "max_nfev": 200}
 #: In half-widths from the centre: a steady state further out than this lies outside the box.
 _OUTSIDE = 1.01
 #: A root this near the unit circle counts as stable, and a pair this small leaves it undefined.
@@ -60,7 +61,7 @@ class _Listed(NamedTuple):
 
 
 def _between_values(func: Callable[[Array], Array], inputs: Array, listed: list[_Listed]) -> Array:
-    """``func``, called only at listed values and interpolated linearly between them."""
+    """Call ``func`` only at listed values, and interpolate linearly between them."""
     central = np.array(inputs)
     for columns, values in listed:
         central[:, columns] = values[0]
@@ -145,6 +146,8 @@ class _Certain:
         return (up - down).T / (2 * h)
 
     def steady_state(self) -> Array:
+        """Solve for the deterministic steady state, from several starts if need be."""
+
         def gaps(point: Array) -> Array:
             return self.gaps(point[None], point[None])[0]
 
@@ -153,13 +156,7 @@ class _Certain:
             if not np.isfinite(gaps(start)).all():
                 continue
             found = optimize.least_squares(
-                gaps,
-                start,
-                lambda p: np.nan_to_num(self.slopes(p, 1, 1)),
-                xtol=1e-14,
-                ftol=1e-14,
-                gtol=1e-15,
-                max_nfev=200,
+                gaps, start, lambda p: np.nan_to_num(self.slopes(p, 1, 1)), **_TO_ROUNDING
             )
             closest = min(closest, abs(found.fun).max())
             if closest < _SOLVED:
@@ -172,7 +169,7 @@ class _Certain:
 
 
 def misplaced_domain(equations: Any) -> str:
-    """A sentence for an error message, if the steady state lies outside the domain."""
+    """Return a sentence for a message, if the steady state lies outside the domain."""
     if not isinstance(equations, EquilibriumEquations) or equations.space.n_discrete:
         return ""
     model, space = _Certain(equations), equations.space
@@ -189,6 +186,7 @@ def misplaced_domain(equations: Any) -> str:
 
 
 def linear_policy(equations: Any) -> LinearPolicy:
+    """Return the stable linear policy, or raise with the Blanchard-Kahn condition that fails."""
     if not isinstance(equations, EquilibriumEquations):
         raise LinearizationError(
             'init="linear" needs an EquilibriumModel, whose equations it linearises.'

@@ -202,14 +202,8 @@ class BindingRegionDisplay(Display):
                 [], [], color=color or f"C{len(axis.patches)}", alpha=alpha, label=label
             )
             shade = ListedColormap([key.get_facecolor()[:3]])
-            axis.pcolormesh(
-                self.x,
-                self.y,
-                np.where(region.T, 1.0, np.nan),
-                cmap=shade,
-                alpha=alpha,
-                shading="nearest",
-            )
+            mask = np.where(region.T, 1.0, np.nan)
+            axis.pcolormesh(self.x, self.y, mask, cmap=shade, alpha=alpha, shading="nearest")
         axis.set(xlabel=self.states[0], ylabel=self.states[1])
         if self.regions:
             axis.legend(loc="upper left", framealpha=1)

@@ -1,6 +1,7 @@
 """The solvers, and functions that drive them."""
 
-from .._simulation import Distribution, ImpulseResponse, Moments, Simulation
+from .._simulation.simulation import ImpulseResponse, Moments, Simulation
+from .._simulation.stationary import Distribution
 from ._backward import backward_induction
 from ._continuation import continuation
 from ._degree import raise_degree

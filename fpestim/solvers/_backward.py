@@ -2,9 +2,13 @@
 
 import numpy as np
 
-from .._adaptive import Budget, Request, progress_bar, solve_horizon, warn_if_missed
-from .._iteration import FromInit, Services, Workers
-from .._parts import bind_operator, choose_operator
+from .._adaptive.budget import Budget
+from .._adaptive.horizon import solve_horizon
+from .._adaptive.messages import progress_bar, warn_if_missed
+from .._adaptive.request import Request
+from .._iteration.discretization.workers import Workers
+from .._iteration.starts import FromInit, Services
+from .._parts.binding import bind_operator, choose_operator
 from .._validation import check_integer
 from ._base import draw_seed
 from ._diagnosis import check_signs, explained

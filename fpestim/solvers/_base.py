@@ -71,11 +71,8 @@ class BaseSolver(SolutionMethods, BaseEstimator):
         kind, width = old.operator.traits.represents, old.function.n_outputs
         if old.operator.traits.hidden and kind == "expectation":
             kind, width = "policy", old.equations.n_controls
-        alike = (
-            old.space.n_dims == operator.space.n_dims
-            and kind == operator.traits.represents
-            and operator.n_outputs in (None, width)
-        )
+        alike = old.space.n_dims == operator.space.n_dims and kind == operator.traits.represents
+        alike &= operator.n_outputs in (None, width)
         return old if alike else None
 
     def _draw_seed(self, warm: bool) -> int:
@@ -83,6 +80,7 @@ class BaseSolver(SolutionMethods, BaseEstimator):
         return self._seed if keeps_seed else draw_seed(self.random_state)
 
     def _adopt(self, fit: Fit, seed: int) -> None:
+        """Set the fitted attributes from a solution."""
         self._fit, self._seed = fit, seed
         self.solution_ = Solution(fit, self.random_state)
         self.approximator_, self.states_ = fit.function.estimator, np.array(fit.states)

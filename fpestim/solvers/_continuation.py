@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 from sklearn.exceptions import ConvergenceWarning
 
-from .._checkpoints import names_directory
+from .._checkpoints.store import names_directory
 from .._validation import check_integer
 from .._warnings import held_warnings, warn
 from ..exceptions import DivergenceError
@@ -82,6 +82,7 @@ def continuation(
 
 
 def _solve_from(last: Solver, param: str, value: Any, quietly: bool) -> Solver:
+    """Solve at one value from the last solution. Running out of iterations is raised."""
     step = copy.deepcopy(last).set_params(**{param: value}, warm_start=True)
     with held_warnings() as caught:
         step.fit()

@@ -79,8 +79,6 @@ def _select(columns: Array, residual: Array, known: Array, min_gain: float) -> A
         if gains[best] <= max(min_gain, np.log(n) / n) * (residual @ residual):
             break
         chosen[best], direction = True, rest[:, best] / np.sqrt(sizes[best])
-        rest, residual = (
-            rest - np.outer(direction, direction @ rest),
-            residual - direction * (direction @ residual),
-        )
+        rest = rest - np.outer(direction, direction @ rest)
+        residual = residual - direction * (direction @ residual)
     return chosen

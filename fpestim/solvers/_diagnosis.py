@@ -42,6 +42,7 @@ def check_signs(fit: Fit) -> None:
 
 
 def convergence_remedy(run: Run, approximator: Any, acceleration: str | None) -> str:
+    """Say why an iteration has not converged, and what to try."""
     ending = run.fit.ending
     if ending.progress.error <= ending.tol:
         return (

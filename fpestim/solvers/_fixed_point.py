@@ -9,32 +9,27 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._adaptive import (
-    MAX_WORK,
-    Budget,
-    Iteration,
-    Kept,
-    Method,
-    Request,
-    progress_bar,
-    solve_again,
-    solve_fixed_point,
-    warn_if_missed,
-)
-from .._checkpoints import Checkpoint, solve_with_checkpoint
-from .._iteration import (
+from .._adaptive.budget import MAX_WORK, Budget
+from .._adaptive.driver import Method
+from .._adaptive.fixed_point import Iteration, solve_fixed_point
+from .._adaptive.messages import progress_bar, warn_if_missed
+from .._adaptive.request import Request
+from .._adaptive.warm import Kept, solve_again
+from .._checkpoints.resuming import solve_with_checkpoint
+from .._checkpoints.store import Checkpoint
+from .._iteration.discretization.types import Settings
+from .._iteration.discretization.workers import Workers
+from .._iteration.starts import (
     FromInit,
     FromOtherOperator,
     FromSolution,
     Services,
-    Settings,
     Start,
-    Workers,
     is_trivial,
 )
-from .._parts import bind_operator, choose_operator
+from .._parts.binding import bind_operator, choose_operator
 from .._records import Fit, Run, Scheme
-from .._simulation import warn_about_domain
+from .._simulation.coverage import warn_about_domain
 from .._validation import check_integer, check_number, check_option
 from .._warnings import warn
 from ..operators import BoundOperator, Operator
@@ -259,13 +254,9 @@ def check_settings(solver: FixedPointSolver) -> Settings:
     else:
         retune = tuple(check_integer(iteration, "Each entry of retune") for iteration in retune)
     usual = _PLAIN_STEPS if solver.acceleration is None else _ACCELERATED_STEPS
-    return Settings(
-        solver.acceleration,
-        check_number(solver.damping, "damping", 0, 1),
-        check_number(solver.tol, "tol", 0),
-        usual if solver.max_iter is None else check_integer(solver.max_iter, "max_iter"),
-        retune,
-    )
+    damping, tol = check_number(solver.damping, "damping", 0, 1), check_number(solver.tol, "tol", 0)
+    max_iter = usual if solver.max_iter is None else check_integer(solver.max_iter, "max_iter")
+    return Settings(solver.acceleration, damping, tol, max_iter, retune)
 
 
 def given_scheme(

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from .._estimators import working_copy
-from .._iteration import first_iterate
+from .._iteration.starts import first_iterate
 from .._numerics.arrays import Array, nonzero
 from .._numerics.random import make_generator, sobol_points
-from .._parts import Approximation, bind_operator, scoring_rule
+from .._parts.approximation import Approximation
+from .._parts.binding import bind_operator
+from .._parts.defaults import scoring_rule
 from .._records import Ending, Entry, Fit, Progress
 from .._validation import check_integer, describe_state
 from ..approximators import PEARegression
@@ -92,11 +94,8 @@ def least_squares_learning(
     rng = make_generator(solver.random_state if random_state is None else random_state)
     regression = working_copy(given, "approximator", ("partial_fit",), 0)
     d = space.n_dims
-    prior = Batch.of(
-        space,
-        space.domain.scaled(0.5).from_uniform(sobol_points(256 + 8 * d * d, d, rng)),
-        scoring_rule(space),
-    )
+    states = space.domain.scaled(0.5).from_uniform(sobol_points(256 + 8 * d * d, d, rng))
+    prior = Batch.of(space, states, scoring_rule(space))
     m, centre = operator.n_outputs or 1, space.spread(1)
     beliefs, forecasts = Approximation(regression, space, n_outputs=m), np.empty((n_periods, m))
     with np.errstate(all="ignore"):
@@ -123,7 +122,7 @@ def least_squares_learning(
 
 
 def _ending(forecasts: Array) -> Ending:
-    """The history holds each period's revision of the forecast at the centre."""
+    """Record, as the history, each period's revision of the forecast at the centre."""
     revisions = abs(np.diff(forecasts, axis=0, prepend=np.nan)) / nonzero(abs(forecasts).max(0))
     history = tuple(Entry(revision, np.nan, False) for revision in revisions.max(1).tolist())
     return Ending("n_periods", Progress(history, history[-1].residual))

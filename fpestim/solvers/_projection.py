@@ -8,13 +8,17 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._adaptive import MAX_WORK, Budget, progress_bar, warn_if_missed
+from .._adaptive.budget import MAX_WORK, Budget
+from .._adaptive.messages import progress_bar, warn_if_missed
 from .._numerics.arrays import Array
 from .._numerics.resources import keep_freed_memory
-from .._parts import Approximation, bind_operator
-from .._projection import BoundEquation, Projector, solve_by_projection
+from .._parts.approximation import Approximation
+from .._parts.binding import bind_operator
+from .._projection.equation import BoundEquation
+from .._projection.method import solve_by_projection
+from .._projection.projector import Projector
 from .._records import Fit
-from .._simulation import check_coverage, warn_about_domain
+from .._simulation.coverage import check_coverage, warn_about_domain
 from .._validation import check_integer, check_number, check_option
 from ..approximators import ChebyshevCollocation
 from ..exceptions import DivergenceError
@@ -224,7 +228,7 @@ def _with_known_scalars(operator: BoundOperator) -> BoundOperator:
 
 
 def _without_scalars(fit: Fit) -> Fit:
-    """With the functions that stood for an equation's scalars turned into numbers."""
+    """Turn the functions that stood for an equation's scalars into numbers."""
     equation = fit.operator
     if not isinstance(equation, BoundEquation) or not equation.scalars:
         return fit

@@ -11,20 +11,12 @@ from numpy.typing import ArrayLike
 from .._numerics.arrays import Array, map_blocks, squeeze_outputs
 from .._numerics.random import make_generator
 from .._records import SOURCES, Fit, digits
-from .._simulation import (
-    Distribution,
-    ImpulseResponse,
-    Simulation,
-    add_impulse,
-    check_shocks,
-    describe_outside,
-    next_period,
-    run_paths,
-    simulate,
-    stationary_distribution,
-    tabulated_policy,
-    warn_about_domain,
-)
+from .._simulation.coverage import describe_outside, warn_about_domain
+from .._simulation.paths import next_period, run_paths, simulate
+from .._simulation.shocks import add_impulse, check_shocks
+from .._simulation.simulation import ImpulseResponse, Simulation
+from .._simulation.stationary import Distribution, stationary_distribution
+from .._simulation.tabulated import tabulated_policy
 from .._validation import check_integer, check_size, describe_state
 from .._warnings import warn
 from ..exceptions import AccuracyWarning
@@ -193,10 +185,8 @@ class SolutionMethods(ABC):
         x = first_states(fit, n_periods, n_paths, initial_state, max_samples)
         draws = fit.space.draw(n_periods, n_paths, rng)
         _check_horizon(fit, n_periods + 1)
-        y, later = (
-            next(fit.policies())(x, draws[0]),
-            np.vstack([draws[1:], fit.space.draw(1, len(x), rng)]),
-        )
+        y = next(fit.policies())(x, draws[0])
+        later = np.vstack([draws[1:], fit.space.draw(1, len(x), rng)])
         eps = fit.space.eps(x, y, draws[0])
 
         table = tabulated_policy(fit, 2 * n_periods, len(x))
@@ -208,12 +198,11 @@ class SolutionMethods(ABC):
             return run_paths(fit.equations, policies, start, later)
 
         hit, calm = paths_after(add_impulse(fit.space, eps, shock)), paths_after(eps)
-        return ImpulseResponse(
+        states, controls = (
             (hit.states - calm.states).mean(0),
             (hit.controls - calm.controls).mean(0),
-            hit.state_names,
-            hit.control_names,
         )
+        return ImpulseResponse(states, controls, hit.state_names, hit.control_names)
 
     def stationary_distribution(
         self,
@@ -278,7 +267,7 @@ def first_states(
 
 
 def _some_states(fit: Fit, states: Any, caller: str, argument: str) -> Array:
-    """One state or a table of them, checked."""
+    """Check one state, or a table of them."""
     if hasattr(states, "to_frame"):  # A pandas series: one state, with names.
         states = states.to_frame().T
     table = states if np.ndim(states) == 2 else np.atleast_2d(states)

@@ -160,12 +160,10 @@ class _Frozen:
     """One of SciPy's newer distributions, under the names of the frozen ones."""
 
     def __init__(self, law: Any) -> None:
-        self.ppf, self.isf, self.logpdf, self.pmf = (
-            law.icdf,
-            law.iccdf,
-            law.logpdf,
-            getattr(law, "pmf", None),
-        )
+        self.ppf = law.icdf
+        self.isf = law.iccdf
+        self.logpdf = law.logpdf
+        self.pmf = getattr(law, "pmf", None)
         self.mean, self.median, self.support = law.mean, law.median, law.support
         self.name = str(law)
 

@@ -214,3 +214,34 @@ def test_mistakes_in_an_operator_are_named(members, error, message):
 
     with pytest.raises(error, match=message):
         FixedPointSolver(Faulty(Growth()), ChebyshevCollocation(2)).fit()
+
+
+class BoundWithClaim(BoundEquilibrium):
+    """Beside consumption, the value of a claim that pays −1 for ever."""
+
+    traits = Traits(represents="policy", roles=("policy", "auxiliary"))
+
+    def start(self, batch, policy=None):
+        return np.c_[self.equations.guess(batch.X), np.zeros(len(batch.X))]
+
+    def step(self, f, batch):
+        y = self.policy(f, batch)
+        return np.c_[
+            self.solve_given(batch.X, self.expect(f, batch, y), y), f(batch.X)[:, 1] / 2 - 1
+        ]
+
+
+class WithClaim(ModelOperator):
+    def build(self):
+        return BoundWithClaim(self.model, n_outputs=2)
+
+
+def test_an_auxiliary_output_is_no_control_and_is_not_clipped():
+    solver = FixedPointSolver(WithClaim(StochasticGrowth())).fit()
+    assert_allclose(solver.policy(GROWTH_STATES), GROWTH_CONSUMPTION[:, None], rtol=1e-4)
+    assert_allclose(solver.predict(GROWTH_STATES)[:, 1], -2, rtol=1e-6)
+
+
+def test_the_auxiliary_outputs_come_last():
+    with pytest.raises(ValueError, match="roles must list 'value', and then"):
+        Traits(represents="value", roles=("auxiliary", "value"))

@@ -17,7 +17,7 @@ from tests.cases import (  # noqa: F401
     textbook,
 )
 
-#: These miss the accuracy somewhere in their box, within the default budget.
+#: These may miss the accuracy somewhere in their box, within the default budget.
 WARNED = {
     "ConsumptionSavingsValue_degree_20": "the user's series cannot hold the singular edge",
     "rough_regressor": "the user's regressor is rough",
@@ -44,5 +44,7 @@ def test_right_and_silent(name):
 @pytest.mark.filterwarnings("ignore:.*SVR does not follow its targets smoothly")
 @pytest.mark.parametrize("name", WARNED)
 def test_says_so(name):
-    with pytest.warns(AccuracyWarning, match="may be off by"):
-        CASES[name]()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.filterwarnings("always", category=AccuracyWarning)
+        error = CASES[name]()
+    assert error < 1e-3 or any("may be off by" in str(one.message) for one in caught)

@@ -15,7 +15,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV, ShuffleSplit
 
 from fpestim import Box, ChebyshevCollocation, FixedPointSolver, ProjectionSolver, SplineCollocation
-from fpestim._iteration.monitors import Monitor
+from fpestim._iteration.monitors.monitor import Monitor
 from fpestim.diagnostics import accuracy_report, check_model
 from fpestim.exceptions import AccuracyWarning, DivergenceError
 from fpestim.integrators import GaussHermite

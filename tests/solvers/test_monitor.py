@@ -9,9 +9,10 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LinearRegression
 
 from fpestim import ChebyshevCollocation, SplineCollocation
-from fpestim._iteration.discretization import Point
-from fpestim._iteration.monitors import Monitor, NoisyMonitor
-from fpestim._records import Progress
+from fpestim._iteration.discretization.types import Point
+from fpestim._iteration.monitors.monitor import Monitor
+from fpestim._iteration.monitors.noisy import NoisyMonitor
+from fpestim._records.progress import Progress
 from fpestim.exceptions import DivergenceError
 from fpestim.operators import (
     EulerIteration,
@@ -381,7 +382,7 @@ def test_asking_for_a_verdict_changes_nothing(noisy):
         )
         values, answers = np.zeros((1, 1)), []
         for _ in range(60):
-            monitor.observe(point := Point(values, 1 + values / 2), jumped=False, raw=False)
+            monitor.observe(point := Point(values, 1 + values / 2), accelerated=False, raw=False)
             answers.append({monitor.verdict() for _ in range(n_questions)})
             values = point.targets
         return answers, monitor.progress

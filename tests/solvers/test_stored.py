@@ -8,6 +8,10 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn.base import clone
 
+from fpestim import ChebyshevCollocation, SplineCollocation
+from fpestim._numerics import terms
+from fpestim._parts import defaults
+from fpestim.approximators import _spline
 from tests.helpers import coarse
 from tests.solvers.stored import VERSION_1, VERSION_2
 
@@ -37,3 +41,16 @@ def assert_opens(name, folder, **options):
 @coarse
 def test_a_stored_file_gives_back_its_function(name, tmp_path):
     assert_opens(name, tmp_path, accuracy="auto")
+
+
+@pytest.mark.parametrize("name", STORED)
+@coarse
+def test_also_when_the_defaults_have_changed(name, tmp_path, monkeypatch):
+    """Another degree, other knots, another first approximator and other rules."""
+    monkeypatch.setattr(terms, "default_degree", lambda n_dims: 3)
+    monkeypatch.setattr(_spline, "_DEFAULT_KNOTS", {1: 17, 2: 7, 3: 4})
+    monkeypatch.setattr(defaults, "ChebyshevCollocation", lambda *_, **__: ChebyshevCollocation(2))
+    monkeypatch.setattr(defaults, "SplineCollocation", lambda *_, **__: SplineCollocation(9))
+    for rule in ("GaussHermite", "GaussLegendre", "MonomialRule"):
+        monkeypatch.setattr(defaults, rule, lambda n, kind=getattr(defaults, rule): kind(3))
+    assert_opens(name, tmp_path)

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from fpestim import Box, ChebyshevCollocation, FixedPointSolver, SplineCollocation
-from fpestim._checkpoints import Checkpoint
+from fpestim._checkpoints.store import Checkpoint
 from fpestim.exceptions import DivergenceError
 from fpestim.problems import BellmanModel
 from fpestim.solvers import backward_induction

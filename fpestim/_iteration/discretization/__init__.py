@@ -6,10 +6,3 @@ The loop finds a fixed point of this map. Now and then the map itself is refresh
 approximator is retuned, or the states are simulated again. A ``Discretization`` alone owns the
 states, the working approximator and what is cached about them.
 """
-
-from .assembly import discretize
-from .corrected import is_long_series
-from .fixed import Discretization
-from .jacobian import Jacobian, is_direct, make_jacobian, newton_pays
-from .types import Effort, Point, Settings
-from .workers import Workers, count_workers

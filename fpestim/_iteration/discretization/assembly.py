@@ -2,16 +2,9 @@
 
 from dataclasses import replace
 
-from ..._parts import (
-    FrozenCorrection,
-    Sampling,
-    approximation_type,
-    draw_states,
-    give_domain,
-    make_estimator,
-    make_rule,
-    make_sampler,
-)
+from ..._parts.binding import draw_states, give_domain, make_estimator, make_rule, make_sampler
+from ..._parts.capabilities import Sampling
+from ..._parts.wrappers import FrozenCorrection, approximation_type
 from ..._records import Scheme
 from ...integrators import RealizedShock
 from ...problems._declarations import MAX_DISCRETE
@@ -28,8 +21,9 @@ _STATES_PER_CELL = 10
 
 
 def discretize(scheme: Scheme, settings: Settings, workers: Workers) -> Discretization:
+    """Make working copies of a scheme's parts, and put the map on its training states."""
     bound = _bind(scheme)
-    sampling, space = Sampling.of(bound.sampler), bound.space
+    sampling, space = Sampling(bound.sampler), bound.space
     simulates = sampling.simulates and space.domain.n_dims > 0
     _refuse_misfits(bound, settings, simulates, sampling.resamples)
     retuning = Retuning(settings.retune, settings.tol)
@@ -66,6 +60,7 @@ def _bind(scheme: Scheme) -> BoundParts:
 def _refuse_misfits(
     parts: BoundParts, settings: Settings, simulates: bool, resamples: bool
 ) -> None:
+    """Refuse a sampler, an integrator, an operator and settings that cannot work together."""
     operator = parts.operator
     if simulates and operator.equations is None:
         raise ValueError(

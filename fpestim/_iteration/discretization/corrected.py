@@ -8,7 +8,7 @@ tolerance: the fixed point is that rule's own.
 import numpy as np
 
 from ..._numerics.arrays import Array, nonzero
-from ..._parts import layout_of
+from ..._parts.capabilities import layout_of
 from ..._records import Iterate, Scheme
 from ...operators._batch import Function
 from .fixed import Discretization
@@ -38,6 +38,8 @@ def is_long_series(scheme: Scheme) -> bool:
 
 
 class Corrected(Discretization):
+    """The map for an integrator with a ``FrozenCorrection``."""
+
     def __init__(self, parts: BoundParts, workers: Workers, retuning: Retuning) -> None:
         super().__init__(parts, workers, retuning)
         self._correction: Array | float = 0.0
@@ -66,7 +68,7 @@ class Corrected(Discretization):
         return full
 
     def _renew(self, correction: Array, residual: Array, size: Array) -> None:
-        """The change since the last renewal is what that has left of its residual."""
+        """Take a new correction, and judge from its change how soon the next will be due."""
         change = float((abs(correction - self._correction) / size).max())
         left = change / self._last_residual
         self._given_up = left > _TOO_SLOW and change > self._retuning.tol

@@ -11,7 +11,7 @@ from sklearn.base import clone
 
 from ..._numerics.arrays import Array, even_slices
 from ..._numerics.lstsq import LeastSquares
-from ..._parts import Approximation
+from ..._parts.approximation import Approximation
 from ..._records import Iterate
 from ..._validation import describe_state
 from ...approximators._base import Tuning
@@ -68,7 +68,7 @@ class Discretization:
         self._move_to(states, realized)
 
     def place_as_before(self, states: Array, earlier: Approximation) -> None:
-        """The same, with an earlier map's hyperparameters and, if it fits, its factorisation."""
+        """Place the map with an earlier one's hyperparameters, and its factors if they fit."""
         if earlier.serve_again(self.space, states):
             self.function = earlier
         else:
@@ -87,7 +87,7 @@ class Discretization:
         self._workers.place(self.operator, self.batch)
 
     def begin(self, start: Function | Array, solved: bool = False) -> Array:
-        """The first values.
+        """Return the first values.
 
         The first step acts on a callable start as it is, without fitting it, unless it is
         ``solved``: a solution gains nothing from that.
@@ -103,11 +103,11 @@ class Discretization:
         return self._raw_start is not None
 
     def reclaim_workers(self) -> None:
-        """After they have served another map."""
+        """Give the workers this map's states again, after they have served another."""
         self._workers.place(self.operator, self.batch)
 
     def apply(self, values: Array, effort: Effort, smoothly: bool = False) -> Array:
-        """The targets for ``values``."""
+        """Return the targets for ``values``."""
         f, self._raw_start = self._raw_start, None
         raw = f is not None
         targets = self._step(f or self.fit(values, smoothly), values, effort)
@@ -118,7 +118,7 @@ class Discretization:
         return self._workers.step(f, values, effort)
 
     def _check_shape(self, targets: Array, values: Array, raw: bool) -> None:
-        """A start with one output may stand for several; after that their number is fixed."""
+        """Refuse targets of another shape. Only a start's one output may stand for several."""
         widens = raw and values.shape[1] == 1 and np.ndim(targets) == 2
         if np.shape(targets) != values.shape and not (widens and len(targets) == len(values)):
             raise ValueError(
@@ -127,7 +127,7 @@ class Discretization:
             )
 
     def fit(self, values: Array, smoothly: bool = False) -> Approximation:
-        """The working approximator, fitted to ``values``. It lasts until the next fit."""
+        """Return the working approximator, fitted to ``values``. It lasts until the next fit."""
         smoothly &= self.function.is_piecewise
         if smoothly or values is not self._fitted_to:
             self._fitted_to = None
@@ -142,34 +142,31 @@ class Discretization:
         return self.function
 
     def step_from(self, f: Function) -> Array:
-        """The targets for a function that is given as it is."""
+        """Return the targets for a function that is given as it is."""
         return self._workers.step(f, None, Effort.EXACT)
 
     def take_start(self, values: Array) -> Function:
-        """The function that the first step would act on, for use outside this map."""
+        """Return the function that the first step would act on, for use outside this map."""
         f, self._raw_start = self._raw_start, None
         return f or self.fit(values).copy()
 
     def step_on(
         self, operator: BoundOperator, rows: Array, f: Function, guess: Array
     ) -> tuple[Array, list[dict[str, Any]]]:
-        """Another operator's targets in some of the cells, and what its step remembers."""
+        """Return another operator's targets in some of the cells, and what its step remembers."""
         batch = replace(self.batch[rows], line=self.batch.line)
         return self._workers.step_elsewhere(operator, batch, f, guess)
 
     def function_on(self, space: StateSpace, values: Array, tune: bool) -> Approximation:
-        """An approximator like the working one, fitted to the values in some of the cells."""
+        """Fit an approximator like the working one to the values in some of the cells."""
         shares = self.function.can.has_basis and self.function.can.prepares
         estimator = self.function.estimator
         if shares:  # Its factorisation serves any number of outputs.
             (self.fit_anew if tune else self.fit)(values)
             estimator = copy.deepcopy(estimator)
-        function = self.parts.function_type(
-            estimator if shares else clone(self.parts.estimator, safe=False),
-            space,
-            self.operator.traits.maximizes,
-            values.shape[1] * shares,
-        )
+        own = estimator if shares else clone(self.parts.estimator, safe=False)
+        guarded, n_outputs = self.operator.traits.maximizes, values.shape[1] * shares
+        function = self.parts.function_type(own, space, guarded, n_outputs)
         if not shares:
             function.place(self.states)
             function.fit(values)
@@ -177,15 +174,13 @@ class Discretization:
         return function
 
     def sensitivities(self, point: Point) -> list[list[Sensitivity]]:
-        """The operator's derivative at ``point``, for each worker's share of the states."""
+        """Return the operator's derivative at ``point``, for each worker's share of the states."""
         f = self.fit(point.values)
-        return [
-            self.operator.linearize(f, part, point.targets[rows])
-            for part, rows in self._workers.shares()
-        ]
+        shares = self._workers.shares()
+        return [self.operator.linearize(f, part, point.targets[rows]) for part, rows in shares]
 
     def sensitivities_in_blocks(self, point: Point, n_rows: int) -> Iterator[list[Sensitivity]]:
-        """The same for ``n_rows`` states at a time, which costs one more step."""
+        """Yield the derivative for ``n_rows`` states at a time, which costs one more step."""
         f, n = self.fit(point.values), len(self.batch.X)
         for rows in even_slices(n, -(-n // n_rows)):
             part = replace(self.batch[rows], guess=point.targets[rows])
@@ -201,11 +196,11 @@ class Discretization:
         return None if unchanged else Refresh(values)
 
     def obstacle(self) -> str | None:
-        """Why a fixed point of this map is not yet a solution, if it is not."""
+        """Say why a fixed point of this map is not yet a solution, if it is not."""
         return None
 
     def explain(self, targets: Array) -> str:
-        """Where and how a step failed."""
+        """Say where and how a step failed."""
         if np.isfinite(targets).all():
             return f"the iterate exploded, reaching {abs(targets).max():.3g}{self.locate(targets)}"
         return self.operator.describe_failure() + self.locate(targets)
@@ -223,17 +218,12 @@ class Discretization:
 
     def snapshot(self, values: Array) -> Iterate:
         progress = {"tuned_at": self._retuning.level, "final_tunings": self._retuning.n_final}
-        return Iterate(
-            self.states,
-            values,
-            self.function.tuning,
-            progress | self._progress(),
-            self._realized,
-            getattr(self.function.estimator, "chosen_params_", {}),
-        )
+        size = getattr(self.function.estimator, "chosen_params_", {})
+        progress |= self._progress()
+        return Iterate(self.states, values, self.function.tuning, progress, self._realized, size)
 
     def _progress(self) -> dict[str, float]:
-        """A subclass's counters, for a snapshot."""
+        """Return a subclass's counters, for a snapshot."""
         return {}
 
     def restore(self, iterate: Iterate) -> Array:

@@ -16,15 +16,8 @@ from scipy.linalg import lapack
 
 from ..._numerics.arrays import Array
 from ..._numerics.factors import Factors
-from ..._parts import (
-    LinearSystem,
-    by_state,
-    coefficient_slopes,
-    is_banded,
-    stack_by_output,
-    sweeps_first,
-    worth_factoring,
-)
+from ..._parts.linear_system import LinearSystem, is_banded, sweeps_first, worth_factoring
+from ..._parts.slopes import by_state, coefficient_slopes, stack_by_output
 from ...operators import Sensitivity
 from .fixed import Discretization
 from .types import Effort, Point
@@ -67,6 +60,7 @@ class Jacobian:
         return self.gamma.apply(values, self._effort, smoothly=True)
 
     def apply(self, direction: Array) -> Array:
+        """Return the product of J with a change in the values."""
         if self._base is None:
             self.gamma.fit(self.values)  # This settles the piece on which a fit stays.
             self._base = self._evaluate(self.values)
@@ -133,6 +127,8 @@ class _Explicit(Jacobian):
 
 
 class _Dense(_Explicit):
+    """J as a dense matrix on the coefficients of a series."""
+
     def apply(self, direction: Array) -> Array:
         return self._from_coefficients(_flatten(self.gamma.design.inverse @ direction))
 
@@ -146,6 +142,8 @@ class _Dense(_Explicit):
 
 
 class _Sparse(_Explicit):
+    """J as a sparse matrix on the coefficients of a spline."""
+
     def apply(self, direction: Array) -> Array:
         if self._by_values is not None:
             return (self._by_values @ _flatten(direction)).reshape(direction.shape[::-1]).T
@@ -210,7 +208,7 @@ def _factors_pay(gamma: Discretization, n_unknowns: int, matrix: Any = None) -> 
 
 
 def _form(gamma: Discretization, m: int) -> tuple[Any, int]:
-    """The class to use, and the number of coefficients if it is explicit."""
+    """Return the class to use, and the number of coefficients if it is explicit."""
     if not gamma.operator.traits.linearizes:
         return Jacobian, 0
     n, q, held = len(gamma.batch.X), gamma.batch.n_nodes, _can_be_held(gamma, m)
@@ -226,7 +224,7 @@ def _form(gamma: Discretization, m: int) -> tuple[Any, int]:
 
 
 def _can_be_held(gamma: Discretization, m: int) -> bool:
-    """Whether the sensitivities at all states and nodes fit in memory together."""
+    """Tell whether the sensitivities at all states and nodes fit in memory together."""
     (n, d), q = gamma.batch.X.shape, gamma.batch.n_nodes
     return n * q * (d + m * m) <= _MAX_HELD
 
@@ -241,7 +239,7 @@ def _rows_per_block(gamma: Discretization, m: int) -> int:
 def make_jacobian(
     gamma: Discretization, point: Point, scale: Array, effort: Effort, clipped: bool = False
 ) -> Jacobian:
-    """J at ``point``, from the operator's own derivative if it has one.
+    """Build J at ``point``, from the operator's own derivative if it has one.
 
     If ``clipped``, a change in f is taken to be constant beyond the box of the training states.
     """
@@ -268,7 +266,7 @@ def make_jacobian(
 
 
 def is_direct(gamma: Discretization, m: int) -> bool:
-    """Whether Newton's step comes from a factorised matrix."""
+    """Tell whether Newton's step comes from a factorised matrix."""
     form, size = _form(gamma, m)
     d, n_cells = gamma.space.domain.n_dims, gamma.space.n_cells
     factors = d <= 1 and _factors_pay(gamma, size) and not sweeps_first(d, n_cells, size)
@@ -276,7 +274,7 @@ def is_direct(gamma: Discretization, m: int) -> bool:
 
 
 def newton_pays(gamma: Discretization, m: int) -> bool:
-    """Whether Newton's method is likely to be quicker than Anderson's."""
+    """Tell whether Newton's method is likely to be quicker than Anderson's."""
     form, size = _form(gamma, m)
     traits = gamma.operator.traits
     if traits.costly_step and traits.linearizes:

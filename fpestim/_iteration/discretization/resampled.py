@@ -4,7 +4,8 @@ import numpy as np
 
 from ..._estimators import derive_seed, fill_in
 from ..._numerics.arrays import Array
-from ..._parts import Approximation, draw_states
+from ..._parts.approximation import Approximation
+from ..._parts.binding import draw_states
 from ..._records import Iterate
 from ...operators import Batch
 from ...operators._batch import Function
@@ -41,6 +42,7 @@ class Resampled(Discretization):
         return super().fit(values)(self._yardstick)
 
     def apply(self, values: Array, effort: Effort, smoothly: bool = False) -> Array:
+        """Draw fresh states, step there, fit the result, and return it on the fixed sample."""
         raw = self.starts_raw
         f, self._raw_start = self._raw_start or self.function, None
         self._n_draws += 1
@@ -60,7 +62,7 @@ class Resampled(Discretization):
         return self.batch.X if len(values) == len(self.batch.X) else self._yardstick
 
     def fit(self, values: Array, smoothly: bool = False) -> Approximation:
-        """Each step has fitted the function already."""
+        """Return the function, which each step has fitted already."""
         return self.function
 
     def refresh(self, iteration: int, values: Array, error: float) -> Refresh | None:

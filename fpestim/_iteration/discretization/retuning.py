@@ -23,6 +23,7 @@ class Retuning:
         self.plan, self.tol, self.level, self.n_final = plan, tol, level, n_final
 
     def due(self, iteration: int, error: float) -> bool:
+        """Tell whether to tune after this iteration, and note the milestones that it has passed."""
         if not isinstance(self.plan, str):
             return iteration in self.plan
         passed = [level for level in _ERRORS if error <= level < self.level]

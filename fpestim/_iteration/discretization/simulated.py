@@ -64,11 +64,9 @@ class Simulated(Discretization):
         rng, given = make_generator(sobol_seed(sampler.random_state)), sampler.initial_states
         n_periods, n_paths = sampler.draws_shape()
         self._draws = space.draw(n_periods, n_paths, rng)
-        self._origins = (
-            space.spread(1)
-            if given is None
-            else space.check(given, "ErgodicSampler", "initial_states")
-        )
+        self._origins = space.spread(1)
+        if given is not None:
+            self._origins = space.check(given, "ErgodicSampler", "initial_states")
         self._n_simulations, self._goal = 0, _FIRST_GOAL
         #: Whether the step that was just taken is the first on newly simulated states.
         self._just_moved = False
@@ -102,6 +100,7 @@ class Simulated(Discretization):
         return super().begin(start, solved)
 
     def _simulate(self, f: Function) -> None:
+        """Simulate the economy under f, and move the map to the states that it visits."""
         space, operator, d = self.space, self.operator, self.space.domain.n_dims
         origins = self._origins
         # Bounds contain a path that explodes. They widen at each simulation, and must end unused.
@@ -115,10 +114,8 @@ class Simulated(Discretization):
         def advance(x: Array, draws: Array) -> Array:
             ending.append(x[:_ENDING_PATHS, :d].copy())
             batch = replace(Batch.of(space, x, self.parts.rule), memory=memory)
-            y, restarts = (
-                drawn_controls(operator, f, batch, draws),
-                np.arange(len(x)) % len(origins),
-            )
+            y = drawn_controls(operator, f, batch, draws)
+            restarts = np.arange(len(x)) % len(origins)
             following = operator.equations.move_on(x, y, space.eps(x, y, draws), origins[restarts])
             inside = ((following[:, :d] >= lower) & (following[:, :d] <= upper)).all(1)
             if inside.all():
@@ -131,11 +128,8 @@ class Simulated(Discretization):
         self._runaway = _runaway(space.domain, np.array(ending)) if long_enough else None
         if not self._n_simulations:  # What was tuned on the box is tuned again.
             self._retuning = Retuning(self._retuning.plan, self._retuning.tol)
-        self.place(
-            np.vstack([states[:, :d], self._box_states]),
-            self.function.tuning,
-            shocks[:, : space.law.n_dims] if self._realizes else None,
-        )
+        realized = shocks[:, : space.law.n_dims] if self._realizes else None
+        self.place(np.vstack([states[:, :d], self._box_states]), self.function.tuning, realized)
         self._n_simulations += 1
         self._just_moved = True
 
@@ -182,7 +176,7 @@ class Simulated(Discretization):
 
 
 def _runaway(domain: Box, paths: Array) -> int | None:
-    """A variable that lies far outside the box and steadily moves on, in ``(T, n, d)`` paths."""
+    """Find a variable of the ``(T, n, d)`` paths that is far outside the box and moves on."""
     distance = abs(paths - domain.center) / domain.half_width
     moves, level = np.diff(distance, axis=0), np.median(distance, axis=(0, 1))
     drift, rising = moves.mean((0, 1)), (moves > 0).mean((0, 1))

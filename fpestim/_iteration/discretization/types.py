@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._numerics.arrays import Array
-from ..._parts import Approximation
+from ..._parts.approximation import Approximation
 from ...integrators import Rule
 from ...operators import BoundOperator
 from ...problems._space import StateSpace

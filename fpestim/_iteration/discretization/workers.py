@@ -51,14 +51,8 @@ def _step(
     share: Share, memory: dict[str, Any], f: Function, guess: Array | None, manner: Manner
 ) -> Outcome:
     (slack, linearizing), batch = manner.effort.value, share.batch
-    batch = replace(
-        batch.at_mean() if manner.at_mean else batch,
-        memory=memory,
-        guess=guess,
-        slack=slack,
-        linearizing=linearizing,
-        hasty=manner.hasty,
-    )
+    batch = replace(batch.at_mean() if manner.at_mean else batch, memory=memory, guess=guess)
+    batch = replace(batch, slack=slack, linearizing=linearizing, hasty=manner.hasty)
     configured = config_context(**manner.config) if manner.config else nullcontext()
     with np.errstate(all="ignore"), configured:
         return share.operator.step(f, batch), memory
@@ -71,6 +65,7 @@ def _dask_client() -> Any:
 
 
 def count_workers(n_jobs: Any) -> int:
+    """Check ``n_jobs``, and return the number of threads, processes or Dask workers to use."""
     if n_jobs is not None and (not isinstance(n_jobs, int | np.integer) or n_jobs == 0):
         raise ValueError(f"n_jobs must be None or an integer other than 0; got {n_jobs!r}.")
     if (client := _dask_client()) is None:
@@ -107,6 +102,7 @@ class Workers(ExitStack):
         return self
 
     def place(self, operator: BoundOperator, batch: Batch) -> None:
+        """Divide the states among the workers."""
         self._whole = Share(operator, batch)
         self._slices = even_slices(len(batch.X), self._n_workers if batch.line is None else 1)
         parts = [batch] if len(self._slices) == 1 else [batch[rows] for rows in self._slices]
@@ -116,7 +112,7 @@ class Workers(ExitStack):
         self._sent: list[Any] = []
 
     def shares(self) -> list[tuple[Batch, slice]]:
-        """Each worker's batch, as its last step left it, and its rows of the whole."""
+        """Return each worker's batch, as its last step left it, and its rows of the whole."""
         return [
             (replace(share.batch, memory=memory), rows)
             for share, memory, rows in zip(self._shares, self._memories, self._slices)
@@ -130,6 +126,7 @@ class Workers(ExitStack):
         at_mean: bool = False,
         hasty: bool = False,
     ) -> Array:
+        """Apply the operator. Unless it is pointwise, check at first that it may be split."""
         whole, manner = self._whole, Manner(effort, at_mean, hasty)
         if len(self._shares) == 1:
             return _step(whole, whole.batch.memory, f, guess, manner)[0]
@@ -150,7 +147,7 @@ class Workers(ExitStack):
     def step_elsewhere(
         self, operator: BoundOperator, batch: Batch, f: Function, guess: Array
     ) -> tuple[Array, list[dict[str, Any]]]:
-        """One step of a pointwise operator on other states, and each worker's memory of it."""
+        """Take one step on other states, and return it with each worker's memory of it."""
         self.place(operator, batch)
         return self.step(f, guess, Effort.EXACT), self._memories
 
@@ -165,6 +162,7 @@ class Workers(ExitStack):
         return np.concatenate([targets.T for targets, _ in outcomes], axis=1).T
 
     def _open(self) -> Callable[[list[tuple[Any, ...]]], list[Outcome]]:
+        """Start the workers of joblib's active backend, and return the way to hand them tasks."""
         if _dask_client() is not None:
             return self._on_cluster
         if getattr(get_active_backend(prefer="threads")[0], "uses_threads", False):

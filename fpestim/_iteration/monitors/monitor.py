@@ -14,7 +14,7 @@ import numpy as np
 from ..._numerics.arrays import EPS, Array, nonzero
 from ..._numerics.krylov import Spectrum
 from ..._records import Entry, Progress
-from ..discretization import Point
+from ..discretization.types import Point
 
 #: Covers the gain's own error, and that f can be larger between the states than at them.
 SAFETY = 2.0
@@ -78,7 +78,7 @@ class Monitor:
         self.forget(relocated=True)
 
     def forget(self, relocated: bool = False) -> None:
-        """The map has changed: earlier residuals say nothing about progress on it."""
+        """Discard the earlier residuals, which say nothing of progress once the map changes."""
         self._last: Point | None = None
         #: The point with the least residual, and its entry.
         self.best: tuple[Point, Entry] | None = None
@@ -105,15 +105,15 @@ class Monitor:
     # Observing the iterates.
 
     def accepts(self, targets: Array) -> bool:
-        """Whether a step's result is finite and has not exploded."""
+        """Tell whether a step's result is finite and has not exploded."""
         limit = _EXPLOSION * self._start_size.max(initial=0)
         sized = self._n_steps >= _SIZING_STEPS and limit > 0
         return bool(abs(targets).max() < (limit if sized else np.inf))
 
-    def observe_failure(self, jumped: bool) -> None:
-        self._history.append(Entry(np.nan, np.nan, jumped))
+    def observe_failure(self, accelerated: bool) -> None:
+        self._history.append(Entry(np.nan, np.nan, accelerated))
 
-    def observe(self, point: Point, jumped: bool, raw: bool) -> None:
+    def observe(self, point: Point, accelerated: bool, raw: bool) -> None:
         """Note a step. A ``raw`` one acted on an unfitted start, and so says nothing of the map."""
         self._n_steps += 1
         self._rescale(np.maximum(self._size(point.targets), self._size(point.values)))
@@ -122,13 +122,13 @@ class Monitor:
             self._compare(self._last, point)
             # Growing steps that swing to and fro are cured by damping.
             old, new = self._last.residual, point.residual
-            grows = not jumped and np.vdot(new, old) > np.vdot(old, old)
+            grows = not accelerated and np.vdot(new, old) > np.vdot(old, old)
             self._n_growing = self._n_growing + 1 if grows else 0
         if self._origin is None:
             self._origin = point.values
         self._last = None if raw else point
         self.error = np.inf if raw else self._estimate()
-        self._history.append(entry := Entry(self._residual, self.error, jumped))
+        self._history.append(entry := Entry(self._residual, self.error, accelerated))
         self._steps_since_best += 1
         self._steps_at_level += 1
         if not raw and self._residual < self._level / 2:
@@ -137,6 +137,7 @@ class Monitor:
             self.best, self._steps_since_best = (point, entry), 0
 
     def _rescale(self, size: Array) -> None:
+        """Update the size of each output, against which its changes are measured."""
         if self._n_steps <= _SIZING_STEPS:
             self._start_size = np.maximum(size, self._start_size) if self._start_size.size else size
         start = self._start_size
@@ -178,7 +179,7 @@ class Monitor:
         return self._last is not None and self._steps_at_level >= _PLATEAU and self.error > self.tol
 
     def observe_roughness(self, second_difference: Array) -> None:
-        """That of the map along its residual. Unless it is small, the steps are noise."""
+        """Note the map's second difference along its residual, which is large if it is noisy."""
         assert self._last is not None
         bend, step = (
             np.linalg.norm(a / self._scale) for a in (second_difference, self._last.residual)
@@ -202,11 +203,11 @@ class Monitor:
         parts = [part / np.linalg.norm(part) for part in parts if abs(part).max() > _NO_DIRECTION]
         return parts or [point.residual / self.weights] * (self._residual > 0)
 
-    def observe_spectrum(self, spectrum: Spectrum | None, has_jumped: bool) -> None:
-        """``None`` if there was no direction to look in."""
+    def observe_spectrum(self, spectrum: Spectrum | None, has_accelerated: bool) -> None:
+        """Note what Arnoldi's method has found; ``None`` if there was no direction to look in."""
         spectrum = spectrum or Spectrum(self._rate, 1.0, False)
         self._rate = max(spectrum.rate, self._known_rate)
-        self._repelled = spectrum.repelling and has_jumped
+        self._repelled = spectrum.repelling and has_accelerated
         if not self._repelled:
             self._spectrum = spectrum
             self._revise(self._estimate())
@@ -217,6 +218,7 @@ class Monitor:
         return self._measures if self.error <= self.tol else self._nearly_exact(direct)
 
     def observe_newton_step(self, step: Array) -> None:
+        """Note the length of Newton's step, which is the distance to the limit to first order."""
         distance, residual = self._norm(step), max(self._residual, EPS)
         if self.error <= self.tol:
             # Arnoldi's method can settle before it meets the slowest mode; Newton's step cannot.
@@ -233,7 +235,7 @@ class Monitor:
         return self._last is not None and not self._repelled and self.error <= self.tol
 
     def observe_other_states(self, before: Array, after: Array) -> None:
-        """The function before and after the last step, at states that may lie far from ours."""
+        """Note the function before and after the last step, at the states that the user gave."""
         relative = (self._size(after - before) / np.maximum(self._scale, self._size(before))).max()
         spread = max(np.nan_to_num(relative, nan=np.inf) / max(self._residual, EPS), 1.0)
         error, self._spread = self.error / self._spread * spread, spread
@@ -242,7 +244,7 @@ class Monitor:
     # Verdicts. Asking for one changes nothing.
 
     def verdict(self) -> Verdict | None:
-        """``None`` means to go on."""
+        """Say whether and why to stop; ``None`` means to go on."""
         if self._last is None:
             return None
         if self._repelled:
@@ -265,7 +267,7 @@ class Monitor:
         return bool(np.median(recent) < _NOISE_LEVEL and trend < _TREND)
 
     def drifting(self) -> bool:
-        """Whether plain steps have been leading away, which shorter ones would do as well."""
+        """Tell whether plain steps have been leading away, which shorter ones would do as well."""
         recent = self._history[-min(_DRIFT_STEPS, self._n_steps) :]
         plain = len(recent) == _DRIFT_STEPS and not any(entry.accelerated for entry in recent)
         return plain and recent[-1].residual > recent[0].residual

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._numerics.arrays import Array
 from ..._records import Progress
-from ..discretization import Point
+from ..discretization.types import Point
 from .monitor import SAFETY, Monitor, Verdict
 
 #: The run is looked at in windows of this many steps, over which the noise averages out.
@@ -41,8 +41,8 @@ class NoisyMonitor(Monitor):
         super()._compare(old, new)
         self._gains.append(min(largest, _MAX_GAIN))  # Noise hides the gain: keep what was seen.
 
-    def observe(self, point: Point, jumped: bool, raw: bool) -> None:
-        super().observe(point, jumped, raw)
+    def observe(self, point: Point, accelerated: bool, raw: bool) -> None:
+        super().observe(point, accelerated, raw)
         self._steps.append(self._residual)
         if len(self._steps) % _WINDOW:
             return

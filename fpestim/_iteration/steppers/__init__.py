@@ -1,4 +1,1 @@
 """How to get from one iterate to the next: the plain step, or a safeguarded faster one."""
-
-from .plain import Stepper
-from .safeguarded import make_stepper

@@ -1,4 +1,4 @@
-"""The two fast steps, without any safeguard."""
+"""The plain step, and the two fast steps without any safeguard."""
 
 from typing import Protocol
 
@@ -6,7 +6,9 @@ import numpy as np
 
 from ..._numerics.arrays import Array
 from ..._numerics.krylov import AndersonHistory
-from ..discretization import Discretization, Effort, Jacobian, Point, make_jacobian
+from ..discretization.fixed import Discretization
+from ..discretization.jacobian import Jacobian, make_jacobian
+from ..discretization.types import Effort, Point
 
 #: Anderson's history holds this many numbers, but between these counts of iterates.
 _HISTORY_ENTRIES, _HISTORY_LENGTHS = 3e7, (5, 30)
@@ -15,6 +17,55 @@ _MAX_SCALE_DRIFT = 30
 #: A linear solve may leave this share of what Newton's step will, were the last gain squared
 #: (Eisenstat and Walker, 1996); but within these limits.
 _FORCING, _FORCING_LIMITS = 0.3, (1e-4, 0.02)
+
+
+class Stepper:
+    """Proposes the next iterate: here, the targets, with damping.
+
+    ``scale`` is always the size of each output.
+    """
+
+    #: Whether the last proposal was a fast step.
+    accelerated = False
+    #: Whether Newton's steps come from a factorised matrix.
+    solves_directly = False
+
+    def __init__(
+        self, gamma: Discretization, damping: float, effort: Effort, has_accelerated: bool
+    ) -> None:
+        self._gamma, self._mixing = gamma, 1 - damping
+        #: How exactly the next targets are needed.
+        self.effort = effort
+        #: Whether any fast step has led to the present iterate.
+        self.has_accelerated = has_accelerated
+
+    def plain(self, point: Point) -> Array:
+        """Return the plain step from ``point``. Nothing is noted."""
+        return point.targets if self._mixing == 1 else point.values + self._mixing * point.residual
+
+    def propose(self, point: Point, scale: Array) -> Array:
+        return self.plain(point)
+
+    def propose_plain(self, point: Point, scale: Array) -> Array:
+        """Propose the plain step, whatever the method."""
+        return self.plain(point)
+
+    def retreat(self) -> Array | None:
+        """Return other values to try, after the operator has failed at the last ones."""
+        return None
+
+    def forget(self, relocated: bool) -> None:
+        """Drop what is known of the map, which has changed; if ``relocated``, with its states."""
+
+    def start_over(self, point: Point) -> Array:
+        """Return the values to go on from, now that ``point`` has turned out to repel."""
+        return self.plain(point)
+
+    def jacobian(self, point: Point, scale: Array) -> Jacobian:
+        """Return the map's derivative at ``point``, for a few products, in the cheapest way."""
+        if self._gamma.operator.traits.costly_step:
+            return make_jacobian(self._gamma, point, scale, self.effort)
+        return Jacobian(self._gamma, point, scale, self.effort)
 
 
 class Method(Protocol):
@@ -27,6 +78,8 @@ class Method(Protocol):
 
 
 class Anderson:
+    """Anderson's (1965) mixing of the last iterates, which needs no derivative."""
+
     effort = Effort.ROUGH
     # It may wander for half the length of its history before that pays, and any gain counts.
     patience, progress = 15, 1.0
@@ -59,6 +112,8 @@ class Anderson:
 
 
 class Newton:
+    """Newton's method on the discretised map. For a Bellman equation it is policy iteration."""
+
     effort = Effort.BEFORE_LINEARIZING
     # Near a root it needs a handful of steps, and one that gains under a fifth is not near.
     patience, progress = 6, 0.8
@@ -81,7 +136,7 @@ class Newton:
 
     @staticmethod
     def _contracts(jacobian: Jacobian, point: Point) -> bool:
-        """A monotone J does if (I − J)⁻¹ keeps some positive vector positive.
+        """Tell whether a monotone J contracts: if so, (I − J)⁻¹ keeps a positive vector positive.
 
         Where it does not, Newton's step heads for a root that repels, such as a value of zero.
         A constant shows it for bounded values, and the values themselves for those that grow.

@@ -10,18 +10,10 @@ Sizes are relative to ``scale``, the size of each output.
 import numpy as np
 
 from ..._numerics.arrays import Array
-from ..discretization import (
-    Discretization,
-    Effort,
-    Jacobian,
-    Point,
-    Settings,
-    is_direct,
-    make_jacobian,
-    newton_pays,
-)
-from .methods import Anderson, Method, Newton
-from .plain import Stepper
+from ..discretization.fixed import Discretization
+from ..discretization.jacobian import Jacobian, is_direct, make_jacobian, newton_pays
+from ..discretization.types import Effort, Point, Settings
+from .methods import Anderson, Method, Newton, Stepper
 
 #: A fast step may raise the largest residual by this factor,
 _MAX_GROWTH = 1.5
@@ -102,11 +94,11 @@ class _Record:
         self.best: Point | None = None
         self._misses = 0
 
-    def still_pays(self, point: Point, scale: Array, method: Method, jumped: bool) -> bool:
+    def still_pays(self, point: Point, scale: Array, method: Method, accelerated: bool) -> bool:
         norm, least = point.norm(scale), np.inf if self.best is None else self.best.norm(scale)
         if norm < method.progress * least:
             self.best, self._misses = point, 0
-        elif not jumped:
+        elif not accelerated:
             self.best = point
         else:
             self._misses += 1
@@ -118,9 +110,14 @@ class Safeguarded(Stepper):
     """``name`` is the solver's ``acceleration``."""
 
     def __init__(
-        self, gamma: Discretization, damping: float, effort: Effort, has_jumped: bool, name: str
+        self,
+        gamma: Discretization,
+        damping: float,
+        effort: Effort,
+        has_accelerated: bool,
+        name: str,
     ) -> None:
-        super().__init__(gamma, damping, effort, has_jumped)
+        super().__init__(gamma, damping, effort, has_accelerated)
         self._name, self._plain_phase, self._record = name, _PlainPhase(), _Record()
         self._method: Method | None = None
         self._smoothing: _Smoothing | None = None
@@ -133,7 +130,7 @@ class Safeguarded(Stepper):
         self._on_plain_path = True
         self._norm_at_fall_back = np.inf
         #: If so, as in a resumed run, even the anchor owes something to fast steps.
-        self._began_after_jumps = has_jumped
+        self._began_accelerated = has_accelerated
 
     def _choose_method(self, point: Point) -> Method:
         gamma, m = self._gamma, point.values.shape[1]
@@ -144,13 +141,14 @@ class Safeguarded(Stepper):
         return method
 
     def propose(self, point: Point, scale: Array) -> Array:
+        """Return the accelerated iterate, unless a safeguard asks for a plain step."""
         method = self._method = self._method or self._choose_method(point)
         if self._overshot(point, scale) and (shorter := self.retreat()) is not None:
             return shorter
         if self._lost_contraction(point, scale):
             return self._fall_back(to_anchor=True)
-        previous, jumped = self._last, self.jumped
-        self._last, self._scale, self._failures, self.jumped = point, scale, 0, False
+        previous, accelerated = self._last, self.accelerated
+        self._last, self._scale, self._failures, self.accelerated = point, scale, 0, False
         if self._on_plain_path:
             self._anchor = point
         if self._plain_phase.active and _oscillates(previous, point, scale):
@@ -160,41 +158,41 @@ class Safeguarded(Stepper):
         if self._smoothing is not None:
             if self._smoothing.claims(point.norm(scale)):
                 return self.plain(point)
-            jumped = not self._on_plain_path
-        if not self._record.still_pays(point, scale, method, jumped):
+            accelerated = not self._on_plain_path
+        if not self._record.still_pays(point, scale, method, accelerated):
             return self._fall_back()
         step = method.step(point, scale, self._mixing)
         if step is None or not self._is_safe(step / scale, point.residual / scale):
             return self.plain(point)
         self._step = self._off_the_bounds(self._limited(step, scale), point)
-        self.jumped, self.has_jumped, self._on_plain_path = True, True, False
+        self.accelerated, self.has_accelerated, self._on_plain_path = True, True, False
         return point.values + self._step
 
     def propose_plain(self, point: Point, scale: Array) -> Array:
-        self._last, self._scale, self.jumped = point, scale, False
+        self._last, self._scale, self.accelerated = point, scale, False
         return self.plain(point)
 
     def _overshot(self, point: Point, scale: Array) -> bool:
-        """Whether a fast step led far astray. Policy iteration may, and always comes back."""
-        if not self.jumped or self._last is None or self._gamma.operator.traits.monotone:
+        """Tell whether a fast step led far astray. Policy iteration may, and always comes back."""
+        if not self.accelerated or self._last is None or self._gamma.operator.traits.monotone:
             return False
         return _has_grown(self._last, point, scale)
 
     def _lost_contraction(self, point: Point, scale: Array) -> bool:
-        """Whether a plain step has raised a contraction's residual, where fast ones had led.
+        """Tell whether a plain step has raised a contraction's residual, where fast ones had led.
 
         The value then feeds on its own extrapolation, and would only explode from here.
         """
         contracts = self._gamma.operator.traits.rate is not None
-        if not contracts or self.jumped or self._on_plain_path or self._last is None:
+        if not contracts or self.accelerated or self._on_plain_path or self._last is None:
             return False
         return _has_grown(self._last, point, scale)
 
     def _is_safe(self, step: Array, residual: Array) -> bool:
-        """Towards a repelling root the fast step runs against the plain one.
+        """Reject a step that runs against the plain one, as it does towards a repelling root.
 
-        So does a short step that cancels a spurious mode; the final test tells the two apart.
-        A step of NaN, from a singular system, fails both comparisons.
+        A short one is let through, since it may cancel a spurious mode; the final test tells the
+        two apart. A step of NaN, from a singular system, fails both comparisons.
         """
         return bool(np.vdot(step, residual) > 0 or abs(step).max() < _SHORT_STEP)
 
@@ -205,7 +203,7 @@ class Safeguarded(Stepper):
         return step / max(abs(step / scale).max() / _MAX_STEP, 1.0)
 
     def _off_the_bounds(self, step: Array, point: Point) -> Array:
-        """A bound can hold a root of its own, as no consumption solves an Euler equation."""
+        """Keep a step away from the bounds, which can hold a false root such as no consumption."""
         operator = self._gamma.operator
         if operator.equations is None or operator.traits.represents not in ("policy", "unclipped"):
             return step
@@ -229,7 +227,7 @@ class Safeguarded(Stepper):
         self._norm_at_fall_back = norm
         self._plain_phase.fall_back()
         self._method.reset(keep_slopes=False)
-        self._last, self.jumped = origin, False
+        self._last, self.accelerated = origin, False
         return self.plain(origin)
 
     def retreat(self) -> Array | None:
@@ -237,9 +235,9 @@ class Safeguarded(Stepper):
         last = self._last
         if last is None:
             return None
-        if self.jumped and self._failures > _MAX_SHORTENINGS:
+        if self.accelerated and self._failures > _MAX_SHORTENINGS:
             return self._fall_back()
-        if self.jumped:
+        if self.accelerated:
             plain = self.plain(last)
             return plain + _SHORTENING**self._failures * (last.values + self._step - plain)
         if not self._on_plain_path and last.norm(self._scale) > _NEAR_A_ROOT:
@@ -251,14 +249,18 @@ class Safeguarded(Stepper):
         if self._method is not None:
             self._method.reset(keep_slopes=True)
         if relocated:
-            self._on_plain_path, self.jumped, self._record = True, False, _Record()
+            self._on_plain_path, self.accelerated, self._record = True, False, _Record()
             self._method = self._anchor = self._last = None
 
     def start_over(self, point: Point) -> Array:
         if self._on_plain_path or self._anchor is None:
             self._anchor = point
         self._last = self._anchor
-        self._on_plain_path, self.jumped, self.has_jumped = True, False, self._began_after_jumps
+        self._on_plain_path, self.accelerated, self.has_accelerated = (
+            True,
+            False,
+            self._began_accelerated,
+        )
         self._plain_phase.escape()
         return self.plain(self._anchor)
 
@@ -283,9 +285,9 @@ def _oscillates(previous: Point | None, point: Point, scale: Array) -> bool:
 
 
 def make_stepper(
-    gamma: Discretization, settings: Settings, effort: Effort, has_jumped: bool
+    gamma: Discretization, settings: Settings, effort: Effort, has_accelerated: bool
 ) -> Stepper:
-    """``effort`` is that of the first steps; ``has_jumped`` tells of a resumed run's past."""
+    """Choose the stepper. ``effort`` is for its first steps; the last flag is a resumed run's."""
     if gamma.noisy or settings.acceleration is None:
-        return Stepper(gamma, 0.0 if gamma.resamples else settings.damping, effort, has_jumped)
-    return Safeguarded(gamma, settings.damping, effort, has_jumped, settings.acceleration)
+        return Stepper(gamma, 0.0 if gamma.resamples else settings.damping, effort, has_accelerated)
+    return Safeguarded(gamma, settings.damping, effort, has_accelerated, settings.acceleration)

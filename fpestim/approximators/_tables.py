@@ -1,9 +1,11 @@
-"""Linear interpolation on a mesh, constant beyond it: positive weights, and nothing to solve."""
+"""Approximators with nothing to solve for: linear interpolation on a mesh, and a plain table."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy import sparse
+from sklearn.base import BaseEstimator
 
 from .._numerics.arrays import Array
 from .._numerics.splines import Local, gather, tensor_local, to_sparse
@@ -46,3 +48,27 @@ def _locate(axis: Array, x: Array) -> Local:
     left = axis[first]
     share = np.fmin(np.fmax((x - left) / (axis[first + 1] - left), 0), 1)
     return first, np.array([1 - share, share])
+
+
+class Table(BaseEstimator):
+    """The approximator when there are no continuous states: one number per output."""
+
+    def fit(self, X: Array, y: Array) -> "Table":
+        self.set_coefficients(y)
+        return self
+
+    def prepare(self, X: Array, tuning: Any = None) -> Callable[..., None]:
+        return lambda Y, tune=False: self.set_coefficients(Y)
+
+    def set_coefficients(self, coef: Array) -> None:
+        self.coef_ = np.reshape(coef, (-1, 1))
+
+    def predict(self, X: Array) -> Array:
+        return np.tile(self.coef_.T, (len(X), 1))
+
+    def evaluate_outputs(self, X: Array, outputs: Array) -> Array:
+        return self.coef_.take(outputs)
+
+    def basis_matrix(self, X: Array) -> Any:
+        n = len(X)
+        return sparse.csr_array((np.ones(n), np.zeros(n, np.intp), np.arange(n + 1)), (n, 1))
