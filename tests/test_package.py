@@ -119,7 +119,7 @@ def test_no_object_of_the_solver_assigns_to_anothers_attribute(package):
 
 
 def is_test_of_class(node, names):
-    """Whether it asks, in any of Python's ways, if something is of a class with one of the names."""
+    """Whether it asks, in any way, if something is of a class with one of these names."""
     if isinstance(node, ast.Call) and ast.unparse(node.func) in ("isinstance", "issubclass"):
         asked = node.args[1]
     elif isinstance(node, ast.Compare | ast.MatchClass):

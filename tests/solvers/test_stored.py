@@ -12,6 +12,7 @@ from fpestim import ChebyshevCollocation, SplineCollocation
 from fpestim._numerics import terms
 from fpestim._parts import defaults
 from fpestim.approximators import _spline
+from fpestim.integrators import GaussHermite
 from tests.helpers import coarse
 from tests.solvers.stored import VERSION_1, VERSION_2
 
@@ -52,5 +53,5 @@ def test_also_when_the_defaults_have_changed(name, tmp_path, monkeypatch):
     monkeypatch.setattr(defaults, "ChebyshevCollocation", lambda *_, **__: ChebyshevCollocation(2))
     monkeypatch.setattr(defaults, "SplineCollocation", lambda *_, **__: SplineCollocation(9))
     for rule in ("GaussHermite", "GaussLegendre", "MonomialRule"):
-        monkeypatch.setattr(defaults, rule, lambda n, kind=getattr(defaults, rule): kind(3))
+        monkeypatch.setattr(defaults, rule, lambda n: GaussHermite(3))
     assert_opens(name, tmp_path)
