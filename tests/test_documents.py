@@ -65,6 +65,7 @@ def test_outputs_and_figures_are_those_of_the_code(page):
 @pytest.mark.parametrize(
     "example", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name
 )
+@pytest.mark.slow
 def test_example(example, capsys):
     runpy.run_path(str(example), run_name="__main__")
     assert capsys.readouterr().out and "assert" in example.read_text(encoding="utf-8")
@@ -72,6 +73,7 @@ def test_example(example, capsys):
     assert Path(f"{example.stem}.png").exists() and f"figures/{example.stem}.png" in gallery
 
 
+@pytest.mark.slow
 def test_every_chapter_and_public_name_reaches_the_site():
     pytest.importorskip("pydata_sphinx_theme")
     shutil.copytree(ROOT / "docs", "docs", ignore=shutil.ignore_patterns("generated"))

@@ -187,6 +187,7 @@ def test_a_solve_loads_no_optional_or_heavy_module():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="The memory cap needs Linux.")
+@pytest.mark.slow
 def test_oversized_work_is_refused_under_a_memory_cap():
     messages = run(
         """

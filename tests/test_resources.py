@@ -120,6 +120,7 @@ assert set(during) <= {{1}} and after == before, (before, during, after)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="Only Linux enforces the cap.")
+@pytest.mark.slow
 def test_large_work_runs_under_a_cap_of_two_gigabytes():
     run("""
 import os, resource

@@ -113,6 +113,7 @@ def test_new_keynesian_steady_state_and_interest_rate():
 @pytest.mark.parametrize(
     "operator, rms, largest", [(TimeIteration, 4e-4, 8e-3), (ParameterizedExpectations, 1e-4, 2e-3)]
 )
+@pytest.mark.slow
 def test_zero_lower_bound_by_the_kernel_method(operator, rms, largest, seed):
     solver = FixedPointSolver(
         operator(NewKeynesianZLB()),

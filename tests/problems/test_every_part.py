@@ -61,6 +61,7 @@ def test_equations(operator, approximator):
 
 @pytest.mark.parametrize("approximator", [None, *APPROXIMATORS], ids=repr)
 @coarse
+@pytest.mark.slow
 def test_mixed_choice_and_life_cycle(approximator):
     solver = FixedPointSolver(Switch(), approximator, tol=1e-6, random_state=0).fit()
     value, chance, u = Switch().exact(SWITCH)

@@ -58,6 +58,7 @@ def test_continuation_in_depreciation_agrees_with_collocation(exact):
     assert_allclose(path[-1].policy(X), exact.policy(X), 1e-6)
 
 
+@pytest.mark.slow
 def test_error_with_realised_shocks_falls_like_the_root_of_the_sample(exact):
     X, sizes = fresh_states(exact, 10), [1000, 8000, 64_000]
 
@@ -113,6 +114,7 @@ def test_twenty_states():
     "model, digits", [(Labor(), 5), (Savings(), 1.5)], ids=["no closed form", "chain"]
 )
 @coarse
+@pytest.mark.slow
 def test_users_models(model, digits):
     solver = FixedPointSolver(
         TimeIteration(model), sampler=ErgodicSampler(500), tol=1e-6, random_state=0

@@ -117,6 +117,7 @@ FOR_SIMULATED_STATES = [
 @pytest.mark.parametrize("approximator", FOR_SIMULATED_STATES, ids=repr)
 @every_model_operator
 @coarse
+@pytest.mark.slow
 def test_each_kind_of_approximator_with_few_terms_on_simulated_states(
     operator, approximator, ergodic_set
 ):

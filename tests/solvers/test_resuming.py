@@ -68,6 +68,7 @@ PROBLEMS = {
 @pytest.mark.parametrize("name", PROBLEMS)
 @settings(max_examples=2)
 @given(u=st.floats(0, 1), seed=st.integers(0, 99))
+@pytest.mark.slow
 def test_at_every_save(name, u, seed):
     solver = PROBLEMS[name](u).set_params(random_state=seed)
     assert_resumes(solver, tolerance=2 * solver.tol)
@@ -81,6 +82,7 @@ def test_while_a_value_function_is_refined():
     "operator, saves", [(ParameterizedExpectations, slice(0, 7, 3)), (TimeIteration, slice(30, 31))]
 )
 @coarse
+@pytest.mark.slow
 def test_where_rounding_decides_which_start_succeeds(operator, saves):
     solver = FixedPointSolver(operator(StochasticGrowth(gamma=30)), ChebyshevCollocation(14))
     assert_resumes(solver, saves)

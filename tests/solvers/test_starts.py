@@ -71,6 +71,7 @@ class Storage(EquilibriumModel):
 
 
 @coarse
+@pytest.mark.slow
 def test_a_lasso_that_extrapolates_wildly_falls_back_on_its_tangent():
     operator, X = TimeIteration(Storage()), [[0.9], [1.2], [1.8]]
     lasso = FixedPointSolver(operator, LassoProjection(), random_state=0).fit()

@@ -110,6 +110,7 @@ def check_retirement(solution, n_left, columns, slack=1e-3):
     assert_allclose(solution.policy(X[away]), np.c_[periods > 0, c][away], slack)
 
 
+@pytest.mark.slow
 def test_retirement():
     solver = FixedPointSolver(Retirement()).fit()
     for age in (0, 9, 17):
