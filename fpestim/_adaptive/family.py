@@ -37,7 +37,7 @@ _LINE_GOAL = 1e-5
 _OFFSET = 1e-10
 
 
-def _series_has_met_a_kink(evidence: Evidence) -> bool:
+def series_has_met_a_kink(evidence: Evidence) -> bool:
     """Tell whether the base run is a series that no affordable degree would make accurate."""
     base, exponents = evidence.base, evidence.function.exponents
     if exponents is None:
@@ -64,7 +64,7 @@ def switch_to_expectations(evidence: Evidence, scheme: Scheme) -> Scheme | None:
         return None
     # A spline that the solver chose itself stands in for a series that has failed.
     fell_back = evidence.freedom.family and evidence.function.knots is not None
-    if not ((fell_back and evidence.matters("approximation")) or _series_has_met_a_kink(evidence)):
+    if not ((fell_back and evidence.matters("approximation")) or series_has_met_a_kink(evidence)):
         return None
     expectations = ParameterizedExpectations(scheme.chosen_operator.model)
     return scheme.with_operator(expectations).changed(Change.OPERATOR)
@@ -75,7 +75,7 @@ def switch_to_a_spline(evidence: Evidence, scheme: Scheme) -> Scheme | None:
     if scheme.changes or not (evidence.freedom.family and evidence.on_mesh):
         return None
     failures, base, series = evidence.failures(Change.SPLINE), evidence.base, evidence.function
-    if failures >= MAX_FAILURES or not _series_has_met_a_kink(evidence):
+    if failures >= MAX_FAILURES or not series_has_met_a_kink(evidence):
         return None
     assert series.exponents is not None
     box = _off_singular_sides(scheme.box, evidence.map)

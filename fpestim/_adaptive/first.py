@@ -30,7 +30,7 @@ FIRST_KNOTS = {1: 33, 2: 13}
 _LINE_KNOTS, _START_KNOTS = 300, 50
 #: The shares of the width by which a face is moved in, until the problem is defined on it: for
 #: a value, and for a policy, whose differences need more room.
-_OFFSETS = {True: (1e-10, 1e-8, 1e-6, 1e-4), False: (1e-5, 1e-4)}
+OFFSETS = {True: (1e-10, 1e-8, 1e-6, 1e-4), False: (1e-5, 1e-4)}
 #: Towards such a face, each gap is narrower by this factor.
 _CLOSING = 1.5
 #: A rule with fewer nodes is hardly dearer than the mean.
@@ -68,18 +68,18 @@ def with_first_knots(scheme: Scheme) -> Scheme:
         return scheme
     if has_actions(operator):
         knots = [_on_reachable_values(operator, j, axis) for j, axis in enumerate(knots)]
-    box = inner_box(scheme.box, partial(_is_defined, operator), _OFFSETS[operator.traits.maximizes])
-    lists = [_closing_in(operator, *ends) for ends in zip(knots, box.lower, box.upper)]
+    box = inner_box(scheme.box, partial(is_defined, operator), OFFSETS[operator.traits.maximizes])
+    lists = [closing_in(operator, *ends) for ends in zip(knots, box.lower, box.upper)]
     spline = SplineCollocation(knots=lists, degree=scheme.approximator.degree)
     return replace(scheme, approximator=spline, box=box)
 
 
-def _closing_in(operator: BoundOperator, knots: Array, lower: float, upper: float) -> list[float]:
+def closing_in(operator: BoundOperator, knots: Array, lower: float, upper: float) -> list[float]:
     """Make the knots end at these values, and let them close in on an end that has moved.
 
     A value function falls without bound towards a singular side, and a policy does not.
     """
-    n_gaps = FIRST_KNOTS[operator.space.domain.n_dims] - 1
+    n_gaps = FIRST_KNOTS.get(operator.space.domain.n_dims, max(len(knots), 5)) - 1
     for end in (lower, upper):
         side, width = knots[0], knots[-1] - knots[0]
         if offset := (end - side) / width:
@@ -91,7 +91,7 @@ def _closing_in(operator: BoundOperator, knots: Array, lower: float, upper: floa
     return knots.tolist()
 
 
-def _is_defined(operator: BoundOperator, j: int, value: float) -> bool:
+def is_defined(operator: BoundOperator, j: int, value: float) -> bool:
     """Tell whether every cell has some choice, with the continuous state j at this value."""
     equations, space = operator.equations, operator.space
     X = space.complete(np.array([space.domain.center]))

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from .._parts.binding import make_rule
+from .._parts.binding import integrator_for_each_shock, make_rule
 from .._parts.wrappers import Capped, FrozenCorrection, Homogeneous, Stencil, Wrapper, unwrapped
 from .._records import Scheme
 from ..approximators._tables import Table
@@ -37,7 +37,9 @@ class Unstorable(Exception):
 def describe_scheme(scheme: Scheme, given: Scheme) -> dict[str, Any]:
     """Describe a scheme's parts, beside those that the user has ``given``."""
     integrator, chosen = unwrapped(scheme.integrator), scheme.chosen_operator
-    if integrator is None:
+    if integrator is None and scheme.operator.traits.tabulates:
+        integrator = integrator_for_each_shock(None, scheme.seed)
+    elif integrator is None:
         integrator = make_rule(None, scheme.operator.space, scheme.seed)[0]
     on_stencil = isinstance(scheme.sampler, Stencil)
     wrappers = [n for kind, (n, part) in _WRAPPERS.items() if type(getattr(scheme, part)) is kind]

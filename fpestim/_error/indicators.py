@@ -114,7 +114,7 @@ def _joined(parts: list[ErrorIndicators]) -> ErrorIndicators:
 
 def merged(maps: list[ErrorMap]) -> ErrorMap:
     """Join the maps of several periods, which share their parts."""
-    inside, beyond = zip(*maps)
+    inside, beyond, _ = zip(*maps)
     by_variable = [tuple(map(np.concatenate, zip(*same))) for same in zip(*beyond)]
     return ErrorMap(_joined(list(inside)), by_variable)  # type: ignore[arg-type]
 

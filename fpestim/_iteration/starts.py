@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._numerics.arrays import Array
+from .._numerics.mesh import grid_axes
 from .._parts.defaults import coarse_approximator
 from .._records import Failure, Fit, Progress, Record
 from .._validation import REFUSALS
@@ -147,6 +148,21 @@ class FromSolution(Start):
 
     def begin(self, gamma: Discretization, solve_roughly: RoughSolver) -> Beginning | Failure:
         return _begin(gamma, self.function, solved=True)
+
+
+@dataclass(frozen=True, eq=False)
+class FromCoarserMesh(Start):
+    """The answers of a tabulated solution, which have their kinks in the right places."""
+
+    fit: Fit
+
+    def begin(self, gamma: Discretization, solve_roughly: RoughSolver) -> Beginning | Failure:
+        f, box, nodes = self.fit.function, self.fit.solved_box, grid_axes(gamma.states)
+        assert nodes is not None
+        guess = f.on_grid(list(map(np.clip, nodes, box.lower, box.upper)))
+        batch = replace(gamma.batch, memory={}, guess=guess, slack=Effort.ROUGH.value[0])
+        values = self.fit.operator.step(f, batch)
+        return _begin(gamma, np.where(np.isfinite(values), values, guess), solved=True)
 
 
 @dataclass(frozen=True, eq=False)

@@ -80,7 +80,7 @@ class _Joined(NodeAware):
 class _OnStage(BoundOperator):
     """An operator on the cells of one stage. Unless ``own``, f is not looked at."""
 
-    def __init__(self, whole: BoundOperator, stage: Stage, known: _Known, own: bool) -> None:
+    def __init__(self, whole: Any, stage: Stage, known: _Known, own: bool) -> None:
         self.equations, self.n_outputs, self.traits = whole.equations, whole.n_outputs, whole.traits
         self.space = replace(whole.space, cells=known.cells.only(stage.combinations))
         self.stages, self._whole, self._known, self._own = [], whole, known, own
@@ -99,6 +99,16 @@ class _OnStage(BoundOperator):
             own = own.reshape(*weights.shape[:2], 1, 1)
             terms.append(Sensitivity(points, np.where(own, weights, 0.0)))
         return terms
+
+    def on_axes(self, *mesh: Any) -> "_OnStage":
+        """The whole operator is on its mesh already."""
+        return self
+
+    def slopes_on_mesh(self, f: Function, batch: Batch, targets: Array) -> Any:
+        return self._whole.slopes_on_mesh(self._joined(f, batch), batch, targets)
+
+    def product_on_mesh(self, *arguments: Any) -> Any:
+        return self._whole.product_on_mesh(*arguments)
 
     def describe_failure(self) -> str:
         return self._whole.describe_failure()

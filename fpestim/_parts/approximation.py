@@ -17,7 +17,7 @@ from ..approximators import BasisLayout
 from ..approximators._base import Tuning, plain_fits
 from ..operators._batch import CheckedCallable, Function, NodeAware
 from ..problems._space import StateSpace
-from .capabilities import Capabilities, layout_of, takes_one_output
+from .capabilities import Capabilities, layout_of, offered, takes_one_output
 from .gaussian import fit_process, tuning_process
 
 #: With fewer states, looking for a pattern in their cells costs more than it saves.
@@ -180,6 +180,10 @@ class Approximation(NodeAware):
             found.set_coefficients(chain.transition_matrix @ coef)
             self._averaged = found
         return self._averaged
+
+    def on_grid(self, axes: list[Array]) -> Any:
+        found = offered(self.estimator, "evaluate_grid", axes)
+        return None if found is None else found.reshape(-1, self.n_outputs)
 
     def on_line(self, knots: Array) -> Array | None:
         straight = getattr(self.estimator, "extrapolate", None) == "linear"

@@ -9,7 +9,7 @@ from sklearn.base import clone
 from .._estimators import derive_seed, fill_in, working_copy
 from .._numerics.arrays import ALL, Array, cartesian
 from .._warnings import warn
-from ..integrators import RealizedShock, Rule
+from ..integrators import RealizedShock, Rule, Trapezoid
 from ..operators import BoundOperator, Operator
 from ..operators._default import operator_for
 from ..problems import EquilibriumModel
@@ -24,6 +24,8 @@ from .wrappers import unwrapped
 
 #: The solver's seed is split into one stream for each of these.
 APPROXIMATOR, SAMPLER, INTEGRATOR = range(3)
+#: The default nodes for each shock of an operator that tabulates.
+_TABULATED_NODES = 301
 
 
 def choose_operator(problem: Any, approximator: Any) -> Any:
@@ -71,6 +73,13 @@ def make_rule(integrator: Any, space: StateSpace, seed: int) -> tuple[Any, Rule 
     if space.law is None or isinstance(integrator, RealizedShock):
         return integrator, None
     return integrator, checked_rule(integrator, space.law)
+
+
+def integrator_for_each_shock(integrator: Any, seed: int) -> Any:
+    """Return the integrator of an operator that tabulates. Its nodes cost it almost nothing."""
+    if integrator is None:
+        return Trapezoid(_TABULATED_NODES)
+    return working_copy(integrator, "integrator", ("rule",), derive_seed(seed, INTEGRATOR))
 
 
 def checked_rule(integrator: Any, law: Any) -> Rule:

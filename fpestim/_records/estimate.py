@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -19,6 +19,8 @@ class ErrorMap(NamedTuple):
     #: On a mesh, for each variable: points along it, and the error that comes in from extrapolating
     #: to each. That is NaN where the problem is not defined.
     beyond: Sequence[tuple[Array, Array]] = ()
+    #: For a tabulated solution, the box that holds where the paths go.
+    wider: Any = None
 
 
 @dataclass(frozen=True, eq=False)

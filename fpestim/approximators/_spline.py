@@ -345,6 +345,17 @@ class SplineCollocation(SeriesApproximator):
             )
         return map_blocks(lambda rows: self._cells(X[rows], outputs[rows].T).T, len(X), width, 64)
 
+    def evaluate_grid(self, axes: list[Array]) -> Array | None:
+        """``evaluate`` on the product of some points in each variable, one variable at a time."""
+        if self._additive or self.extrapolate == "raise":
+            return None
+        table = self._coef.T.reshape(*(axis.size for axis in self._axes), -1)
+        for axis, points in zip(self._axes, axes):
+            local = tensor_local([axis.local(points, self.extrapolate)], [axis.size])
+            lines = to_sparse(*local, axis.size) @ table.reshape(axis.size, -1)
+            table = lines.T.reshape(*table.shape[1:], -1)
+        return table.reshape(len(self._coef), -1).T
+
     def _evaluate(self, X: Array) -> Array:
         if self._by_cell(len(X)):
             outputs = np.arange(len(self._coef))[:, None]

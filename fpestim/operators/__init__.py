@@ -7,6 +7,7 @@ from ._bound_bellman import BoundBellman
 from ._bound_equilibrium import BoundEquilibrium
 from ._endogenous import EndogenousGrid
 from ._equilibrium import EulerIteration, ParameterizedExpectations, TimeIteration
+from ._post_decision import PostDecision
 from ._value import ValueIteration
 
 __all__ = [
@@ -20,6 +21,7 @@ __all__ = [
     "ModelOperator",
     "Operator",
     "ParameterizedExpectations",
+    "PostDecision",
     "Sensitivity",
     "TimeIteration",
     "Traits",

@@ -34,6 +34,10 @@ class NodeAware(ABC):
         """Its expectation over the chain's next value, if that costs no more than the function."""
         return None
 
+    def on_grid(self, axes: list[Array]) -> Array | None:
+        """Its values on a product of axes in every cell, if that is quicker than one by one."""
+        return None
+
     def on_line(self, knots: Array) -> Array | None:
         """Its values at these knots in every cell, if it is straight between and beyond them."""
         return None

@@ -56,6 +56,8 @@ class Traits:
     hidden : bool, default=False
         f is only a means to the policy: ``predict`` gives the policy, and errors are measured in
         it alone. An unclipped policy is always hidden.
+    tabulates : bool, default=False
+        Only the expectation of f is interpolated, as under ``PostDecision`` and its subclasses.
     roles : tuple of str, optional
         The role of each output of f, if they differ. The first are ``represents``, and the rest
         ``"auxiliary"``: functions that are iterated beside them, and never maximised or clipped.
@@ -77,6 +79,7 @@ class Traits:
     takes_line: bool = False
     hidden: bool = False
     roles: tuple[str, ...] = ()
+    tabulates: bool = False
 
     def __post_init__(self) -> None:
         kinds = "function", "policy", "unclipped", "expectation", "value"

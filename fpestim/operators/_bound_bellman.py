@@ -13,7 +13,7 @@ from ..problems._equations import check_kind
 from ._action_table import action_table
 from ._batch import Batch, Function, Sensitivity, averaged, constant_function
 from ._bound import BoundOperator, Traits
-from ._choosing import Chooser
+from ._choosing import Choice, Chooser
 from ._preferences import false_value, marginal_reward_scales
 from ._rest import reward_at_rest
 
@@ -116,8 +116,10 @@ class BoundBellman(BoundOperator):
             if len(rows := np.flatnonzero(wanted)):
                 certain[rows] = self._certain(f, batch[rows], take_rows(y, rows), wanted[rows])
             return certain
-        transformed = self.equations.risk_transform(f(self._next_states(batch, y)))
-        return self.equations.inverse_risk_transform(batch.average(transformed))
+        return self.equations.inverse_risk_transform(self._expected(f, batch, y))
+
+    def _expected(self, f: Function, batch: Batch, y: Array) -> Array:
+        return batch.average(self.equations.risk_transform(f(self._next_states(batch, y))))
 
     def _next_states(self, batch: Batch, y: Array) -> Array:
         expanded = batch.expand(y)
@@ -144,10 +146,10 @@ class BoundBellman(BoundOperator):
         if not equations.is_linear:
             values, g = batch.evaluator(f)(x_next), equations.risk_transform
             certain = equations.inverse_risk_transform(batch.average(g(values)))
-            by_value = _slope(g, values)
-            factor = factor / _slope(g, certain)
+            by_value = relative_slope(g, values)
+            factor = factor / relative_slope(g, certain)
             if equations.aggregates:
-                factor *= _slope(partial(equations.aggregate, batch.X, y), certain)
+                factor *= relative_slope(partial(equations.aggregate, batch.X, y), certain)
         weights = batch.weigh(by_value[:, :, None]) * factor[:, :, None]
         if not equations.is_linear:
             weights = np.nan_to_num(weights, posinf=0, neginf=0)
@@ -169,9 +171,12 @@ class BoundBellman(BoundOperator):
             quickly = partial(self.worth, expected, batch.holding_the_chain())
         table = action_table(equations, batch, f, self._next_states)
         chooser = Chooser(equations, batch, partial(self.worth, f, batch), quickly, in_step)
-        found = chooser.choose(table.worth_under(f) if table else None)
+        return self._remember(chooser.choose(table.worth_under(f) if table else None), batch)
+
+    @staticmethod
+    def _remember(found: Choice, batch: Batch) -> tuple[Array, Array]:
         batch.memory.update(controls=found.controls, options=(found.options, found.chances))
-        batch.memory.update(starts=found.starts, trials=found.trials)
+        batch.memory.update(starts=found.starts, best=found.best[0], trials=found.trials)
         return found.controls, found.value
 
     def policy(self, f: Function, batch: Batch) -> Array:
@@ -200,6 +205,6 @@ class BoundBellman(BoundOperator):
         return f"{self.name} has no feasible choice with a finite value{overflow}"
 
 
-def _slope(func: Callable[[Array], Array], at: Array) -> Array:
+def relative_slope(func: Callable[[Array], Array], at: Array) -> Array:
     h = _DIFFERENCE * nonzero(np.maximum(abs(at), _LEAST * np.fmax.reduce(abs(at), None)))
     return (func(at + h) - func(at - h)) / (2 * h)

@@ -32,6 +32,8 @@ class Choice(NamedTuple):
     chances: Array
     #: The best controls under each action, ``(a, n, k)``, from which the next search starts.
     starts: Array
+    #: The number of the best action, ``(1, n)``.
+    best: Array
     #: How many choices were tried at a state, on average.
     trials: float
 
@@ -72,10 +74,10 @@ class Chooser:
         blocks = [self._choose(order[rows], tabulated) for rows in row_blocks(len(X), width)]
         back = np.argsort(order)
         controls, value = (np.concatenate(part)[back] for part in list(zip(*blocks))[:2])
-        options, chances, starts = (
+        options, chances, starts, taken = (
             np.concatenate(part, axis=1)[:, back] for part in list(zip(*blocks))[2:]
         )
-        return Choice(controls, value, options, chances, starts, self._n_trials / len(X))
+        return Choice(controls, value, options, chances, starts, taken, self._n_trials / len(X))
 
     def _choose(self, rows: Array, tabulated: Any) -> tuple[Array, ...]:
         equations = self._equations
@@ -96,10 +98,10 @@ class Chooser:
         value = np.where(best > -np.inf, best, np.nan)
         controls = np.where(np.isnan(value)[:, None], np.nan, controls)
         if (scale := equations.taste_shock) is None:
-            return controls, value, controls[None], np.ones((1, len(rows))), starts
+            return controls, value, controls[None], np.ones((1, len(rows))), starts, chosen[None]
         odds = np.exp((worth - value) / scale)
         total = odds.sum(0)
-        return controls, value + scale * np.log(total), options, odds / total, starts
+        return controls, value + scale * np.log(total), options, odds / total, starts, chosen[None]
 
     def _problems(self, rows: Array) -> "_Problems":
         equations, last = self._equations, self._batch.memory.get("starts")

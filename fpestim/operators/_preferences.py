@@ -13,6 +13,8 @@ _LEAST = 1e-4
 _DIFFERENCE, _NOISE = 1e-4, 1e-13
 #: A slope that changes by this share of itself within that step is at a kink.
 _KINK = 0.1
+#: A parabola is lower than here at this multiple of the distance to its peak.
+_PAST_PEAK = 2.5
 #: A value below this share of the largest, or of the first, is zero.
 _ZERO = 1e-9
 #: A transform and its inverse give a value back to this share.
@@ -34,6 +36,10 @@ def marginal_reward_scales(equations: BellmanEquations, x: Array, y: Array, size
         smooth = (
             (bend > _NOISE * abs(at)) & (bend < _KINK * slope) & (y[:, j] + h[:, j] < upper[:, j])
         )
+        # Near the reward's own peak its slope is no measure of size.
+        past = y[:, j] + np.where(smooth, _PAST_PEAK * (above - below) / (2 * bend) * h[:, j], 0.0)
+        further = np.where(step == 1, np.clip(past, lower[:, j], upper[:, j])[:, None], y)
+        smooth &= ~(equations.reward(x, further)[:, 0] < at)
         # A marginal reward may pass through zero, and is then no measure of size.
         typical = np.median(slope[smooth] / h[smooth, j]) * h[:, j] if smooth.any() else 0.0
         scale[:, j] = np.where(smooth, 2 * np.maximum(slope, typical) / bend * h[:, j], np.inf)

@@ -40,10 +40,10 @@ class ValueIteration(ModelOperator):
 
     def build(self) -> BoundOperator:
         """The bound operator for ``self.model``."""
-        return _BoundValueIteration(self.model)
+        return BoundValueIteration(self.model)
 
 
-class _BoundValueIteration(BoundBellman):
+class BoundValueIteration(BoundBellman):
     def __init__(self, model: Any) -> None:
         super().__init__(model)
         self.traits = Traits(

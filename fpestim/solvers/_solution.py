@@ -47,7 +47,7 @@ class SolutionMethods(ABC):
             return squeeze_outputs(self.policy(self._check(X, "predict")))
         states = self._check(X, "predict")
         _warn_between_values(fit, states)
-        return squeeze_outputs(fit.function(states))
+        return squeeze_outputs(fit.predict(states))
 
     def policy(self, X: ArrayLike) -> Array:
         """The model's controls at the states ``X``, ``(n, m)``, within their bounds.

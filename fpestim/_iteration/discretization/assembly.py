@@ -2,8 +2,17 @@
 
 from dataclasses import replace
 
-from ..._parts.binding import draw_states, give_domain, make_estimator, make_rule, make_sampler
-from ..._parts.capabilities import Sampling
+from ..._numerics.mesh import grid_axes
+from ..._numerics.tensor import Interpolant
+from ..._parts.binding import (
+    draw_states,
+    give_domain,
+    integrator_for_each_shock,
+    make_estimator,
+    make_rule,
+    make_sampler,
+)
+from ..._parts.capabilities import Sampling, layout_of
 from ..._parts.wrappers import FrozenCorrection, approximation_type
 from ..._records import Scheme
 from ...integrators import RealizedShock
@@ -52,9 +61,28 @@ def _bind(scheme: Scheme) -> BoundParts:
     space = replace(scheme.operator.space, domain=scheme.box)
     estimator = make_estimator(scheme.approximator, scheme.seed)
     sampler = make_sampler(scheme.sampler, estimator, space, scheme.seed)
-    integrator, rule = make_rule(scheme.integrator, space, scheme.seed)
-    kind = approximation_type(scheme.approximator)
-    return BoundParts(scheme.operator, space, estimator, sampler, integrator, rule, kind)
+    operator, kind = scheme.operator, approximation_type(scheme.approximator)
+    if not operator.traits.tabulates:
+        integrator, rule = make_rule(scheme.integrator, space, scheme.seed)
+        return BoundParts(operator, space, estimator, sampler, integrator, rule, kind)
+    integrator = integrator_for_each_shock(scheme.integrator, scheme.seed)
+    operator = operator.on_axes(_axes(scheme), integrator)  # type: ignore[attr-defined]
+    rule = make_rule(None, space, scheme.seed)[1]  # Only for work that goes node by node.
+    return BoundParts(operator, space, estimator, sampler, integrator, rule, kind)
+
+
+def _axes(scheme: Scheme) -> list[Interpolant]:
+    """Return the mesh of a scheme whose operator tabulates, which is that of its spline."""
+    spline, layout = scheme.regressor, layout_of(scheme.regressor, scheme.box)
+    is_spline = layout is not None and layout.knots is not None and not layout.additive
+    nodes = grid_axes(spline.nodes(scheme.box)) if is_spline and scheme.sampler is None else None
+    if nodes is None or layout is None:
+        raise ValueError(
+            "PostDecision needs a tensor spline on its own nodes. Leave the sampler at None, and "
+            "the approximator too, or make that a SplineCollocation."
+        )
+    extrapolate = "clip" if getattr(spline, "extrapolate", None) == "clip" else "linear"
+    return [Interpolant(*pair, extrapolate) for pair in zip(nodes, layout.degrees)]
 
 
 def _refuse_misfits(

@@ -1,7 +1,7 @@
 """The map on states that stay where they are."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -178,6 +178,13 @@ class Discretization:
         f = self.fit(point.values)
         shares = self._workers.shares()
         return [self.operator.linearize(f, part, point.targets[rows]) for part, rows in shares]
+
+    def product_on_mesh(self, point: Point, flat: bool) -> Callable[[Array], Array]:
+        """Return the derivative of an operator that tabulates, as its product with a change."""
+        operator: Any = self.operator
+        f, shares = self.fit(point.values), self._workers.shares()
+        slopes = [operator.slopes_on_mesh(f, part, point.targets[rows]) for part, rows in shares]
+        return operator.product_on_mesh(slopes, self.batch.X, point.values, flat)
 
     def sensitivities_in_blocks(self, point: Point, n_rows: int) -> Iterator[list[Sensitivity]]:
         """Yield the derivative for ``n_rows`` states at a time, which costs one more step."""

@@ -36,6 +36,8 @@ _STEP_OVER_RESIDUAL = 100
 _STEP_LIMITS = 1e-6, 1e-5
 #: GMRES stops at the accuracy of the differences.
 _KRYLOV_TOL = 1e-4
+#: On a mesh, the future is discounted at this multiple of the relative residual.
+_BRAKE = 2.0
 
 #: The sensitivities of each worker's share of the states, or of each block of them in turn.
 Terms = Iterable[list[Sensitivity]]
@@ -97,6 +99,28 @@ class _ThroughFunction(Jacobian):
             return np.einsum("qnab,qnb->na", weights, f(points, q).reshape(q, n, -1))
 
         return np.vstack([sum(term(*pair) for pair in terms) for terms in self._terms])
+
+
+class _OnMesh(Jacobian):
+    """The product with J that an operator which tabulates gives."""
+
+    def __init__(self, gamma: Discretization, point: Point, scale: Array, flat: bool) -> None:
+        super().__init__(gamma, point, scale)
+        self._product = gamma.product_on_mesh(point, flat)
+        self._brake = _BRAKE * float(abs(point.residual / scale).max())
+
+    def apply(self, direction: Array) -> Array:
+        return self._product(direction)
+
+    def newton_step(self, residual: Array, rtol: float = _KRYLOV_TOL) -> Array:
+        """Look less far ahead while the residual is large, as if the future were discounted more.
+
+        A policy that is far off leaves the mesh, and its value out there cannot be trusted. This is
+        pseudo-transient continuation (Kelley and Keyes, 1998), which ends as Newton's method.
+        """
+        shape, keep = residual.shape[::-1], 1 / (1 + self._brake)
+        system = self._system(lambda z: keep * _flatten(self.apply(z.reshape(shape).T)))
+        return system.solve(_flatten(residual), rtol).reshape(shape).T
 
 
 class _OnLine(Jacobian):
@@ -209,7 +233,7 @@ def _factors_pay(gamma: Discretization, n_unknowns: int, matrix: Any = None) -> 
 
 def _form(gamma: Discretization, m: int) -> tuple[Any, int]:
     """Return the class to use, and the number of coefficients if it is explicit."""
-    if not gamma.operator.traits.linearizes:
+    if gamma.operator.traits.tabulates or not gamma.operator.traits.linearizes:
         return Jacobian, 0
     n, q, held = len(gamma.batch.X), gamma.batch.n_nodes, _can_be_held(gamma, m)
     if gamma.function.can.has_basis and (held or _rows_per_block(gamma, m)):
@@ -245,6 +269,8 @@ def make_jacobian(
     """
     if not gamma.operator.traits.linearizes:
         return Jacobian(gamma, point, scale, effort)
+    if gamma.operator.traits.tabulates:
+        return _OnMesh(gamma, point, scale, clipped)
     if not clipped and (product := gamma.operator.linearize_on_line(gamma.batch)) is not None:
         return _OnLine(gamma, point, scale, product)
     m = point.values.shape[1]
@@ -277,6 +303,6 @@ def newton_pays(gamma: Discretization, m: int) -> bool:
     """Tell whether Newton's method is likely to be quicker than Anderson's."""
     form, size = _form(gamma, m)
     traits = gamma.operator.traits
-    if traits.costly_step and traits.linearizes:
+    if traits.tabulates or (traits.costly_step and traits.linearizes):
         return True
     return form is _Sparse or (form is _Dense and size <= CHEAP_DENSE)

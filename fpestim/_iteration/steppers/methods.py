@@ -128,7 +128,9 @@ class Newton:
         self.jacobian = None  # Free the old one first.
         self.jacobian = make_jacobian(self._gamma, point, scale, self.effort)
         traits = self._gamma.operator.traits
-        if traits.monotone and traits.rate is None and not self._contracts(self.jacobian, point):
+        braked = traits.tabulates and getattr(self._gamma.operator.equations, "is_linear", True)
+        doubtful = traits.monotone and traits.rate is None and not braked
+        if doubtful and not self._contracts(self.jacobian, point):
             return None
         last, self._norm = self._norm, point.norm(scale)
         rtol = np.clip(_FORCING * (self._norm / last) ** 2 if last else 1.0, *_FORCING_LIMITS)

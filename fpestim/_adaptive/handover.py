@@ -1,0 +1,139 @@
+"""Handing a model that was passed alone from a series to the post-decision state.
+
+A series is the quickest way to a smooth solution, so it is tried first. Where it meets a kink, or
+a box that is too small, and the model has the structure, ``PostDecision`` takes over.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._error.tabulated.visits import probe_states
+from .._iteration.starts import FromSolution
+from .._numerics.mesh import MAX_MESH_DIMS
+from .._parts.capabilities import is_series
+from .._parts.defaults import has_actions, is_finite_lived
+from .._records import Change, Fit, Run, Scheme
+from ..operators import PostDecision
+from ..operators._post_decision import post_decision_for
+from ..spaces import Box
+from .budget import Budget
+from .driver import Method
+from .evidence import Evidence
+from .family import series_has_met_a_kink
+from .recovery import Recovery
+from .request import Request
+from .tabulation import FAR_OFF, Hint
+
+#: The states from which a series' policy is followed.
+_N_STATES = 512
+#: Policy iteration on a series that needs more steps has met a kink, or has run away.
+_POLICY_STEPS = 12
+#: Where that is costly, it gets this many starts.
+_COSTLY_STARTS = 2
+#: The first mesh reaches beyond the user's box by between these shares of its width. A narrow gap
+#: at its end would make the tangent beyond it unstable.
+_REACH = 0.25, 1.0
+#: A side moves out only by more than this share of the width, and then this many times as far.
+_LEAST_REACH, _MARGIN = 1e-3, 1.5
+
+
+def tabulated_request(request: Request) -> Request | None:
+    """Return the same request under ``PostDecision``, if that applies to its model."""
+    model = request.given.chosen_operator.model
+    if (operator := post_decision_for(model)) is None:
+        return None
+    given = replace(request.given, operator=operator, chosen_operator=PostDecision(model))
+    return replace(request, given=given)
+
+
+def may_hand_over(request: Request) -> bool:
+    """Tell whether all was left to the solver, and the problem is of a kind that may gain.
+
+    In one variable, a spline with knots at the kinks serves equations and life cycles as well as
+    it could.
+    """
+    given, free, settings = request.given, request.freedom, request.settings
+    if given.chosen_operator is None or not (request.chooses_family and free.rule):
+        return False
+    if settings.acceleration not in ("auto", "newton") or settings.retune == "always":
+        return False
+    lasts = given.operator.traits.maximizes and not is_finite_lived(given.operator)
+    return given.box.n_dims > 1 or lasts
+
+
+class WhileSmooth(Recovery):
+    """It stops where a series no longer serves, if there is a ``successor`` to go on with."""
+
+    def __init__(self, method: Method, request: Request) -> None:
+        super().__init__(method, request)
+        self.has_stopped = False
+
+    @cached_property
+    def successor(self) -> Request | None:
+        return tabulated_request(replace(self._request, resumed=None))
+
+    def next(self, runs: list[Run], budget: Budget | None) -> Scheme | None:
+        assert budget is not None
+        scheme = super().next(runs, budget)
+        if not self._series_serves(scheme, runs, budget) and self._hands_over:
+            self.has_stopped = True
+            return None
+        if scheme and not scheme.changes and self._is_costly and self.successor:
+            return replace(scheme, max_steps=_POLICY_STEPS)
+        return scheme
+
+    @property
+    def _hands_over(self) -> bool:
+        """Whether the successor comes before a spline of f itself.
+
+        In one variable it does only for finite actions whose every kink a shock smooths.
+        """
+        in_several = self.first.box.n_dims > 1
+        if not (in_several or has_actions(self.first.operator)) or self.successor is None:
+            return False
+        operator: Any = self.successor.given.operator
+        return in_several or all(kernel.own[0] for kernel in operator.structure.kernels)
+
+    @property
+    def _is_costly(self) -> bool:
+        """Whether a series maximises in several variables, so that a futile start takes long."""
+        return self.first.operator.traits.maximizes and self.first.box.n_dims > 1
+
+    def _series_serves(self, scheme: Scheme | None, runs: list[Run], budget: Budget) -> bool:
+        """Tell whether the next scheme is a series that may yet reach the accuracy."""
+        if scheme is None:
+            return True
+        if not is_series(scheme.regressor, scheme.box) or Change.OPERATOR in scheme.changes:
+            return False
+        if not (solutions := runs and self.solutions(runs)):
+            return not self._is_costly or len(runs) < _COSTLY_STARTS
+        base, setbacks = self._sort_out(solutions)
+        if scheme.box.n_dims <= MAX_MESH_DIMS or not (base.estimates and budget.missed(base)):
+            return True
+        # In more variables, no other rule widens the box or leaves a series.
+        evidence = Evidence(self.freedom, solutions, setbacks, base, budget.goal, budget.goal)
+        return not (evidence.error_from("domain") > budget.limit or series_has_met_a_kink(evidence))
+
+
+def hint_from(run: Run | None) -> Hint | None:
+    """Return a series' solution as a start, with the box to which its policy leads."""
+    if run is None or run.failure or not run.error < FAR_OFF:
+        return None
+    return Hint(FromSolution(run.fit.function), _reached(run.fit))
+
+
+def _reached(fit: Fit) -> Box:
+    """Return a box that holds the post-decision states of the user's, and keeps their signs."""
+    box, x = fit.space.domain, probe_states(fit, _N_STATES)
+    y = np.nan_to_num(fit.policy(x))
+    points = fit.equations.move_on(x, y, fit.space.typical_eps(x, y), x)[:, : box.n_dims]
+    ends, width = np.array([box.lower, box.upper]), 2 * box.half_width
+    reached = np.array([np.fmin.reduce(points), np.fmax.reduce(points)])
+    shares = np.nan_to_num((reached - ends) * [[-1], [1]] / width)
+    shares = np.where(shares > _LEAST_REACH, np.clip(_MARGIN * shares, *_REACH), 0.0)
+    wider = ends + shares * width * [[-1], [1]]
+    crosses = (wider * ends <= 0) & (reached * ends >= 0) & (shares > 0)
+    return Box(*np.where(crosses, reached, wider))

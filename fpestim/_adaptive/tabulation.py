@@ -1,0 +1,195 @@
+"""The strategy for a solution on the post-decision state: a coarse mesh, then finer and wider."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._error.tabulated.tables import finer_rule
+from .._iteration.starts import FromCoarserMesh, FromInit, FromOperator, Start
+from .._numerics.arrays import Array
+from .._numerics.mesh import inner_box
+from .._parts.capabilities import ask_to_refine, offered
+from .._records import Change, ErrorMap, Run, Scheme
+from ..approximators import SplineCollocation
+from ..spaces import Box
+from .budget import Budget, Freedom
+from .driver import Method, Strategy
+from .first import OFFSETS, closing_in, is_defined
+from .request import Request
+
+#: By the number of variables, the knots of the first mesh in each.
+_FIRST_KNOTS = {1: 33, 2: 17, 3: 9, 4: 3, 5: 2, 6: 2}
+#: A refinement splits each gap whose error is within this factor of the worst gap's. It takes the
+#: first of these that it can afford.
+_GAINS = (30.0, 12.0, 6.0, 3.0, 1.5)
+#: Unless it is the mildest, it may cost this many times the run that it builds on.
+_MAX_GROWTH = 3.5
+#: The most pieces into which it splits one.
+_MAX_PIECES = 3
+#: Each source is brought down to this share of the goal, so that their sum meets it.
+_SHARE = 0.4
+#: A source is refined along with the largest if it has at least this share of that.
+_COMPANION = 0.15
+#: A solve that needs more steps is not on its way to a solution: the first, and a refinement.
+_FIRST_STEPS, _REFINEMENT_STEPS = 30, 20
+#: A run that multiplies the error by this is not built on.
+_SETBACK = 5.0
+#: A solution that errs by more says where the paths go, but little else.
+FAR_OFF = 0.2
+
+
+class Hint(NamedTuple):
+    """What another method's solution says: where to start, and how far the mesh must reach."""
+
+    start: Start
+    box: Box
+
+
+class Tabulation(Strategy):
+    """The way that follows a ``hint`` is tried first."""
+
+    patience = 6
+
+    def __init__(self, method: Method, request: Request, hint: Hint | None = None) -> None:
+        self._request, self._ways = request, _ways(request, hint)
+        super().__init__(method, self._ways[0], Freedom.of(request.given))
+
+    def next(self, runs: list[Run], budget: Budget | None) -> Scheme | None:
+        if not self.solutions(runs):
+            return self._ways[len(runs)] if len(runs) < len(self._ways) else None
+        return self.refine(runs, budget) if budget and self._request.refines else None
+
+    def solutions(self, runs: list[Run]) -> list[Run]:
+        first = next((n for n, run in enumerate(runs) if not run.failure), len(runs))
+        return runs[first:]
+
+    def refine(self, runs: list[Run], budget: Budget) -> Scheme | None:
+        """Propose the boldest refinement that the budget affords; after a failure, a safer one."""
+        solutions = self.solutions(runs)
+        base, n_failed = _base(solutions)
+        left = self._work_left(runs, solutions, budget)
+        if not (left > 0 and base.estimates and base.estimate.locate and self.may_refine(base)):
+            return None
+        for gain in _GAINS:
+            scheme = self._attempt(self._finer(base, budget, gain), base, n_failed)
+            if scheme is None or not scheme.changes:
+                return None
+            most = _MAX_GROWTH * self.method.work(base.scheme, base) if gain > _GAINS[-1] else left
+            if self._work(scheme, base) <= min(most, left):
+                return replace(scheme, may_give_up=True, max_steps=_REFINEMENT_STEPS)
+        return None
+
+    def _work(self, scheme: Scheme, base: Run) -> float:
+        try:
+            return self.method.work(scheme, base)
+        except ValueError:  # It has more terms than the spline's own limit.
+            return np.inf
+
+    def _finer(self, base: Run, budget: Budget, gain: float) -> Scheme:
+        """Refine each source that matters. The box comes first, if the solution is far off."""
+        assert base.estimate.locate is not None
+        scheme, sources = replace(base.scheme, changes=frozenset()), base.estimate.sources
+        errors, free, linear = (
+            base.estimate.locate(),
+            self.freedom,
+            base.fit.function.piecewise_linear,
+        )
+        least = max(_SHARE * budget.goal / 2, _COMPANION * max(sources.values()))
+        widens = free.box and sources["domain"] > least and errors.wider != scheme.box
+        runs_off = base.error > FAR_OFF and scheme.operator.traits.maximizes
+        if free.family and base.scheme.regressor.extrapolate == "clip" and not widens:
+            # A flat end hides the states that would rather go on, so it is only for a start.
+            return scheme.changed(Change.CUBIC, approximator=_spline(base.fit.function.knots, True))
+        if free.size and sources["approximation"] > least and not (widens and runs_off):
+            if free.family and linear:
+                knots = base.fit.function.knots
+                scheme = scheme.changed(Change.CUBIC, approximator=_spline(knots, smooth=True))
+            else:
+                needed = sources["approximation"] / (_SHARE * budget.goal)
+                scheme = self._with_more_knots(scheme, base, errors, min(gain, max(2 * needed, 3)))
+        if widens:
+            scheme = _on_wider_box(scheme, errors.wider, free.family)
+        if free.rule and sources["integration"] > least:
+            mesh = base.fit.operator.mesh  # type: ignore[attr-defined]
+            scheme = scheme.changed(Change.RULE, integrator=finer_rule(base.integrator, mesh))
+        return scheme
+
+    def _with_more_knots(self, scheme: Scheme, base: Run, errors: ErrorMap, gain: float) -> Scheme:
+        target = errors.inside.values.max() / gain
+        inside = replace(errors.inside, target=target, reduction=gain, max_growth=_MAX_PIECES)
+        finer = ask_to_refine(base.fit.function.fitted_part, inside, ("fit", "predict"))
+        if finer is None:
+            return scheme
+        if self.freedom.box:
+            finer.set_params(domain=None)  # The solver had filled it in.
+        return scheme.changed(Change.KNOTS, approximator=finer)
+
+    def _attempt(self, scheme: Scheme, base: Run, n_failed: int) -> Scheme | None:
+        """Give a refinement its start. After failures, try another start and safer splines."""
+        ways = [replace(scheme, start=FromCoarserMesh(base.fit))]
+        afresh = replace(scheme, start=self._request.given.start or FromOperator())
+        ways.insert(0 if base.error > 1 else 1, afresh)
+        if self.freedom.family and scheme.changes:
+            knots, monotone = scheme.regressor.knots, scheme.operator.traits.monotone
+            safer = [_spline(knots, smooth=False)] + [_spline(knots, False, "clip")] * monotone
+            ways += [ways[0].changed(Change.LINEAR, approximator=spline) for spline in safer]
+        return replace(ways[n_failed], way=n_failed) if n_failed < len(ways) else None
+
+
+def _on_wider_box(scheme: Scheme, box: Box, own: bool) -> Scheme:
+    """Widen the box. In the solver's ``own`` spline, a variable without inner knots gets none."""
+    wider = offered(scheme.regressor, "widened", scheme.box, box)
+    if own:
+        pairs = zip(scheme.regressor.knots, wider.knots)
+        wider.set_params(knots=[[new[0], new[-1]] if len(old) == 2 else new for old, new in pairs])
+    return scheme.changed(Change.BOX, approximator=wider, box=box)
+
+
+def _ends(box: Box) -> Array:
+    return np.array([box.lower, box.upper])
+
+
+def _base(solutions: list[Run]) -> tuple[Run, int]:
+    """Return the latest run that can be built on, and the number of failures since."""
+    base, n_failed = solutions[0], 0
+    for run in solutions[1:]:
+        # A wider box may reveal an error that was there before.
+        usable = run.error < (np.inf if Change.BOX in run.scheme.changes else _SETBACK * base.error)
+        base, n_failed = (run, 0) if usable else (base, n_failed + 1)
+    return base, n_failed
+
+
+def _spline(knots: Any, smooth: bool, extrapolate: str = "linear") -> SplineCollocation:
+    knots, degree = [np.asarray(axis).tolist() for axis in knots], 3 if smooth else 1
+    return SplineCollocation(knots=knots, degree=degree, extrapolate=extrapolate, terms="tensor")
+
+
+def _ways(request: Request, hint: Hint | None) -> list[Scheme]:
+    """List the first schemes, in the order in which they are tried."""
+    given, operator = request.given, request.given.operator
+    maximizes, starts = operator.traits.maximizes, [given.start]
+    if given.start is None:
+        starts = [FromOperator()] if maximizes else [FromOperator(), FromInit("linear")]
+    splines, box = [given.approximator], given.box
+    if given.approximator is None:
+        box = inner_box(box, partial(is_defined, operator), OFFSETS[maximizes])
+        even: Array = np.linspace(given.box.lower, given.box.upper, _FIRST_KNOTS[box.n_dims]).T
+        knots = [closing_in(operator, *ends) for ends in zip(even, box.lower, box.upper)]
+        # A linear spline keeps the Bellman operator monotone, and a flat end makes it contract.
+        linear, cubic = _spline(knots, smooth=False), _spline(knots, smooth=True)
+        splines = [linear, cubic, _spline(knots, False, "clip")] if maximizes else [cubic, linear]
+    ways = [
+        replace(given, approximator=spline, box=box, start=start)
+        for spline in splines
+        for start in starts
+    ]
+    if hint is not None:
+        wider = Box(*np.where(_ends(hint.box) == _ends(given.box), _ends(box), _ends(hint.box)))
+        hinted = _on_wider_box(replace(ways[0], approximator=cubic), wider, own=True)
+        ways.insert(0, replace(hinted, start=hint.start, changes=frozenset()))
+    hasty = request.settings.acceleration is not None and len(ways) > 1
+    limits = {"may_give_up": True, "max_steps": _FIRST_STEPS} if hasty else {}
+    ways = [replace(way, way=n, **limits) for n, way in enumerate(ways)]  # type: ignore[arg-type]
+    return ways if request.resumed is None else [replace(request.resumed, way=-1), *ways]

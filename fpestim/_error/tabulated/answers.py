@@ -1,0 +1,154 @@
+"""The value and the controls at states of the user's box, and how they move when W does."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..._numerics.arrays import Array, nonzero
+from ..._records import Fit
+from ...operators import Batch
+from ...operators._expectation import Expectation
+from ...operators._post_decision import Expecting
+from .visits import probe_states
+
+#: By the number of variables, the states at which the answers are compared.
+_N_PROBES = {1: 2048, 2: 1024, 3: 1024}
+_N_PROBES_BEYOND = 512
+#: A maximiser chooses again at this many probes for its controls, and as many for its value.
+_N_SEARCHED = 64
+#: The step of a difference in a control, as a share of its size.
+_DIFFERENCE = 2e-3
+#: A root need only be found to this share of its distance from the interpolated policy.
+_SLACK = 0.01
+#: A loss of value below this share of its size is rounding.
+_ROUNDING = 1e-13
+#: A control that stays below this share of its typical size is zero, and is measured against that.
+_VANISHED = 1e-6
+#: A probe that has no answer counts only if it is this share of the half-width inside the box.
+_INSIDE = 1e-3
+
+#: A change in W: ``weight`` times another expectation, less the solution's own if ``relative``.
+Change = tuple[float, Expectation, bool]
+
+
+class Answers:
+    """``targets`` is f at the probes, and ``size`` the largest of each of its outputs."""
+
+    def __init__(self, fit: Fit, W: Expectation) -> None:
+        operator: Any = fit.operator
+        self._fit, self._operator, self._W = fit, operator, W
+        self.X = probe_states(fit, _N_PROBES.get(fit.space.domain.n_dims, _N_PROBES_BEYOND))
+        batch = operator.at_median(Batch.of(fit.space, self.X, None))
+        self._batch = replace(batch, guess=fit.function(self.X), slack=_SLACK, linearizing=True)
+        if operator.traits.maximizes:
+            self._controls, value = operator.choose(W, self._batch, in_step=False)
+            self.targets = value[:, None]
+        else:
+            self._controls = self.targets = operator.respond(W, self._batch)
+        self._slopes = operator.slopes(W, self._batch, self.targets, {})
+        size, typical = np.fmax.reduce(abs(self._controls), initial=0), fit.equations.scale
+        self._sizes = size = np.where(size > _VANISHED * typical, size, typical)
+        self.size = (
+            nonzero(np.fmax.reduce(abs(self.targets))) if operator.traits.maximizes else size
+        )
+
+    def failures(self) -> Array:
+        """Return the probes inside the box that have no answer."""
+        box = self._fit.space.domain
+        interior = (abs(box.to_cube(self.X[:, : box.n_dims])) < 1 - _INSIDE).all(1)
+        return self.X[interior & ~np.isfinite(self.targets).all(1)]
+
+    def errors(self, changes: Sequence[Change]) -> tuple[Array, Array]:
+        """Return the largest relative move of any answer at each probe, and each change's share."""
+        slopes = self._slopes
+        moves = self._each(
+            changes, lambda W: slopes.of(W(slopes.points, slopes.kernels)) / self.size
+        )
+        errors, parts = abs(moves.sum(0)).max(1), abs(moves).max(2)
+        if self._operator.traits.maximizes:
+            errors, parts = self._of_a_maximizer(changes, errors, parts)
+        return errors, parts / nonzero(parts.sum(0))
+
+    def _each(self, changes: Sequence[Change], measure: Callable[[Any], Array]) -> Array:
+        """Apply a linear measure to each change."""
+        base = measure(self._W)
+        return np.nan_to_num([k * (measure(W) - base * relative) for k, W, relative in changes])
+
+    def _of_a_maximizer(
+        self, changes: Sequence[Change], errors: Array, parts: Array
+    ) -> tuple[Array, Array]:
+        """Add the moves of the controls and the chances, choosing again where they seem large."""
+        scales = self._operator.control_scales(self.X, self._controls, self._sizes)
+        shifts = self._shifts(changes) / scales
+        likely = abs(shifts.sum(0)).max(1)
+        rows = np.union1d(*(np.argsort(-size)[:_N_SEARCHED] for size in (errors, likely)))
+        own = 1 - sum(k for k, _, relative in changes if relative)
+
+        def corrected(points: Array, kernels: Any) -> Array:
+            return own * self._W(points, kernels) + sum(
+                k * W(points, kernels) for k, W, _ in changes
+            )
+
+        of_value, of_controls = self._choose_again(corrected, rows, scales)
+        errors[rows] = np.fmax(errors[rows], of_value)
+        steered = rows[of_controls > errors[rows]]
+        errors[rows] = np.fmax(errors[rows], of_controls)
+        parts[:, steered] = abs(shifts[:, steered]).max(2)
+        return errors, parts
+
+    def _shifts(self, changes: Sequence[Change]) -> Array:
+        """Predict how each change moves each continuous control: its slope over the curvature."""
+        equations, operator, y = self._fit.equations, self._operator, self._controls
+        found = np.zeros((len(changes), *y.shape))
+        if equations.only_actions or not len(rows := np.flatnonzero(np.isfinite(y).all(1))):
+            return found
+        lower, upper = equations.bounds(self.X[rows], y[rows])
+        for i in range(equations.n_action_columns, y.shape[1]):
+            h = _DIFFERENCE * np.minimum(self._sizes[i], upper[:, i] - lower[:, i])
+            free = (y[rows, i] - h > lower[:, i]) & (y[rows, i] + h < upper[:, i])
+            if not free.any():
+                continue
+            at, h = rows[free], h[free]
+            sides = np.vstack([y[at] + np.outer(k * h, np.eye(y.shape[1])[i]) for k in (-1, 1)])
+
+            def worth(W: Any, sides: Array = sides, at: Array = at) -> Array:
+                return operator.worth(Expecting(W), self._batch, sides, np.tile(at, 2)).reshape(
+                    2, -1
+                )
+
+            base = worth(self._W)
+            bend = np.maximum(2 * self.targets[at, 0] - base.sum(0), _ROUNDING * self.size)
+            if equations.taste_shock is not None:
+                middle = operator.worth(Expecting(self._W), self._batch, y[at], at)
+                bend = np.maximum(2 * middle - base.sum(0), _ROUNDING * self.size)
+            for n, (k, W, relative) in enumerate(changes):
+                moved = W if relative else lambda *points, W=W: self._W(*points) + W(*points)
+                found[n, at, i] = k * np.diff(worth(moved) - base, axis=0)[0] * h / (2 * bend)
+        return np.nan_to_num(found, posinf=0, neginf=0)
+
+    def _choose_again(self, W: Any, rows: Array, scales: Array) -> tuple[Array, Array]:
+        """Return the moves of the value and the chances, and those of the controls.
+
+        A choice that jumps to another hill, or that gains nothing, counts only by its value.
+        """
+        operator, equations = self._operator, self._fit.equations
+        batch, old, shifts = self._batch[rows], self._controls[rows], np.zeros(len(rows))
+        new, value = operator.choose(W, batch, in_step=False)
+        moves = abs(value - self.targets[rows, 0]) / self.size
+        if equations.taste_shock is not None:
+            chances = batch.memory["options"][1] - self._batch.memory["options"][1][:, rows]
+            moves = np.fmax(moves, abs(chances).max(0))
+        k = equations.n_action_columns
+        at = np.flatnonzero((new[:, :k] == old[:, :k]).all(1) & (abs(new - old) > 0).any(1))
+        if len(at):
+            old, new = old[at], new[at]
+            way = np.vstack([old, (old + new) / 2, new])
+            here, half, there = operator.worth(Expecting(W), batch, way, np.tile(at, 3)).reshape(
+                3, -1
+            )
+            rounding = _ROUNDING * self.size
+            same_hill = (there - here > rounding) & (half - here >= (there - here) / 2 - rounding)
+            shifts[at] = (abs(new - old) / scales[rows[at]]).max(1) * same_hill
+        return moves, shifts

@@ -1,0 +1,90 @@
+"""Adding up the sources of a tabulated solution's error."""
+
+from typing import Any
+
+import numpy as np
+
+from ..._numerics.arrays import Array
+from ..._records import SOURCES, ErrorEstimate, ErrorMap, Fit
+from .answers import Answers, Change
+from .places import gaps_at_fault, sides_at_fault
+from .reach import outer_nodes
+from .tables import Enriched, Tables, expectation_of
+from .visits import MeshPolicy, Visits, follow
+
+#: Halving the gaps removes at least half of the error, even at a kink.
+_SAFETY = 2.0
+#: A wider mesh removes less where the states wander, since it is extrapolated in its turn.
+_DOMAIN_SAFETY = 4.0
+#: A defect below this share of the approximation's is not carried forward.
+_MINOR = 1e-3
+#: A path ends where a variable that the controls steer leaves the mesh. That side is then examined
+#: for this share of the width of the user's box.
+_STEERED_REACH = 0.3
+#: The choices at which the model's own transition is compared with its kernels.
+_N_CHECKED = 4000
+
+
+def estimate_tabulated(fit: Fit) -> ErrorEstimate:
+    """Estimate the distance from the answers of a tabulated solution to the true ones."""
+    tables = Tables(fit)
+    visits = follow(fit, MeshPolicy(fit, tables.batch, tables.targets))
+    finer = [tables.between_nodes(j) for j in range(fit.space.domain.n_dims)]
+    answers = Answers(fit, expectation_of(tables.mesh, tables.table))
+    if flaw := _flaw(fit, visits, tables, answers):
+        return flaw
+    defect = np.sum([one.defect for one in finer], axis=0)
+    minor = _MINOR * abs(defect / fit.scale).max()
+    wider = _wider(fit, tables, visits, minor)
+    changes: list[Change] = [(_SAFETY, one.W, True) for one in finer]
+    changes += [(_DOMAIN_SAFETY, one.W, True) for one in wider]
+    changes.append((_SAFETY, tables.carried(defect), False))
+    if tables.mesh.structure.shocks:
+        rule = tables.under_finer_rule()
+        changes.append((_SAFETY, rule.W, True))
+        if abs(rule.defect / fit.scale).max() > minor:
+            changes.append((_SAFETY, tables.carried(rule.defect), False))
+    errors, shares = answers.errors(changes)
+    effects = (errors * shares).max(1)
+    effects *= errors.max() / (effects.sum() or 1.0)
+    of_gaps, of_sides, (carried,), of_rule = np.split(
+        effects, np.cumsum([len(finer), len(wider), 1])
+    )
+    weights = np.array([abs(one.defect / fit.scale).mean() for one in finer])
+    of_gaps = of_gaps + carried * weights / (weights.sum() or 1.0)
+    undone = np.nan_to_num(fit.ending.progress.error)
+    sources = dict(zip(SOURCES, map(float, (undone, of_gaps.sum(), of_rule.sum(), of_sides.sum()))))
+    found = ErrorMap(
+        gaps_at_fault(fit, tables, visits, finer, of_gaps),
+        wider=sides_at_fault(fit, tables, visits, wider, of_sides),
+    )
+    error, state = sum(sources.values()), answers.X[errors.argmax()]
+    trials = tables.batch.memory.get("trials")
+    return ErrorEstimate(error, sources, state, "", "", error, trials, lambda: found)
+
+
+def _wider(fit: Fit, tables: Tables, visits: Visits, minor: float) -> list[Enriched]:
+    """Extend each variable in turn to where the paths go."""
+    found, structure = [], tables.mesh.structure
+    for j, (nodes, half) in enumerate(zip(tables.mesh.nodes, fit.space.domain.half_width)):
+        least = 0.0 if j in structure.exogenous else 2 * _STEERED_REACH * half
+        new = outer_nodes(nodes, visits, j, least, j in structure.wandering)
+        found.append(tables.beyond_nodes(j, new, minor))
+    return [one for one in found if one is not None]
+
+
+def _flaw(fit: Fit, visits: Visits, tables: Tables, answers: Answers) -> ErrorEstimate | None:
+    """Look for a state at which the structure does not hold, or f is no solution at all."""
+    operator: Any = fit.operator
+    rows = slice(None, None, len(visits.states) // _N_CHECKED + 1)
+    x, y = visits.states[rows], visits.choices[rows]
+    if len(x) and (wrong := operator.misfit(x, y, np.random.default_rng(0))).any():
+        obstacle = f"{operator.name} lacks the form that PostDecision found elsewhere"
+        remedy = "Pass the model alone, or with another operator."
+        return ErrorEstimate.infinite("integration", x[wrong.argmax()], obstacle, remedy)
+    failed: Array = answers.failures() if tables.failed_at is None else tables.failed_at[None]
+    if len(failed):
+        return ErrorEstimate.infinite("approximation", failed[0], operator.describe_failure())
+    size = max(float(answers.size[0]), fit.ending.start_size)
+    refuted = operator.refute(answers.X, answers.targets, size, fit.policy)
+    return refuted and ErrorEstimate.infinite("iteration", *refuted)

@@ -1,0 +1,107 @@
+"""Tracing each variable's error to the gaps of the mesh, and to the sides of its box."""
+
+import numpy as np
+
+from ..._indicators import ErrorIndicators
+from ..._numerics.arrays import Array, nonzero
+from ..._numerics.tensor import along_axis
+from ..._records import Fit
+from ...spaces import Box
+from .reach import relevance
+from .tables import Enriched, Tables
+from .visits import Visits
+
+#: A side is moved out if it has this share of the worst side's error, or an error this large.
+_WIDENED, _LARGE = 0.1, 2e-3
+#: The ripples are taken to be this many times the effect of the variables that cause them, but to
+#: leave this share of a variable's own.
+_RIPPLE, _OWN_SHARE = 2.0, 0.1
+#: The kernels that are looked at, if there are many.
+_N_KERNELS = 4
+
+
+def gaps_at_fault(
+    fit: Fit, tables: Tables, visits: Visits, finer: list[Enriched], effects: Array
+) -> ErrorIndicators:
+    """Share each variable's effect among its gaps, by the errors at the places that are visited."""
+    d, weights, points, by_variable = len(finer), relevance(visits, fit.space.domain), [], []
+    # A kink that falls between the nodes of a variable that shocks move leaves ripples in W along
+    # the other variables. They show in those too, but only the first one's nodes remove them.
+    smoothed = np.any([list(map(bool, kernel.own)) for kernel in tables.mesh.structure.kernels], 0)
+    ripples = effects[smoothed].sum() * ~smoothed
+    effects = np.maximum(effects - _RIPPLE * ripples, _OWN_SHARE * effects)
+    for j, (one, effect) in enumerate(zip(finer, effects)):
+        old, worst = tables.mesh.nodes[j], np.zeros(len(one.mesh.nodes[j]))
+        places = _nearest_nodes(fit, one, visits.points)
+        places[j] = 2 * np.searchsorted(old[1:-1], visits.points[:, j]) + 1
+        np.maximum.at(worst, places[j], _error_of_W(fit, tables, one, j)[tuple(places)] * weights)
+        middles, own = one.mesh.nodes[j][1::2, None], np.arange(d) == j
+        points.append(np.where(own, middles, fit.solved_box.center))
+        by_variable.append(np.outer(worst[1::2] * effect / (worst.max() or 1.0), own))
+    each = np.vstack(by_variable)
+    return ErrorIndicators(np.vstack(points), each.max(1), 1.0, by_variable=each)
+
+
+def sides_at_fault(
+    fit: Fit, tables: Tables, visits: Visits, wider: list[Enriched], effects: Array
+) -> Box:
+    """Return the box with those sides moved out from beyond which an error comes in."""
+    ends = np.array([fit.solved_box.lower, fit.solved_box.upper])
+    sides, moved = np.zeros(ends.shape), np.array(ends)
+    for one, effect in zip(wider, effects):
+        j = one.variable
+        assert j is not None
+        nodes, x = one.mesh.nodes[j], visits.points[:, j]
+        missed = _sizes(
+            one.table - along_axis(tables.mesh.axes[j].matrix(nodes), tables.table, j), tables
+        )
+        places = _nearest_nodes(fit, one, visits.points)
+        outside = (
+            np.array([x < ends[0, j], x > ends[1, j]]) & (nodes[[0, -1]] != ends[:, j])[:, None]
+        )
+        # The nearest node may be the old end, so each visit takes the next one outward.
+        places[j] = np.minimum(np.searchsorted(nodes, x) - outside[0], len(nodes) - 1).clip(0)
+        shares = outside @ (missed[tuple(places)] * visits.mass)
+        unknown = j in tables.mesh.structure.wandering or not shares.sum() > 0
+        sides[:, j], moved[:, j] = (
+            effect * (0.5 if unknown else shares / shares.sum()),
+            nodes[[0, -1]],
+        )
+    return Box(*np.where(sides > min(_WIDENED * sides.max(), _LARGE), moved, ends))
+
+
+def _nearest_nodes(fit: Fit, one: Enriched, points: Array) -> list[Array]:
+    """Return the index of each point's nearest node in each variable, and that of its cell."""
+    cells = fit.space.cells
+    places = [np.searchsorted((n[1:] + n[:-1]) / 2, x) for n, x in zip(one.mesh.nodes, points.T)]
+    return [*places, 0 * places[0] if cells is None else cells.index_of(points)]
+
+
+def _sizes(errors: Array, tables: Tables) -> Array:
+    """Return the largest relative error of any output, at each node and in each cell."""
+    units = nonzero(abs(tables.table).reshape(-1, tables.table.shape[-1]).mean(0))
+    return (abs(errors) / units).max(-1).reshape(*errors.shape[:-3], -1)
+
+
+def _error_of_W(fit: Fit, tables: Tables, one: Enriched, j: int) -> Array:
+    """Return the error that each middle of a gap removes, at each node of the finer table.
+
+    W itself errs between its nodes. So does the table, which enters W by that node's weight.
+    """
+    structure, nodes = tables.mesh.structure, one.mesh.nodes[j]
+    interpolated, found = tables.mesh.axes[j].matrix(nodes), np.zeros(1)
+    missed = abs(one.table - along_axis(interpolated, tables.table, j))
+    shape = [-1 if i == j else 1 for i in range(one.table.ndim)]
+    for kernel in range(0, len(structure.kernels), len(structure.kernels) // _N_KERNELS + 1):
+        own, smooth = one.mesh.passes(kernel).own, one.table
+        for i, matrix in enumerate(own):
+            smooth = along_axis(matrix, smooth, i)
+        at_old = smooth.take(np.arange(0, len(nodes), 2), j)
+        found = np.maximum(found, abs(smooth - along_axis(interpolated, at_old, j)))
+        if (matrix := own[j]) is not None:
+            weight = np.minimum(abs(matrix[1:-1]).max(0), 1)
+            found = np.maximum(found, weight.reshape(shape) * missed)
+    steered = fit.operator.traits.maximizes and not fit.equations.only_actions
+    if steered and j not in structure.predetermined:  # A maximiser is misled by the slope.
+        found = found / np.gradient(nodes).reshape(shape)
+    return _sizes(found, tables)

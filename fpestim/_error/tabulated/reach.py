@@ -1,0 +1,65 @@
+"""How far a mesh must reach, and how much a place on it matters, by the mass of the paths."""
+
+import numpy as np
+
+from ..._numerics.arrays import Array
+from ..._numerics.mesh import extended
+from ...spaces import Box
+from .visits import Visits
+
+#: A wider mesh leaves out this share of the mass that lies beyond the present one.
+_LEFT_OUT = 0.003
+#: Less mass than this, or a distance below this share of the width, calls for no wider mesh.
+_NO_MASS, _ROUNDING = 1e-12, 1e-9
+#: Each further gap is this many times the one before, and there are at most so many.
+_GROWTH, _MAX_ADDED = 1.8, 5
+#: A variable that keeps its sign may be singular at zero, and comes this many times nearer at most.
+_TOWARD_ZERO = 4.0
+#: A place beyond the user's box counts fully if this share of the mass lies further out.
+_FULL_MASS = 0.03
+
+
+def outer_nodes(nodes: Array, visits: Visits, j: int, least: float, wanders: bool) -> Array:
+    """Return further nodes of variable j, out to where nearly all of the paths stay.
+
+    A side that they cross moves out by ``least`` at any rate, and by no sliver: a narrow last gap
+    would make the tangent beyond it unstable. A variable that ``wanders`` has no last place, so
+    both of its sides move out by the whole width.
+    """
+    x, mass, ends = visits.points[:, j], visits.mass, []
+    for sign, end, gap in zip((-1, 1), nodes[[0, -1]], np.diff(nodes)[[0, -1]]):
+        distance, width = sign * (x - end), np.ptp(nodes)
+        beyond = distance > _ROUNDING * width
+        reach = width * wanders
+        if not wanders and mass[beyond].sum() > _NO_MASS:
+            order = np.argsort(-distance[beyond])
+            further = np.cumsum(mass[beyond][order])
+            reach = distance[beyond][order][(further > _LEFT_OUT * further[-1]).argmax()]
+            reach = min(max(reach, least, min(_GROWTH * gap, width / 4)), width)
+        if sign * end < 0 and (end * x > -_ROUNDING * width * abs(end)).all():
+            reached = (abs(x) < _ROUNDING * width).any()
+            reach = min(reach, abs(end) * (1 if reached else 1 - 1 / _TOWARD_ZERO))
+        ends.append(end + sign * reach)
+    wider = extended(nodes, _above, ends)
+    return wider[(wider < nodes[0]) | (wider > nodes[-1])]
+
+
+def _above(nodes: Array, end: float) -> Array:
+    reach, gap = end - nodes[-1], nodes[-1] - nodes[-2]
+    if not reach > 0:
+        return np.empty(0)
+    n = np.ceil(np.log1p(reach / gap * (_GROWTH - 1)) / np.log(_GROWTH))
+    steps = np.cumsum(_GROWTH ** np.arange(min(n, _MAX_ADDED)))
+    return nodes[-1] + reach * steps / steps[-1]
+
+
+def relevance(visits: Visits, promised: Box) -> Array:
+    """Return how much each visit matters: fully in the user's box, and less in the tails."""
+    found, total = np.ones(len(visits.mass)), visits.mass.sum()
+    for x, lower, upper in zip(visits.points.T, promised.lower, promised.upper):
+        order = np.argsort(x)
+        below, above = np.empty((2, len(x)))
+        below[order], above[order[::-1]] = (np.cumsum(visits.mass[o]) for o in (order, order[::-1]))
+        further = np.where(x < lower, below, np.where(x > upper, above, np.inf))
+        found *= np.minimum(further / (_FULL_MASS * total), 1)
+    return found

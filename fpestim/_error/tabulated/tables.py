@@ -1,0 +1,175 @@
+"""A solution's table, the ways to enrich it, and the change in W that each leads to."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._numerics.arrays import Array, cartesian
+from ..._numerics.tensor import along_axis
+from ..._parts.linear_system import LinearSystem
+from ..._records import Fit
+from ...integrators import Trapezoid
+from ...operators import Batch
+from ...operators._expectation import Expectation, Lookup, Mesh, Slopes, as_source
+
+#: A root need only be found to this share of its distance from the interpolated policy.
+_SLACK = 0.01
+#: The share of a defect that a linear solve may leave.
+_RTOL = 0.01
+#: The relative step of a difference.
+_DIFFERENCE = 1e-6
+#: A finer rule has this many times the nodes, and at least so many.
+_RULE_GROWTH, _FEWEST_NODES = 2.3, 101
+
+
+class Enriched(NamedTuple):
+    """A table that is richer in one respect, and how that moves the targets at the old nodes."""
+
+    #: The variable that has more nodes, or ``None`` if the rule has.
+    variable: int | None
+    mesh: Mesh
+    table: Array
+    defect: Array
+
+    @property
+    def W(self) -> Expectation:
+        return expectation_of(self.mesh, self.table)
+
+
+def expectation_of(mesh: Mesh, table: Array) -> Expectation:
+    """Return W for a whole table, at any points."""
+    return Expectation(Lookup(mesh, {}), as_source(table))
+
+
+def finer_rule(integrator: Any, mesh: Mesh) -> Trapezoid:
+    """Return the integrator that has over twice the nodes for each shock."""
+    n_nodes = max(len(integrator.rule(shock.law)[1]) for shock in mesh.structure.shocks)
+    return Trapezoid(max(round(_RULE_GROWTH * n_nodes), _FEWEST_NODES))
+
+
+class _Added(NamedTuple):
+    """The operator's step at further nodes of one variable."""
+
+    batch: Batch
+    W: Expectation
+    values: Array
+    table: Array
+    undefined: Array
+
+
+class Tables:
+    """It takes one step at the nodes, which gives the ``targets`` and their derivative."""
+
+    def __init__(self, fit: Fit) -> None:
+        operator: Any = fit.operator
+        self._fit, self._operator, self.mesh = fit, operator, operator.mesh
+        self._values = fit.function.on_grid(self.mesh.nodes)
+        self.table = self.mesh.as_table(operator.tabulated(fit.states, self._values))
+        batch = Batch.of(fit.space, fit.states, None)
+        self.batch = replace(batch, guess=self._values, slack=_SLACK, linearizing=True)
+        self.targets = operator.step(fit.function, self.batch)
+        self._slopes: Slopes = operator.slopes_on_mesh(fit.function, self.batch, self.targets)
+        self._base = self._slopes.under(self.mesh, self.table)
+        #: A state inside the user's box at which the operator has failed.
+        self.failed_at: Array | None = None
+
+    def between_nodes(self, j: int) -> Enriched:
+        """Halve the gaps of one variable."""
+        old = self.mesh.nodes[j]
+        added = self._step_at(j, new := (old[1:] + old[:-1]) / 2)
+        mesh = self.mesh.with_nodes(j, np.union1d(old, new))
+        return self._enriched(j, mesh, _merged(j, old, new, self.table, added.table))
+
+    def under_finer_rule(self) -> Enriched:
+        """Give each shock more nodes."""
+        mesh = self.mesh.with_integrator(finer_rule(self.mesh.integrator, self.mesh))
+        return self._enriched(None, mesh, self.table)
+
+    def beyond_nodes(self, j: int, new: Array, negligible: float) -> Enriched | None:
+        """Extend one variable by some nodes, as far as the model is defined.
+
+        The values out there depend on each other, so the table is solved for on the wider mesh, by
+        one step of Newton's method; unless even the defect is ``negligible``.
+        """
+        if not len(new):
+            return None
+        old, added = self.mesh.nodes[j], self._step_at(j, new)
+        ends = np.moveaxis(added.undefined, j, 0).reshape(len(new), -1).mean(1) > 0.5
+        if ends.any():
+            low = new[ends & (new < old[0])].max(initial=-np.inf)
+            high = new[ends & (new > old[-1])].min(initial=np.inf)
+            return self.beyond_nodes(j, new[(new > low) & (new < high)], negligible)
+        mesh = self.mesh.with_nodes(j, np.union1d(old, new))
+        found = self._enriched(j, mesh, _merged(j, old, new, self.table, added.table))
+        if abs(found.defect / self._fit.scale).max() < negligible:
+            return found
+
+        def merged(inner: Array, outer: Array) -> Array:
+            shape = list(self.table.shape[:-1])
+            inner = inner.reshape(*shape, -1)
+            shape[j] = len(new)
+            return _merged(j, old, new, inner, outer.reshape(*shape, -1)).reshape(
+                -1, inner.shape[-1]
+            )
+
+        operator, fixed = self._operator.on_mesh(mesh), added.W.lookup.fixed
+        outer = operator.slopes(added.W, added.batch, added.values, fixed)
+        defect = outer.under(mesh, found.table) - outer.under(self.mesh, self.table)
+        X, values = merged(self._fit.states, added.batch.X), merged(self._values, added.values)
+        by_share, n = operator.product_on_mesh([self._slopes, outer], X, values), len(self._values)
+        change = self._solve(
+            lambda z: merged(*np.split(by_share(z), [n])), merged(found.defect, defect), X, values
+        )
+        return found._replace(table=found.table + mesh.as_table(change))
+
+    def carried(self, defect: Array) -> Expectation:
+        """Return the change in W that a defect at the nodes builds up to."""
+        X, values = self._fit.states, self._values
+        product = self._operator.product_on_mesh([self._slopes], X, values)
+        return expectation_of(
+            self.mesh, self.mesh.as_table(self._solve(product, defect, X, values))
+        )
+
+    def _solve(self, product: Callable[[Array], Array], defect: Array, X: Array, f: Array) -> Array:
+        """Solve (I − J) e = defect, and return the change that e makes in the table."""
+        scale, tabulated = self._fit.scale, self._operator.tabulated
+        system = LinearSystem(lambda z: product(z.reshape(f.shape)).ravel(), np.tile(scale, len(f)))
+        error = system.solve(defect.ravel(), _RTOL).reshape(f.shape)
+        h = _DIFFERENCE / max(abs(error / scale).max(), _DIFFERENCE**2)
+        return np.nan_to_num(
+            (tabulated(X, f + h * error) - tabulated(X, f)) / h, posinf=0, neginf=0
+        )
+
+    def _enriched(self, j: int | None, mesh: Mesh, table: Array) -> Enriched:
+        return Enriched(j, mesh, table, self._slopes.under(mesh, table) - self._base)
+
+    def _step_at(self, j: int, new: Array) -> _Added:
+        """Take a step at further nodes of one variable. Where it fails, the table is continued."""
+        space, operator, mesh = self._fit.space, self._operator, self.mesh
+        points = [new if i == j else nodes for i, nodes in enumerate(mesh.nodes)]
+        X, shape = (
+            space.complete(cartesian(points)),
+            (*map(len, points), *self.table.shape[-3:-1], -1),
+        )
+        guess = along_axis(mesh.flat.axes[j].matrix(new), mesh.as_table(self._values), j)
+        guess = guess.reshape(len(X), -1)
+        batch = operator.at_median(Batch.of(space, X, None))
+        batch = replace(batch, guess=guess, slack=_SLACK, linearizing=True)
+        W = Expectation(Lookup(mesh, operator.fixed_for(batch)), as_source(self.table))
+        table = operator.tabulated(X, values := operator.respond(W, batch))
+        bad = ~np.isfinite(table).all(1, keepdims=True)
+        interior = (abs(space.domain.to_cube(X[:, : space.domain.n_dims])) < 1).all(1)
+        if (failed := bad[:, 0] & interior).any():
+            self.failed_at = X[failed.argmax()]
+        continued = along_axis(mesh.axes[j].matrix(new), self.table, j).reshape(table.shape)
+        batch.memory["undefined"] = np.flatnonzero(bad)
+        values, table = np.where(bad, guess, values), np.where(bad, continued, table)
+        return _Added(batch, W, values, table.reshape(shape), bad.reshape(shape))
+
+
+def _merged(j: int, old: Array, new: Array, at_old: Array, at_new: Array) -> Array:
+    """Join two tables whose nodes differ in variable j."""
+    order = np.unique(np.append(old, new), return_index=True)[1]
+    return np.concatenate([at_old, at_new], j).take(order, j)
