@@ -4,8 +4,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache, partial
 
-import numpy as np
-
 from .._error.deflated import rate_along
 from .._error.estimate import estimate_error
 from .._error.tabulated.estimate import estimate_tabulated
@@ -14,11 +12,9 @@ from .._iteration.starts import Services
 from .._parts.wrappers import Homogeneous
 from .._records import ErrorEstimate, Run, Scheme
 from .._simulation.coverage import check_coverage
-from .driver import Method, Strategy, drive
-from .handover import WhileSmooth, hint_from, may_hand_over, tabulated_request
-from .recovery import Recovery
+from .driver import Method
+from .handover import best_run
 from .request import Request
-from .tabulation import Tabulation
 from .work import run_work, step_work
 
 #: The iterations that a refinement is expected to take, from the last solution.
@@ -59,18 +55,15 @@ class Iteration(Method):
 def with_coverage(run: Run) -> Run:
     """Let a run find out, once and when it is asked, whether the economy leaves the box."""
     # Simulated states follow the economy, and only a maximiser looks elsewhere.
-    if (
-        not run.converged
-        or run.fit.operator.traits.tabulates
-        or (run.fit.simulated and not run.fit.operator.traits.maximizes)
-    ):
+    traits = run.scheme.operator.traits
+    if not run.converged or traits.tabulates or (run.fit.simulated and not traits.maximizes):
         return run
     return replace(run, leaves_box=cache(partial(check_coverage, run.fit)))
 
 
 def solve_fixed_point(request: Request, method: Method, verbose: int = 0) -> Run:
     """Return the best run for a request, which is a failure only if all are."""
-    found = _best_run(request, method, verbose)
+    found = best_run(request, method, verbose)
     if found.failure or not isinstance(found.scheme.operator, Homogeneous):
         return found
     # What was taken for one of a line of fixed points is none if a step clearly changes its size.
@@ -85,32 +78,3 @@ def solve_fixed_point(request: Request, method: Method, verbose: int = 0) -> Run
     )
     found = solve_fixed_point(isolated, method, verbose)
     return replace(found, remark=remark) if 0 < loss < _SLOW_LEAK else found
-
-
-def _best_run(request: Request, method: Method, verbose: int) -> Run:
-    """Drive the strategy that suits the request; for a model alone, maybe one after another."""
-    budget = request.budget
-
-    def run_of(strategy: Strategy) -> Run:
-        return drive(method, strategy, budget, verbose)
-
-    if request.given.operator.traits.tabulates:
-        return run_of(Tabulation(method, request))
-    if request.resumed and request.resumed.operator.traits.tabulates:
-        return run_of(Tabulation(method, tabulated_request(request) or request))
-    if budget is None or not may_hand_over(request):
-        return run_of(Recovery(method, request))
-    smooth = WhileSmooth(method, request)
-    first = run_of(smooth) if smooth.next([], budget) else None
-    if first is not None and not (
-        smooth.has_stopped or (budget.missed(first) and smooth.successor)
-    ):
-        return first
-    assert smooth.successor is not None
-    runs = [run_of(Tabulation(method, smooth.successor, hint_from(first)))]
-    # The structure may not hold. And in one variable the general method costs little.
-    limit = budget.limit if request.given.box.n_dims == 1 else 1.0
-    if smooth.has_stopped and not runs[0].error <= limit:
-        first = run_of(Recovery(method, request))
-    runs = runs if first is None else [first, *runs]
-    return min(runs, key=lambda run: (bool(run.failure), np.nan_to_num(run.error, nan=np.inf)))

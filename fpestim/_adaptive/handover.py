@@ -5,7 +5,7 @@ a box that is too small, and the model has the structure, ``PostDecision`` takes
 """
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -20,12 +20,12 @@ from ..operators import PostDecision
 from ..operators._post_decision import post_decision_for
 from ..spaces import Box
 from .budget import Budget
-from .driver import Method
+from .driver import Method, drive
 from .evidence import Evidence
 from .family import series_has_met_a_kink
 from .recovery import Recovery
 from .request import Request
-from .tabulation import FAR_OFF, Hint
+from .tabulation import FAR_OFF, Hint, Tabulation
 
 #: The states from which a series' policy is followed.
 _N_STATES = 512
@@ -33,6 +33,8 @@ _N_STATES = 512
 _POLICY_STEPS = 12
 #: Where that is costly, it gets this many starts.
 _COSTLY_STARTS = 2
+#: A function that errs by more is no solution at all.
+_NO_SOLUTION = 1.0
 #: The first mesh reaches beyond the user's box by between these shares of its width. A narrow gap
 #: at its end would make the tangent beyond it unstable.
 _REACH = 0.25, 1.0
@@ -40,7 +42,28 @@ _REACH = 0.25, 1.0
 _LEAST_REACH, _MARGIN = 1e-3, 1.5
 
 
-def tabulated_request(request: Request) -> Request | None:
+def best_run(request: Request, method: Method, verbose: int) -> Run:
+    """Drive the strategy that suits the request; for a model alone, maybe one after another."""
+    run_of, budget = partial(drive, method, budget=request.budget, verbose=verbose), request.budget
+    if request.given.operator.traits.tabulates:
+        return run_of(Tabulation(method, request))
+    if request.resumed and request.resumed.operator.traits.tabulates:
+        return run_of(Tabulation(method, _tabulated_request(request) or request))
+    if budget is None or not _may_hand_over(request):
+        return run_of(Recovery(method, request))
+    smooth = _WhileSmooth(method, request)
+    runs = [run_of(smooth)] if smooth.next([], budget) else []
+    if not (smooth.has_stopped or budget.missed(runs[0])) or smooth.successor is None:
+        return runs[0]
+    runs.append(run_of(Tabulation(method, smooth.successor, _hint_from(*runs))))
+    # The structure may not hold. And in one variable the general method costs little.
+    limit = budget.limit if request.given.box.n_dims == 1 else _NO_SOLUTION
+    if smooth.has_stopped and not runs[-1].error <= limit:
+        runs[:-1] = [run_of(Recovery(method, request))]
+    return min(runs, key=lambda run: (bool(run.failure), np.nan_to_num(run.error, nan=np.inf)))
+
+
+def _tabulated_request(request: Request) -> Request | None:
     """Return the same request under ``PostDecision``, if that applies to its model."""
     model = request.given.chosen_operator.model
     if (operator := post_decision_for(model)) is None:
@@ -49,7 +72,7 @@ def tabulated_request(request: Request) -> Request | None:
     return replace(request, given=given)
 
 
-def may_hand_over(request: Request) -> bool:
+def _may_hand_over(request: Request) -> bool:
     """Tell whether all was left to the solver, and the problem is of a kind that may gain.
 
     In one variable, a spline with knots at the kinks serves equations and life cycles as well as
@@ -64,7 +87,7 @@ def may_hand_over(request: Request) -> bool:
     return given.box.n_dims > 1 or lasts
 
 
-class WhileSmooth(Recovery):
+class _WhileSmooth(Recovery):
     """It stops where a series no longer serves, if there is a ``successor`` to go on with."""
 
     def __init__(self, method: Method, request: Request) -> None:
@@ -73,7 +96,7 @@ class WhileSmooth(Recovery):
 
     @cached_property
     def successor(self) -> Request | None:
-        return tabulated_request(replace(self._request, resumed=None))
+        return _tabulated_request(replace(self._request, resumed=None))
 
     def next(self, runs: list[Run], budget: Budget | None) -> Scheme | None:
         assert budget is not None
@@ -118,7 +141,7 @@ class WhileSmooth(Recovery):
         return not (evidence.error_from("domain") > budget.limit or series_has_met_a_kink(evidence))
 
 
-def hint_from(run: Run | None) -> Hint | None:
+def _hint_from(run: Run | None = None) -> Hint | None:
     """Return a series' solution as a start, with the box to which its policy leads."""
     if run is None or run.failure or not run.error < FAR_OFF:
         return None

@@ -34,7 +34,9 @@ def describe_run(run: Run) -> str:
         parts = [f"spline of degree {max(layout.degrees)} on {sizes} knots"]
     elif layout is not None:
         parts = [f"series of degree {max(layout.degrees)}"]
-    if fit.rule is not None:
+    if fit.operator.traits.tabulates:
+        parts.insert(0, "post-decision state")
+    elif fit.rule is not None:
         parts.append(f"{len(fit.rule.weights)} nodes")
     if fit.box is not None:
         parts.append(repr(fit.box))

@@ -18,9 +18,12 @@ from .budget import Budget, Freedom
 from .driver import Method, Strategy
 from .first import OFFSETS, closing_in, is_defined
 from .request import Request
+from .work import estimate_steps, step_work
 
 #: By the number of variables, the knots of the first mesh in each.
 _FIRST_KNOTS = {1: 33, 2: 17, 3: 9, 4: 3, 5: 2, 6: 2}
+#: The same for a mesh that will not be refined.
+_ONLY_KNOTS = {1: 257, 2: 49, 3: 17, 4: 7, 5: 5, 6: 3}
 #: A refinement splits each gap whose error is within this factor of the worst gap's. It takes the
 #: first of these that it can afford.
 _GAINS = (30.0, 12.0, 6.0, 3.0, 1.5)
@@ -32,8 +35,9 @@ _MAX_PIECES = 3
 _SHARE = 0.4
 #: A source is refined along with the largest if it has at least this share of that.
 _COMPANION = 0.15
-#: A solve that needs more steps is not on its way to a solution: the first, and a refinement.
-_FIRST_STEPS, _REFINEMENT_STEPS = 30, 20
+#: A first solve that needs more steps is not on its way to a solution. A refinement gets what the
+#: budget affords, within these limits.
+_FIRST_STEPS, _REFINEMENT_STEPS = 30, (8, 20)
 #: A run that multiplies the error by this is not built on.
 _SETBACK = 5.0
 #: A solution that errs by more says where the paths go, but little else.
@@ -78,37 +82,34 @@ class Tabulation(Strategy):
                 return None
             most = _MAX_GROWTH * self.method.work(base.scheme, base) if gain > _GAINS[-1] else left
             if self._work(scheme, base) <= min(most, left):
-                return replace(scheme, may_give_up=True, max_steps=_REFINEMENT_STEPS)
+                n_steps = int(left / step_work(scheme, base)) - estimate_steps(scheme)
+                plain = self._request.settings.acceleration is None
+                n_steps = n_steps if plain else np.clip(n_steps, *_REFINEMENT_STEPS)
+                return replace(scheme, may_give_up=True, max_steps=int(n_steps))
         return None
 
     def _work(self, scheme: Scheme, base: Run) -> float:
+        """Predict a scheme's work, which is infinite if it is too large."""
         try:
             return self.method.work(scheme, base)
         except ValueError:  # It has more terms than the spline's own limit.
             return np.inf
 
     def _finer(self, base: Run, budget: Budget, gain: float) -> Scheme:
-        """Refine each source that matters. The box comes first, if the solution is far off."""
+        """Refine each source that matters. The box comes first, if a maximiser is far off."""
         assert base.estimate.locate is not None
         scheme, sources = replace(base.scheme, changes=frozenset()), base.estimate.sources
-        errors, free, linear = (
-            base.estimate.locate(),
-            self.freedom,
-            base.fit.function.piecewise_linear,
-        )
-        least = max(_SHARE * budget.goal / 2, _COMPANION * max(sources.values()))
+        errors, free, goal = base.estimate.locate(), self.freedom, _SHARE * budget.goal
+        least = max(goal / 2, _COMPANION * max(sources.values()))
         widens = free.box and sources["domain"] > least and errors.wider != scheme.box
-        runs_off = base.error > FAR_OFF and scheme.operator.traits.maximizes
-        if free.family and base.scheme.regressor.extrapolate == "clip" and not widens:
-            # A flat end hides the states that would rather go on, so it is only for a start.
-            return scheme.changed(Change.CUBIC, approximator=_spline(base.fit.function.knots, True))
-        if free.size and sources["approximation"] > least and not (widens and runs_off):
-            if free.family and linear:
-                knots = base.fit.function.knots
-                scheme = scheme.changed(Change.CUBIC, approximator=_spline(knots, smooth=True))
-            else:
-                needed = sources["approximation"] / (_SHARE * budget.goal)
-                scheme = self._with_more_knots(scheme, base, errors, min(gain, max(2 * needed, 3)))
+        waits = widens and base.error > FAR_OFF and scheme.operator.traits.maximizes
+        coarse = free.size and sources["approximation"] > least and not waits
+        if free.family and base.fit.function.piecewise_linear and (coarse or not widens):
+            cubic = _spline(base.fit.function.knots, smooth=True)
+            scheme = scheme.changed(Change.CUBIC, approximator=cubic)
+        elif coarse:
+            needed = max(2 * sources["approximation"] / goal, _GAINS[-2])
+            scheme = self._with_more_knots(scheme, base, errors, min(gain, needed))
         if widens:
             scheme = _on_wider_box(scheme, errors.wider, free.family)
         if free.rule and sources["integration"] > least:
@@ -117,6 +118,7 @@ class Tabulation(Strategy):
         return scheme
 
     def _with_more_knots(self, scheme: Scheme, base: Run, errors: ErrorMap, gain: float) -> Scheme:
+        """Ask the spline to split each gap whose error is within ``gain`` of the worst."""
         target = errors.inside.values.max() / gain
         inside = replace(errors.inside, target=target, reduction=gain, max_growth=_MAX_PIECES)
         finer = ask_to_refine(base.fit.function.fitted_part, inside, ("fit", "predict"))
@@ -162,6 +164,7 @@ def _base(solutions: list[Run]) -> tuple[Run, int]:
 
 
 def _spline(knots: Any, smooth: bool, extrapolate: str = "linear") -> SplineCollocation:
+    """Return a cubic or a linear spline on these knots."""
     knots, degree = [np.asarray(axis).tolist() for axis in knots], 3 if smooth else 1
     return SplineCollocation(knots=knots, degree=degree, extrapolate=extrapolate, terms="tensor")
 
@@ -175,11 +178,13 @@ def _ways(request: Request, hint: Hint | None) -> list[Scheme]:
     splines, box = [given.approximator], given.box
     if given.approximator is None:
         box = inner_box(box, partial(is_defined, operator), OFFSETS[maximizes])
-        even: Array = np.linspace(given.box.lower, given.box.upper, _FIRST_KNOTS[box.n_dims]).T
+        n_knots = (_FIRST_KNOTS if request.refines else _ONLY_KNOTS)[box.n_dims]
+        even: Array = np.linspace(given.box.lower, given.box.upper, n_knots).T
         knots = [closing_in(operator, *ends) for ends in zip(even, box.lower, box.upper)]
         # A linear spline keeps the Bellman operator monotone, and a flat end makes it contract.
         linear, cubic = _spline(knots, smooth=False), _spline(knots, smooth=True)
-        splines = [linear, cubic, _spline(knots, False, "clip")] if maximizes else [cubic, linear]
+        splines = [linear, cubic] if maximizes and request.refines else [cubic, linear]
+        splines += [_spline(knots, False, "clip")] * maximizes
     ways = [
         replace(given, approximator=spline, box=box, start=start)
         for spline in splines

@@ -43,9 +43,13 @@ def solve_again(
     fingerprint, budget = _fingerprint(request), request.budget
     if kept and not _still_serves(kept, fingerprint, request.given):
         kept = None
-    found = solve(
-        replace(request, resumed=_adapted(kept.scheme, request.given)) if kept else request
-    )
+    try:
+        adapted = (
+            replace(request, resumed=_adapted(kept.scheme, request.given)) if kept else request
+        )
+    except ValueError:  # The operator that was chosen does not apply at the new parameters.
+        adapted, kept = request, None
+    found = solve(adapted)
     if kept and kept.was_accurate and budget and not found.failure and budget.missed(found):
         found, kept = solve(request), None
     if found.prepared is None or not found.converged:

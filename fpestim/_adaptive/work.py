@@ -38,7 +38,7 @@ _REGRESSOR_STATES, _REGRESSOR_COST = 256, 20
 _ESTIMATE_STEPS = {0: 3, 1: 6, 2: 7}
 #: On the post-decision state: the products with the derivative in a step; the passes over the table
 #: for a common shock; and what the calls cost for each trial, however few the states.
-_PRODUCTS, _COMMON_PASSES, _TABULATED_OVERHEAD = 30, 20, 5000
+_PRODUCTS, _COMMON_PASSES, _TABULATED_OVERHEAD = 30, 100, 5000
 #: A capped value is examined once more without its cap, for this many more.
 _CAP_STEPS = 4
 

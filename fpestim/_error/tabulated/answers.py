@@ -60,15 +60,18 @@ class Answers:
         interior = (abs(box.to_cube(self.X[:, : box.n_dims])) < 1 - _INSIDE).all(1)
         return self.X[interior & ~np.isfinite(self.targets).all(1)]
 
-    def errors(self, changes: Sequence[Change]) -> tuple[Array, Array]:
-        """Return the largest relative move of any answer at each probe, and each change's share."""
+    def errors(self, changes: Sequence[Change], everywhere: bool) -> tuple[Array, Array]:
+        """Return the largest relative move of any answer at each probe, and each change's share.
+
+        A maximiser chooses again where the move seems large, or else ``everywhere``.
+        """
         slopes = self._slopes
         moves = self._each(
             changes, lambda W: slopes.of(W(slopes.points, slopes.kernels)) / self.size
         )
         errors, parts = abs(moves.sum(0)).max(1), abs(moves).max(2)
         if self._operator.traits.maximizes:
-            errors, parts = self._of_a_maximizer(changes, errors, parts)
+            errors, parts = self._of_a_maximizer(changes, errors, parts, everywhere)
         return errors, parts / nonzero(parts.sum(0))
 
     def _each(self, changes: Sequence[Change], measure: Callable[[Any], Array]) -> Array:
@@ -77,13 +80,14 @@ class Answers:
         return np.nan_to_num([k * (measure(W) - base * relative) for k, W, relative in changes])
 
     def _of_a_maximizer(
-        self, changes: Sequence[Change], errors: Array, parts: Array
+        self, changes: Sequence[Change], errors: Array, parts: Array, everywhere: bool
     ) -> tuple[Array, Array]:
         """Add the moves of the controls and the chances, choosing again where they seem large."""
         scales = self._operator.control_scales(self.X, self._controls, self._sizes)
         shifts = self._shifts(changes) / scales
         likely = abs(shifts.sum(0)).max(1)
-        rows = np.union1d(*(np.argsort(-size)[:_N_SEARCHED] for size in (errors, likely)))
+        n_searched = len(errors) if everywhere else _N_SEARCHED
+        rows = np.union1d(*(np.argsort(-size)[:n_searched] for size in (errors, likely)))
         own = 1 - sum(k for k, _, relative in changes if relative)
 
         def corrected(points: Array, kernels: Any) -> Array:
@@ -95,7 +99,7 @@ class Answers:
         errors[rows] = np.fmax(errors[rows], of_value)
         steered = rows[of_controls > errors[rows]]
         errors[rows] = np.fmax(errors[rows], of_controls)
-        parts[:, steered] = abs(shifts[:, steered]).max(2)
+        parts[:, steered] = abs(shifts[:, steered]).max(2) + _ROUNDING
         return errors, parts
 
     def _shifts(self, changes: Sequence[Change]) -> Array:
@@ -119,10 +123,8 @@ class Answers:
                 )
 
             base = worth(self._W)
-            bend = np.maximum(2 * self.targets[at, 0] - base.sum(0), _ROUNDING * self.size)
-            if equations.taste_shock is not None:
-                middle = operator.worth(Expecting(self._W), self._batch, y[at], at)
-                bend = np.maximum(2 * middle - base.sum(0), _ROUNDING * self.size)
+            middle = operator.worth(Expecting(self._W), self._batch, y[at], at)
+            bend = np.maximum(2 * middle - base.sum(0), _ROUNDING * self.size)
             for n, (k, W, relative) in enumerate(changes):
                 moved = W if relative else lambda *points, W=W: self._W(*points) + W(*points)
                 found[n, at, i] = k * np.diff(worth(moved) - base, axis=0)[0] * h / (2 * bend)

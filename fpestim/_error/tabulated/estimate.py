@@ -44,7 +44,7 @@ def estimate_tabulated(fit: Fit) -> ErrorEstimate:
         changes.append((_SAFETY, rule.W, True))
         if abs(rule.defect / fit.scale).max() > minor:
             changes.append((_SAFETY, tables.carried(rule.defect), False))
-    errors, shares = answers.errors(changes)
+    errors, shares = answers.errors(changes, everywhere=_is_held_back(fit, tables))
     effects = (errors * shares).max(1)
     effects *= errors.max() / (effects.sum() or 1.0)
     of_gaps, of_sides, (carried,), of_rule = np.split(
@@ -66,11 +66,18 @@ def estimate_tabulated(fit: Fit) -> ErrorEstimate:
 def _wider(fit: Fit, tables: Tables, visits: Visits, minor: float) -> list[Enriched]:
     """Extend each variable in turn to where the paths go."""
     found, structure = [], tables.mesh.structure
+    flat = _is_held_back(fit, tables)
     for j, (nodes, half) in enumerate(zip(tables.mesh.nodes, fit.space.domain.half_width)):
         least = 0.0 if j in structure.exogenous else 2 * _STEERED_REACH * half
-        new = outer_nodes(nodes, visits, j, least, j in structure.wandering)
+        new = outer_nodes(nodes, visits, j, least, j in structure.wandering or (flat and least > 0))
         found.append(tables.beyond_nodes(j, new, minor))
     return [one for one in found if one is not None]
+
+
+def _is_held_back(fit: Fit, tables: Tables) -> bool:
+    """Tell whether a flat end may stop a maximiser, who then shows no wish to go further."""
+    steers = fit.operator.traits.maximizes and not fit.equations.only_actions
+    return steers and tables.mesh.axes[0].extrapolate == "clip"
 
 
 def _flaw(fit: Fit, visits: Visits, tables: Tables, answers: Answers) -> ErrorEstimate | None:
