@@ -16,7 +16,8 @@ from ..approximators import SplineCollocation
 from ..spaces import Box
 from .budget import Budget, Freedom
 from .driver import Method, Strategy
-from .first import OFFSETS, closing_in, is_defined
+from .first import OFFSETS, is_defined
+from .first_mesh import first_knots
 from .request import Request
 from .work import estimate_steps, step_work
 
@@ -179,8 +180,7 @@ def _ways(request: Request, hint: Hint | None) -> list[Scheme]:
     if given.approximator is None:
         box = inner_box(box, partial(is_defined, operator), OFFSETS[maximizes])
         n_knots = (_FIRST_KNOTS if request.refines else _ONLY_KNOTS)[box.n_dims]
-        even: Array = np.linspace(given.box.lower, given.box.upper, n_knots).T
-        knots = [closing_in(operator, *ends) for ends in zip(even, box.lower, box.upper)]
+        knots = first_knots(operator, box, n_knots)
         # A linear spline keeps the Bellman operator monotone, and a flat end makes it contract.
         linear, cubic = _spline(knots, smooth=False), _spline(knots, smooth=True)
         splines = [linear, cubic] if maximizes and request.refines else [cubic, linear]

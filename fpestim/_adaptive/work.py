@@ -7,7 +7,7 @@ factor of two or three, and never depend on a clock.
 import math
 from typing import Any
 
-from .._parts.binding import make_rule
+from .._parts.binding import integrator_for_each_shock, make_rule
 from .._parts.capabilities import Capabilities, knots_of, layout_of, offered, refines_itself
 from .._parts.defaults import is_finite_lived
 from .._parts.wrappers import Capped
@@ -74,9 +74,11 @@ def _tabulated_work(scheme: Scheme, like: Run | None) -> float:
     sizes = [len(knots) + degree - 1 for knots, degree in zip(layout.knots, layout.degrees)]
     free = [k + 1 for j, k in enumerate(layout.degrees) if j not in structure.predetermined]
     equations, n_states = operator.equations, math.prod(sizes) * operator.space.n_cells
-    trial = structure.outcomes.size * (3 + math.prod(free) / 8 + len(free)) + equations.width / 2
+    integrator = integrator_for_each_shock(scheme.integrator, operator, scheme.seed)
+    q = operator.on_axes([], integrator).mesh.outcomes.size
+    trial = q * (3 + math.prod(free) / 8 + len(free)) + equations.width / 2
     passes = 1 + _COMMON_PASSES * len(structure.kernels[0].common)
-    product = 0.5 + math.prod(free) / 32 + passes * sum(sizes) / 600
+    product = 0.5 + q * math.prod(free) / 32 + passes * sum(sizes) / 600
     trials = _values_per_node(operator, like) / (1 if operator.traits.maximizes else 4)
     matrices = len(structure.kernels) * sum(n**3 for n in sizes) / 500
     calls = _TABULATED_OVERHEAD * (trials + 30)

@@ -38,7 +38,7 @@ def describe_scheme(scheme: Scheme, given: Scheme) -> dict[str, Any]:
     """Describe a scheme's parts, beside those that the user has ``given``."""
     integrator, chosen = unwrapped(scheme.integrator), scheme.chosen_operator
     if integrator is None and scheme.operator.traits.tabulates:
-        integrator = integrator_for_each_shock(None, scheme.seed)
+        integrator = integrator_for_each_shock(None, scheme.operator, scheme.seed)
     elif integrator is None:
         integrator = make_rule(None, scheme.operator.space, scheme.seed)[0]
     on_stencil = isinstance(scheme.sampler, Stencil)

@@ -24,8 +24,9 @@ from .wrappers import unwrapped
 
 #: The solver's seed is split into one stream for each of these.
 APPROXIMATOR, SAMPLER, INTEGRATOR = range(3)
-#: The default nodes for each shock of an operator that tabulates.
-_TABULATED_NODES = 301
+#: By the number of enumerated shocks, the default nodes for each shock of an operator that
+#: tabulates. If there are none, nodes cost it almost nothing.
+_TABULATED_NODES = 301, 15, 9, 5, 4, 3
 
 
 def choose_operator(problem: Any, approximator: Any) -> Any:
@@ -75,10 +76,10 @@ def make_rule(integrator: Any, space: StateSpace, seed: int) -> tuple[Any, Rule 
     return integrator, checked_rule(integrator, space.law)
 
 
-def integrator_for_each_shock(integrator: Any, seed: int) -> Any:
-    """Return the integrator of an operator that tabulates. Its nodes cost it almost nothing."""
+def integrator_for_each_shock(integrator: Any, operator: Any, seed: int) -> Any:
+    """Return the integrator of an operator that tabulates."""
     if integrator is None:
-        return Trapezoid(_TABULATED_NODES)
+        return Trapezoid(_TABULATED_NODES[: len(operator.structure.enumerated) + 1][-1])
     return working_copy(integrator, "integrator", ("rule",), derive_seed(seed, INTEGRATOR))
 
 

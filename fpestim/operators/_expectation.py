@@ -17,7 +17,9 @@ from .._numerics.arrays import Array, cartesian, map_blocks, row_product
 from .._numerics.splines import to_sparse
 from .._numerics.tensor import Interpolant, along_axes, along_axis, product
 from ..integrators import Rule, Trapezoid
-from ..problems._structure import Shock, Structure
+from ..problems._independent import Shock
+from ..problems._outcomes import Outcomes
+from ..problems._structure import Structure
 
 #: ``source(combinations)``: the table in these combinations of the discrete states.
 Source = Callable[[Array], Array]
@@ -29,6 +31,10 @@ _JOINT_SAVING = 25
 #: A common shock, whose every node is a pass over the table, has this many nodes; or, if that is
 #: more, this multiple of the square root of a lone shock's.
 _COMMON_NODES, _COMMON_SHARE = 15, 1.3
+#: Beside enumerated shocks, each other one has this many times their nodes.
+_FREE_NODES = 20
+#: A joint node of the enumerated shocks is dropped if it has less than this weight.
+_UNLIKELY = 1e-9
 #: A predetermined value may differ from the expected one by this share of the mesh's width.
 _ROUNDING = 1e-12
 
@@ -86,6 +92,45 @@ class Mesh:
         """The same mesh, with functions that are constant beyond it."""
         return replace(self, axes=[Interpolant(a.nodes, a.degree, "clip") for a in self.axes])
 
+    @cached_property
+    def outcomes(self) -> Outcomes:
+        """The terms that are summed one by one: those of the discrete and the enumerated shocks."""
+        structure = self.structure
+        if structure.rule is None or not structure.enumerated:
+            return structure.outcomes
+        moves, weights = _joint(structure.enumerated, lambda s: self.integrator.rule(s.law))
+        likely = abs(weights) > _UNLIKELY
+        nodes, weights = structure.rule[0] + moves[likely], weights[likely]
+        return structure.outcomes_under((nodes, weights / weights.sum()))
+
+    def placed(self, points: Array, kernels: Array | int) -> Array:
+        """Return where post-decision states lie among the nodes."""
+        if self.structure.positive:
+            points = np.array(points)
+        for j in self.structure.positive:
+            points[:, j] -= self._offsets[j][kernels]
+        return points
+
+    @cached_property
+    def _offsets(self) -> dict[int, Array]:
+        numbers = range(len(self.structure.kernels))
+        return {j: np.array([self._offset(n, j) for n in numbers]) for j in self.structure.positive}
+
+    def _offset(self, number: int, j: int) -> float:
+        """Return how far W's nodes in variable j lie above the table's.
+
+        Cash is savings plus income, so its post-decision value is at least the median income. From
+        any less, a low income would lead below zero, and the wild values that W has there would
+        spoil its interpolation. Its nodes therefore begin where no shock does that.
+        """
+        kernel = self.structure.kernels[number]
+        shared = any(j in moved for _, moved in kernel.common)
+        if j not in self.structure.positive or shared or not kernel.own[j]:
+            return 0.0
+        _, a, b = self._maps(number, kernel.own[j])
+        least = np.max(-b[:, j] / a[:, j], where=a[:, j] > 0, initial=0)
+        return max(least - max(self.axes[j].nodes[0], 0), 0.0)
+
     def passes(self, number: int) -> _Passes:
         """Return the matrices that take the expectation under one of the kernels."""
         kernel = self.structure.kernels[number]
@@ -103,7 +148,7 @@ class Mesh:
         """Return variable j's matrix for its own shocks, or one for each node of a common shock."""
         if (key := (number, *shocks, axis := self.axes[j])) not in self._known:
             weights, a, b = self._maps(number, shocks)
-            points = a[:, [j]] * axis.nodes + b[:, [j]]
+            points = a[:, [j]] * (axis.nodes + self._offset(number, j)) + b[:, [j]]
             own = shocks == self.structure.kernels[number].own[j]
             self._known[key] = (
                 [axis.matrix(points, weights)] if own else [*map(axis.matrix, points)]
@@ -113,21 +158,31 @@ class Mesh:
     def _maps(self, number: int, shocks: list[int]) -> tuple[Array, Array, Array]:
         """Return the weights of some shocks' joint nodes, and the kernel's a and b at each."""
         if (key := (number, *shocks)) not in self._known:
-            kernel, moves, weights = self.structure.kernels[number], np.zeros((1, 1)), np.ones(1)
-            for shock in (self.structure.shocks[i] for i in shocks):
-                rule = self._rule(shock, len(shocks), shocks in kernel.own)
-                moves = (moves[:, None] + shock.moves(rule.nodes)).reshape(-1, len(shock.loading))
-                weights = np.outer(weights, rule.weights).ravel()
+            kernel = self.structure.kernels[number]
+            rule = partial(self._rule, n_shocks=len(shocks), own=shocks in kernel.own)
+            moves, weights = _joint([self.structure.shocks[i] for i in shocks], rule)
             self._known[key] = weights, *self.structure.maps(kernel, moves)
         return self._known[key]
 
     def _rule(self, shock: Shock, n_shocks: int, own: bool) -> Rule:
         """Return the integrator's rule for a shock, or a shorter one if that costs too much."""
         rule = Rule(*map(np.asarray, self.integrator.rule(shock.law)))
+        if self.structure.enumerated:
+            rule = Trapezoid(_FREE_NODES * len(rule.weights)).rule(shock.law)
         n = len(rule.weights)
         most = (n * n / _JOINT_SAVING) ** (1 / n_shocks) if own else _COMMON_SHARE * math.sqrt(n)
         most = max(round(most), _COMMON_NODES if n_shocks <= 3 else 5)
         return rule if n <= most else Trapezoid(most).rule(shock.law)
+
+
+def _joint(shocks: list[Shock], rule_for: Callable[[Shock], Any]) -> tuple[Array, Array]:
+    """Return the moves and the weights of some shocks' joint nodes."""
+    moves, weights = np.zeros((1, 1)), np.ones(1)
+    for shock in shocks:
+        rule = Rule(*map(np.asarray, rule_for(shock)))
+        moves = (moves[:, None] + shock.moves(rule.nodes)).reshape(-1, len(shock.loading))
+        weights = np.outer(weights, rule.weights).ravel()
+    return moves, weights
 
 
 class Lookup:
@@ -216,7 +271,7 @@ class Lookup:
 
     def linear_map(self, points: Array, kernels: Array | int) -> Callable[[Source], Array]:
         """Return the map from any table to W at these points, for repeated use."""
-        if (located := self.locate(points)) is None:
+        if (located := self.locate(self.mesh.placed(points, kernels))) is None:
             return self.general.linear_map(points, kernels)
         keys, slots = np.unique(self.keys(points, kernels), return_inverse=True)
         matrix = to_sparse(located[0] + slots * self.size, located[1], len(keys) * self.size)
@@ -241,10 +296,10 @@ class Expectation:
 
     def __call__(self, points: Array, kernels: Array | int = 0) -> Array:
         """Return W at full post-decision states, ``(n, outputs)``."""
-        starts = self._starts(points, kernels)
+        starts, placed = self._starts(points, kernels), self.lookup.mesh.placed(points, kernels)
 
         def block(rows: slice) -> Array:
-            if (located := self.lookup.locate(points[rows])) is None:
+            if (located := self.lookup.locate(placed[rows])) is None:
                 return self._general(points[rows], np.broadcast_to(kernels, len(points))[rows])
             places = located[0] if starts is None else located[0] + starts[rows]
             return np.einsum("kwn,wn->kn", self._coefficients.take(places, axis=1), located[1]).T

@@ -15,8 +15,8 @@ from .._numerics.tensor import Interpolant
 from .._validation import REFUSALS
 from ..integrators import Rule
 from ..problems import BellmanModel
-from ..problems._factors import Factors
-from ..problems._structure import NoStructure, Structure
+from ..problems._factors import Expanded, factorize
+from ..problems._structure import Structure
 from ._base import ModelOperator
 from ._batch import Batch, Function, NodeAware
 from ._bound import BoundOperator
@@ -44,14 +44,18 @@ class PostDecision(ModelOperator):
     Parameters
     ----------
     model : BellmanModel or EquilibriumModel
-        It has one to six continuous states, and its continuous shocks may only scale and shift
-        each of them. An ``integrand`` must be a factor that is known today times a function of
-        tomorrow's states and controls. Any other model is refused, with the reason.
+        It has one to six continuous states.
 
     Notes
     -----
+    The expectation is taken beforehand over each shock that only scales and shifts the states,
+    provided that an ``integrand`` is a factor that is known today times a function of tomorrow.
+    Any other shock is *enumerated*: its nodes are summed one by one at each trial, which costs
+    more.
+
     The approximator is a tensor spline on its own nodes. The integrator gives the rule for each
-    independent shock, and is ``Trapezoid(301)`` by default.
+    independent shock, and is ``Trapezoid(301)`` by default. If some shocks are enumerated, it gives
+    the rule for those, and the default is short.
 
     Examples
     --------
@@ -96,18 +100,17 @@ class BoundPostDecision(BoundOperator):
     def __init__(self, model: Any) -> None:
         super().__init__(model)
         self.traits = replace(self.traits, tabulates=True, hidden=not self.traits.maximizes)
-        try:
-            if not 0 < self.space.domain.n_dims <= MAX_TABULATED_DIMS:
-                raise NoStructure(f"it needs 1 to {MAX_TABULATED_DIMS} continuous states")
-            with np.errstate(all="ignore"):
-                self._find_structure()
-        except NoStructure as reason:
+        if not 0 < self.space.domain.n_dims <= MAX_TABULATED_DIMS:
             other = "ValueIteration" if self.traits.maximizes else "TimeIteration"
-            message = f"PostDecision does not apply to {self.name}: {reason}. Use {other}."
-            raise ValueError(message) from None
+            raise ValueError(
+                f"PostDecision does not apply to {self.name}: it needs 1 to {MAX_TABULATED_DIMS} "
+                f"continuous states. Use {other}."
+            )
+        with np.errstate(all="ignore"):
+            self._find_structure()
 
     def _find_structure(self) -> None:
-        self.structure = Structure(self.equations)
+        self.structure = Structure(self.equations, lambda columns: False)
 
     def tabulated(self, X: Array, values: Array) -> Array:
         """Return what the expectation is taken of, where f has these values."""
@@ -135,9 +138,10 @@ class BoundPostDecision(BoundOperator):
         return found
 
     def at_median(self, batch: Batch) -> Batch:
-        """Return the batch with the continuous shocks at their median, and with its memory."""
-        rule = self.structure.rule and Rule(*self.structure.rule)
-        return replace(batch, rule=rule, outcomes=self.structure.outcomes)
+        """Return the batch with the kernels' shocks at their median, and with its memory."""
+        assert self.mesh is not None
+        rule = (outcomes := self.mesh.outcomes).rule and Rule(*outcomes.rule)
+        return replace(batch, rule=rule, outcomes=outcomes)
 
     def expectation(self, f: Function, fixed: Fixed) -> Expectation:
         """Return W for a function, which is read at the nodes of the mesh."""
@@ -226,6 +230,9 @@ class BoundPostDecision(BoundOperator):
 
         return product
 
+    def _kernels(self, batch: Batch, y: Array) -> Array | int:
+        return self.structure.kernels_of(batch.X, y, batch.n_nodes)
+
     def _kept_expectation(self, f: Function, batch: Batch) -> Expectation:
         """Return W, which a simulation finds again in its memory."""
         known = batch.memory.get("expectation")
@@ -243,13 +250,11 @@ class _OfValues(BoundPostDecision, BoundValueIteration):
     def _expected(self, f: Any, batch: Batch, y: Array) -> Array:
         if not isinstance(f, Expecting):
             return super()._expected(f, batch, y)
-        return batch.average(
-            f.W(self._next_states(batch, y), self.structure.kernels_of(batch.X, y))
-        )
+        return batch.average(f.W(self._next_states(batch, y), self._kernels(batch, y)))
 
     def choose(self, W: Any, batch: Batch, in_step: bool) -> tuple[Array, Array]:
-        """Return the best controls under an expectation W, and the value of choosing."""
-        worth = partial(self.worth, Expecting(W), self.at_median(batch))
+        """Return the best controls under W, and the value of choosing, for a batch ``at_median``."""
+        worth = partial(self.worth, Expecting(W), batch)
         return self._remember(
             Chooser(self.equations, batch, worth, None, in_step).choose(None), batch
         )
@@ -260,7 +265,7 @@ class _OfValues(BoundPostDecision, BoundValueIteration):
     def _maximize(self, f: Function, batch: Batch, in_step: bool) -> tuple[Array, Array]:
         if self.mesh is None:
             return super()._maximize(f, batch, in_step)
-        return self.choose(self._kept_expectation(f, batch), batch, in_step)
+        return self.choose(self._kept_expectation(f, batch), self.at_median(batch), in_step)
 
     def predict(self, f: Function, batch: Batch) -> Array:
         return self._maximize(f, batch, in_step=False)[1][:, None]
@@ -296,7 +301,7 @@ class _OfValues(BoundPostDecision, BoundValueIteration):
             return points, kernels, weights
         part, y, at = batch[rows], y[rows], (np.arange(q)[:, None] * n + rows).ravel()
         factor = chance[rows, None] * equations.discount_at(part.X, y)
-        points[at], kernels[at] = self._next_states(part, y), self.structure.kernels_of(part.X, y)
+        points[at], kernels[at] = self._next_states(part, y), self._kernels(part, y)
         if not equations.is_linear:
             certain = equations.inverse_risk_transform(part.average(W(points[at], kernels[at])))
             factor = factor / relative_slope(equations.risk_transform, certain)
@@ -317,11 +322,10 @@ class Expecting:
 
 
 class _OfPolicies(BoundPostDecision, BoundTimeIteration):
-    """The table has tomorrow's part of the integrand."""
+    """The table has tomorrow's part of the integrand, or else the controls."""
 
     def _find_structure(self) -> None:
-        super()._find_structure()
-        self._factors = Factors(self.equations, self.structure)
+        self.structure, self._factors = factorize(self.equations)
 
     def tabulated(self, X: Array, values: Array) -> Array:
         return self._factors.tomorrow(X, self.controls(X, values))
@@ -329,24 +333,20 @@ class _OfPolicies(BoundPostDecision, BoundTimeIteration):
     def misfit(self, x: Array, y: Array, rng: np.random.Generator) -> Array:
         return super().misfit(x, y, rng) | self._factors.misfit(x, y, y, rng)
 
-    def _ahead(self, batch: Batch, y: Array) -> tuple[Array, Any, Any]:
-        """Return the post-decision states, their kernels, and today's factor at each."""
-        expanded = batch.expand(y)
-        points, unlisted = self.equations.advance(*expanded)
-        factor = self._factors.today(*expanded[:2])
+    def _ahead(self, W: Any, batch: Batch, y: Array) -> tuple[Expanded, Array, Array]:
+        """Return the arguments of the factors' ``integrand``."""
+        today = batch.expand(y)
+        points, unlisted = self.equations.advance(*today)
+        values = W(points, self._kernels(batch, y))
         if unlisted is not None:
-            self.equations.refuse_unlisted(*expanded, points, unlisted & batch.possible())
-            factor = factor * ~unlisted[:, None]
-        return points, self.structure.kernels_of(batch.X, y), factor
+            self.equations.refuse_unlisted(*today, points, unlisted & batch.possible())
+            values = np.where(unlisted[:, None], self._factors.after_the_end(today[1]), values)
+        return today, points, values
 
     def expect(self, f: Any, batch: Batch, y: Array) -> Array:
         if not isinstance(f, Expecting):
             return super().expect(f, batch, y)
-        points, kernels, factor = self._ahead(batch, y)
-        values = f.W(points, kernels)
-        return batch.average(
-            np.where(factor == 0, 0.0, factor * values) if np.ndim(factor) else values
-        )
+        return batch.average(self._factors.integrand(*self._ahead(f.W, batch, y)))
 
     def residual_at(self, f: Function, batch: Batch, y: Array, rows: Rows = ALL) -> Array:
         """As the base's, in blocks that fit the cache, since a mesh has so many states."""
@@ -377,7 +377,7 @@ class _OfPolicies(BoundPostDecision, BoundTimeIteration):
 
     def _weights(self, W: Any, batch: Batch, targets: Array) -> tuple[Array, Any, Array]:
         x, y, f = batch.X, targets, Expecting(W)
-        points, kernels, factor = self._ahead(batch, y)
+        today, points, values = self._ahead(W, batch, y)
 
         def by_expectation(rows: slice) -> Array:
             X, Y, e = x[rows], y[rows], self.expect(f, batch[rows], y[rows])
@@ -386,5 +386,7 @@ class _OfPolicies(BoundPostDecision, BoundTimeIteration):
 
         by_e = map_blocks(by_expectation, len(y), 4 * batch.n_nodes * self.equations.width)
         response = chain(self._newton(f, batch).sensitivity(y), by_e[None])
-        factor = np.broadcast_to(factor, (len(points), by_e.shape[2]))
-        return points, kernels, response * batch.weigh(factor[:, None])
+        by_value = batch.weigh(self._factors.slopes(today, points, values))
+        if (unlisted := self.equations.advance(*today)[1]) is not None:
+            by_value = by_value * ~unlisted.reshape(-1, len(y), 1, 1)
+        return points, self._kernels(batch, y), chain(response[0], by_value)

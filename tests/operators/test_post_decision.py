@@ -144,7 +144,7 @@ def test_a_factor_of_today_and_an_endogenous_state():
 
 
 class Regimes(BellmanModel):
-    """A call that is paid once, after a wait. Its risk depends on a chain, a lottery and the age."""
+    """A call that is paid once, after a wait. Its risk depends on a chain and an action."""
 
     states, controls, actions = ("x", "wait", "regime"), ("bold",), [0, 1]
     domain, discrete = Box(-1, 1), {"wait": [0, 1]}

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from ..._numerics.arrays import Array, nonzero
 from ..._records import Fit
 from ...operators import Batch
-from ...operators._expectation import Expectation
+from ...operators._expectation import Expectation, Mesh
 from ...operators._post_decision import Expecting
 from .visits import probe_states
 
@@ -54,6 +55,10 @@ class Answers:
             nonzero(np.fmax.reduce(abs(self.targets))) if operator.traits.maximizes else size
         )
 
+    @cached_property
+    def _scales(self) -> Array:
+        return self._operator.control_scales(self.X, self._controls, self._sizes)
+
     def failures(self) -> Array:
         """Return the probes inside the box that have no answer."""
         box = self._fit.space.domain
@@ -74,6 +79,17 @@ class Answers:
             errors, parts = self._of_a_maximizer(changes, errors, parts, everywhere)
         return errors, parts / nonzero(parts.sum(0))
 
+    def moves_under(self, mesh: Mesh) -> Array:
+        """Return the largest relative move of any answer at each probe, under other outcomes."""
+        operator = self._operator.on_mesh(mesh)
+        batch = operator.at_median(replace(self._batch, memory={}, guess=self.targets))
+        if not operator.traits.maximizes:
+            return np.nan_to_num(
+                abs(operator.respond(self._W, batch) - self.targets) / self.size
+            ).max(1)
+        moves = self._choose_again(self._W, batch, np.arange(len(self.X)))
+        return np.nan_to_num(np.fmax(*moves))
+
     def _each(self, changes: Sequence[Change], measure: Callable[[Any], Array]) -> Array:
         """Apply a linear measure to each change."""
         base = measure(self._W)
@@ -83,8 +99,7 @@ class Answers:
         self, changes: Sequence[Change], errors: Array, parts: Array, everywhere: bool
     ) -> tuple[Array, Array]:
         """Add the moves of the controls and the chances, choosing again where they seem large."""
-        scales = self._operator.control_scales(self.X, self._controls, self._sizes)
-        shifts = self._shifts(changes) / scales
+        shifts = self._shifts(changes) / self._scales
         likely = abs(shifts.sum(0)).max(1)
         n_searched = len(errors) if everywhere else _N_SEARCHED
         rows = np.union1d(*(np.argsort(-size)[:n_searched] for size in (errors, likely)))
@@ -95,7 +110,7 @@ class Answers:
                 k * W(points, kernels) for k, W, _ in changes
             )
 
-        of_value, of_controls = self._choose_again(corrected, rows, scales)
+        of_value, of_controls = self._choose_again(corrected, self._batch, rows)
         errors[rows] = np.fmax(errors[rows], of_value)
         steered = rows[of_controls > errors[rows]]
         errors[rows] = np.fmax(errors[rows], of_controls)
@@ -130,13 +145,13 @@ class Answers:
                 found[n, at, i] = k * np.diff(worth(moved) - base, axis=0)[0] * h / (2 * bend)
         return np.nan_to_num(found, posinf=0, neginf=0)
 
-    def _choose_again(self, W: Any, rows: Array, scales: Array) -> tuple[Array, Array]:
+    def _choose_again(self, W: Any, batch: Batch, rows: Array) -> tuple[Array, Array]:
         """Return the moves of the value and the chances, and those of the controls.
 
         A choice that jumps to another hill, or that gains nothing, counts only by its value.
         """
         operator, equations = self._operator, self._fit.equations
-        batch, old, shifts = self._batch[rows], self._controls[rows], np.zeros(len(rows))
+        batch, old, shifts = batch[rows], self._controls[rows], np.zeros(len(rows))
         new, value = operator.choose(W, batch, in_step=False)
         moves = abs(value - self.targets[rows, 0]) / self.size
         if equations.taste_shock is not None:
@@ -152,5 +167,5 @@ class Answers:
             )
             rounding = _ROUNDING * self.size
             same_hill = (there - here > rounding) & (half - here >= (there - here) / 2 - rounding)
-            shifts[at] = (abs(new - old) / scales[rows[at]]).max(1) * same_hill
+            shifts[at] = (abs(new - old) / self._scales[rows[at]]).max(1) * same_hill
         return moves, shifts

@@ -10,7 +10,7 @@ from .answers import Answers, Change
 from .places import gaps_at_fault, sides_at_fault
 from .reach import outer_nodes
 from .tables import Enriched, Tables, expectation_of
-from .visits import MeshPolicy, Visits, follow
+from .visits import MeshPolicy, Visits, follow, worst_states
 
 #: Halving the gaps removes at least half of the error, even at a kink.
 _SAFETY = 2.0
@@ -28,7 +28,7 @@ _N_CHECKED = 4000
 def estimate_tabulated(fit: Fit) -> ErrorEstimate:
     """Estimate the distance from the answers of a tabulated solution to the true ones."""
     tables = Tables(fit)
-    visits = follow(fit, MeshPolicy(fit, tables.batch, tables.targets))
+    visits = follow(fit, policy := MeshPolicy(fit, tables.batch, tables.targets))
     finer = [tables.between_nodes(j) for j in range(fit.space.domain.n_dims)]
     answers = Answers(fit, expectation_of(tables.mesh, tables.table))
     if flaw := _flaw(fit, visits, tables, answers):
@@ -39,13 +39,16 @@ def estimate_tabulated(fit: Fit) -> ErrorEstimate:
     changes: list[Change] = [(_SAFETY, one.W, True) for one in finer]
     changes += [(_DOMAIN_SAFETY, one.W, True) for one in wider]
     changes.append((_SAFETY, tables.carried(defect), False))
-    if tables.mesh.structure.shocks:
+    direct = np.zeros(len(answers.X))
+    if fit.space.law is not None:
         rule = tables.under_finer_rule()
         changes.append((_SAFETY, rule.W, True))
+        if rule.mesh.structure.enumerated:
+            direct = _SAFETY * answers.moves_under(rule.mesh)
         if abs(rule.defect / fit.scale).max() > minor:
             changes.append((_SAFETY, tables.carried(rule.defect), False))
     errors, shares = answers.errors(changes, everywhere=_is_held_back(fit, tables))
-    effects = (errors * shares).max(1)
+    effects, errors = np.append((errors * shares).max(1), direct.max()), errors + direct
     effects *= errors.max() / (effects.sum() or 1.0)
     of_gaps, of_sides, (carried,), of_rule = np.split(
         effects, np.cumsum([len(finer), len(wider), 1])
@@ -54,9 +57,11 @@ def estimate_tabulated(fit: Fit) -> ErrorEstimate:
     of_gaps = of_gaps + carried * weights / (weights.sum() or 1.0)
     undone = np.nan_to_num(fit.ending.progress.error)
     sources = dict(zip(SOURCES, map(float, (undone, of_gaps.sum(), of_rule.sum(), of_sides.sum()))))
+    from_worst = follow(fit, policy, worst_states(answers.X, errors))
+    both = Visits(*map(np.concatenate, zip(visits, from_worst)))
     found = ErrorMap(
-        gaps_at_fault(fit, tables, visits, finer, of_gaps),
-        wider=sides_at_fault(fit, tables, visits, wider, of_sides),
+        gaps_at_fault(fit, tables, both, finer, of_gaps),
+        wider=sides_at_fault(fit, tables, both, wider, of_sides),
     )
     error, state = sum(sources.values()), answers.X[errors.argmax()]
     trials = tables.batch.memory.get("trials")

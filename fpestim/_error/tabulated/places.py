@@ -52,9 +52,8 @@ def sides_at_fault(
         j = one.variable
         assert j is not None
         nodes, x = one.mesh.nodes[j], visits.points[:, j]
-        missed = _sizes(
-            one.table - along_axis(tables.mesh.axes[j].matrix(nodes), tables.table, j), tables
-        )
+        continued = along_axis(tables.mesh.axes[j].matrix(nodes), tables.table, j)
+        missed = _sizes(fit, one.table - continued, one.table)
         places = _nearest_nodes(fit, one, visits.points)
         outside = (
             np.array([x < ends[0, j], x > ends[1, j]]) & (nodes[[0, -1]] != ends[:, j])[:, None]
@@ -77,10 +76,23 @@ def _nearest_nodes(fit: Fit, one: Enriched, points: Array) -> list[Array]:
     return [*places, 0 * places[0] if cells is None else cells.index_of(points)]
 
 
-def _sizes(errors: Array, tables: Tables) -> Array:
-    """Return the largest relative error of any output, at each node and in each cell."""
-    units = nonzero(abs(tables.table).reshape(-1, tables.table.shape[-1]).mean(0))
-    return (abs(errors) / units).max(-1).reshape(*errors.shape[:-3], -1)
+def _sizes(fit: Fit, errors: Array, table: Array) -> Array:
+    """Return the largest relative error of any output, at each node and in each cell.
+
+    An output that keeps its sign may range over many powers of ten, as marginal utility does. Its
+    error is relative to its value at the node; for a maximiser, only where that is large.
+    """
+    rows = table.reshape(-1, table.shape[-1])
+    signed = (rows > 0).all(0) | (rows < 0).all(0)
+    if fit.operator.traits.maximizes:
+        least = np.where(signed, np.median(abs(rows), axis=0), abs(rows).mean(0))
+    else:
+        least = np.where(signed, 0.0, abs(rows).mean(0))
+    return (
+        (abs(errors) / nonzero(np.maximum(abs(table), least)))
+        .max(-1)
+        .reshape(*errors.shape[:-3], -1)
+    )
 
 
 def _error_of_W(fit: Fit, tables: Tables, one: Enriched, j: int) -> Array:
@@ -104,4 +116,4 @@ def _error_of_W(fit: Fit, tables: Tables, one: Enriched, j: int) -> Array:
     steered = fit.operator.traits.maximizes and not fit.equations.only_actions
     if steered and j not in structure.predetermined:  # A maximiser is misled by the slope.
         found = found / np.gradient(nodes).reshape(shape)
-    return _sizes(found, tables)
+    return _sizes(fit, found, one.table)

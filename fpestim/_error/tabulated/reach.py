@@ -14,7 +14,9 @@ _NO_MASS, _ROUNDING = 1e-12, 1e-9
 #: Each further gap is this many times the one before, and there are at most so many.
 _GROWTH, _MAX_ADDED = 1.8, 5
 #: A variable that keeps its sign may be singular at zero, and comes this many times nearer at most.
-_TOWARD_ZERO = 4.0
+_TOWARD_ZERO = 8.0
+#: Each node on the way there is this many times nearer than the one before.
+_CLOSING = 1.6
 #: A place beyond the user's box counts fully if this share of the mass lies further out.
 _FULL_MASS = 0.03
 
@@ -48,6 +50,10 @@ def _above(nodes: Array, end: float) -> Array:
     reach, gap = end - nodes[-1], nodes[-1] - nodes[-2]
     if not reach > 0:
         return np.empty(0)
+    if end <= 0 and end > nodes[-1] / 2:  # Towards zero, the gaps shrink with the distance to it.
+        nearest = min(end, nodes[-1] / _TOWARD_ZERO)
+        n = np.ceil(np.log(nodes[-1] / nearest) / np.log(_CLOSING))
+        return np.unique(np.append(np.geomspace(nodes[-1], nearest, int(n) + 1)[1:], end))
     n = np.ceil(np.log1p(reach / gap * (_GROWTH - 1)) / np.log(_GROWTH))
     steps = np.cumsum(_GROWTH ** np.arange(min(n, _MAX_ADDED)))
     return nodes[-1] + reach * steps / steps[-1]

@@ -1,5 +1,6 @@
 """A solution's table, the ways to enrich it, and the change in W that each leads to."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -44,8 +45,11 @@ def expectation_of(mesh: Mesh, table: Array) -> Expectation:
 
 
 def finer_rule(integrator: Any, mesh: Mesh) -> Trapezoid:
-    """Return the integrator that has over twice the nodes for each shock."""
-    n_nodes = max(len(integrator.rule(shock.law)[1]) for shock in mesh.structure.shocks)
+    """Return the integrator that has over twice the nodes: for each shock, or all enumerated."""
+    enumerated = mesh.structure.enumerated
+    n_nodes = max(len(integrator.rule(s.law)[1]) for s in enumerated or mesh.structure.shocks)
+    if enumerated:
+        return Trapezoid(math.ceil(_RULE_GROWTH ** (1 / len(enumerated)) * n_nodes))
     return Trapezoid(max(round(_RULE_GROWTH * n_nodes), _FEWEST_NODES))
 
 
@@ -85,7 +89,12 @@ class Tables:
     def under_finer_rule(self) -> Enriched:
         """Give each shock more nodes."""
         mesh = self.mesh.with_integrator(finer_rule(self.mesh.integrator, self.mesh))
-        return self._enriched(None, mesh, self.table)
+        if not mesh.structure.enumerated:
+            return self._enriched(None, mesh, self.table)
+        batch = Batch.of(self._fit.space, self._fit.states, None)
+        batch = replace(batch, guess=self.targets, slack=_SLACK)
+        targets = self._operator.on_mesh(mesh).step(self._fit.function, batch)
+        return Enriched(None, mesh, self.table, np.nan_to_num(targets - self.targets))
 
     def beyond_nodes(self, j: int, new: Array, negligible: float) -> Enriched | None:
         """Extend one variable by some nodes, as far as the model is defined.

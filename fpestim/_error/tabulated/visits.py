@@ -72,11 +72,21 @@ class MeshPolicy:
         return clip(y, equations.bounds(x, y))
 
 
-def follow(fit: Fit, policy: MeshPolicy) -> Visits:
-    """Follow paths from the user's box, until they end or a steered variable leaves the mesh."""
+def worst_states(X: Array, errors: Array) -> Array:
+    """Return as many states as there are paths, each as often as its squared error is large."""
+    total = np.cumsum(errors**2)
+    return X[np.searchsorted(total, total[-1] * (np.arange(_N_PATHS) + 0.5) / _N_PATHS)]
+
+
+def follow(fit: Fit, policy: MeshPolicy, starts: Array | None = None) -> Visits:
+    """Follow paths until they end or a steered variable leaves the mesh.
+
+    By default they start all over the user's box.
+    """
     rng = np.random.default_rng(0)
     moves: list[tuple[Visits, Array, Array]] = []
-    x, mass = probe_states(fit, _N_PATHS), np.full(_N_PATHS, 1 / _N_PATHS)
+    x = probe_states(fit, _N_PATHS) if starts is None else starts
+    mass = np.full(len(x), 1 / len(x))
     while len(moves) < _N_PERIODS and mass.sum() > _LEFT * (len(moves) > _FEWEST_PERIODS):
         moves.append(_move(fit, policy, x, mass, rng))
         x, mass = moves[-1][1:]
@@ -96,6 +106,9 @@ def _move(
     *draws, odds = _draws(space, len(x), rng)
     ahead, unlisted = equations.advance(x, y, space.eps(x, y, draws[0]))
     points = np.vstack([equations.transition(x, y, space.eps(x, y, some)) for some in draws[1:]])
+    q = operator.structure.outcomes.size
+    kernels = np.broadcast_to(operator.structure.kernels_of(x, y, q), q * len(x))[: len(x)]
+    points[: len(x)] = operator.mesh.placed(points[: len(x)], kernels)
     listed = np.ones(len(x), bool) if unlisted is None else ~unlisted
     seen = np.isfinite(points).all(1) & np.tile(listed, 2)
     visits = Visits(points[seen], np.append(mass, mass * odds)[seen] / 2, x, y)

@@ -65,7 +65,7 @@ def _bind(scheme: Scheme) -> BoundParts:
     if not operator.traits.tabulates:
         integrator, rule = make_rule(scheme.integrator, space, scheme.seed)
         return BoundParts(operator, space, estimator, sampler, integrator, rule, kind)
-    integrator = integrator_for_each_shock(scheme.integrator, scheme.seed)
+    integrator = integrator_for_each_shock(scheme.integrator, operator, scheme.seed)
     operator = operator.on_axes(_axes(scheme), integrator)  # type: ignore[attr-defined]
     rule = make_rule(None, space, scheme.seed)[1]  # Only for work that goes node by node.
     return BoundParts(operator, space, estimator, sampler, integrator, rule, kind)
