@@ -3,9 +3,13 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.linalg import solve_banded
 
 from .arrays import Array, row_blocks
 from .splines import Local, SplineAxis
+
+#: A cubic's values at the nodes depend on coefficients that are at most this many places away.
+_BAND = 3
 
 
 class Interpolant:
@@ -19,8 +23,9 @@ class Interpolant:
         used = 1 if degree <= 1 else min(3, len(nodes) - 1)
         knots = nodes if used == 1 else np.concatenate([nodes[:1], nodes[2:-2], nodes[-1:]])
         self._axis = SplineAxis(knots, used)
+        self._collocation = None if used == 1 else self._design(nodes[None])
         #: From values at the nodes to coefficients; ``None`` if they are the same.
-        self.to_coefficients = None if used == 1 else np.linalg.inv(self._design(nodes[None]))
+        self.to_coefficients = None if used == 1 else self.coefficients_of(np.eye(len(nodes)))
 
     def __len__(self) -> int:
         return len(self.nodes)
@@ -38,7 +43,12 @@ class Interpolant:
 
         With q ``weights``, the points are ``(q, n)``, and the result is their weighted sum.
         """
-        return product(self._design(np.atleast_2d(points), weights), self.to_coefficients)
+        design = self._design(np.atleast_2d(points), weights)
+        return design if self._collocation is None else _solve(self._collocation.T, design.T).T
+
+    def coefficients_of(self, values: Array) -> Array:
+        """Return the coefficients for each column of values at the nodes."""
+        return values if self._collocation is None else _solve(self._collocation, values)
 
     def _design(self, points: Array, weights: Array | None = None) -> Array:
         (q, n), size = points.shape, len(self.nodes)
@@ -52,9 +62,12 @@ class Interpolant:
         return total.reshape(n, size)
 
 
-def product(outer: Array | None, inner: Array | None) -> Array:
-    """Multiply two matrices, of which ``None`` is the identity."""
-    return outer if inner is None else inner if outer is None else outer @ inner  # type: ignore[return-value]
+def _solve(matrix: Array, right: Array) -> Array:
+    """Solve with a collocation matrix, in a time that is linear in its size for each column."""
+    n = len(matrix)
+    rows = np.arange(n) + np.arange(-_BAND, _BAND + 1)[:, None]
+    bands = matrix[rows.clip(0, n - 1), np.arange(n)]
+    return solve_banded((_BAND, _BAND), bands, right, check_finite=False)
 
 
 def along_axis(matrix: Array | None, table: Array, j: int) -> Array:

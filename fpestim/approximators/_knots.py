@@ -1,5 +1,7 @@
 """Placing a spline's knots where the error is."""
 
+from functools import partial
+
 import numpy as np
 from scipy import ndimage
 
@@ -24,8 +26,9 @@ _BOUNDARY_HALVINGS = 7
 _RIPPLE = 3
 #: A smooth spline ripples unless each gap is within this factor of the next.
 _GRADING = 3.2
-#: Beyond the old box, each gap is this many times the one before.
-_GROWTH = 1.3
+#: Beyond the old box, each gap is this many times the one before: on a line or a plane, and in more
+#: variables, where a knot costs more.
+_GROWTH = 1.3, 1.7
 #: The most knots that one widening adds on one side.
 _MAX_ADDED = 120
 #: Gaps below this share of a knot's own size are rounding.
@@ -99,19 +102,20 @@ def graded(knots: Array) -> Array:
         knots = subdivided(knots, 1 + wide)
 
 
-def extended_knots(knots: Array, lower: float, upper: float) -> Array:
-    """Add knots out to the ends of a wider interval, at gaps that grow."""
-    return extended(knots, _outward, (lower, upper))
+def extended_knots(knots: list[Array], lower: Array, upper: Array) -> list[Array]:
+    """Add knots out to the sides of a wider box, at gaps that grow."""
+    outward = partial(_outward, growth=_GROWTH[len(knots) > 2])
+    return [extended(axis, outward, ends) for axis, *ends in zip(knots, lower, upper)]
 
 
-def _outward(knots: Array, new: float) -> Array:
+def _outward(knots: Array, new: float, growth: float) -> Array:
     """Return the knots above the last one, up to ``new``."""
     old, gap = knots[-1], knots[-1] - knots[-2]
     if not new > old:
         return np.empty(0)
     if new < 0 and old < 2 * new:  # Towards zero, where a function that keeps its sign may blow up.
-        n = int(np.ceil(np.log(old / new) / np.log(_GROWTH)))
+        n = int(np.ceil(np.log(old / new) / np.log(growth)))
         return np.geomspace(old, new, min(n, _MAX_ADDED) + 1)[1:]
-    n = int(np.ceil(np.log1p((new - old) / gap * (_GROWTH - 1)) / np.log(_GROWTH)))
-    steps = np.cumsum(np.geomspace(1, _GROWTH ** (n - 1), min(n, _MAX_ADDED)))
+    n = int(np.ceil(np.log1p((new - old) / gap * (growth - 1)) / np.log(growth)))
+    steps = np.cumsum(np.geomspace(1, growth ** (n - 1), min(n, _MAX_ADDED)))
     return np.append(old + (new - old) * steps[:-1] / steps[-1], new)

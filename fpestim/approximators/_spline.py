@@ -159,7 +159,7 @@ class SplineCollocation(SeriesApproximator):
         if self.domain is not None or self.extrapolate == "raise":
             return None
         knots = _knots_of(self._choose(box)[0])
-        return self._on_knots(list(map(extended_knots, knots, wider.lower, wider.upper)))
+        return self._on_knots(extended_knots(knots, wider.lower, wider.upper))
 
     def rescaled(self, box: Box, other: Box) -> Self:
         """A copy whose knots stand in the ``other`` box as these do in ``box``."""

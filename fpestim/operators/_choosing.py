@@ -126,6 +126,11 @@ class Chooser:
             if len(which := np.flatnonzero(which & has_room)):
                 y[which, k:], value[which] = self._solve(problems.some(which), worth, thorough)
 
+        # An action such as doing nothing may leave no choice at all.
+        if len(pinned := np.flatnonzero(has_room & (lower == upper)[:, k:].all(1))):
+            y[pinned, k:], has_room[pinned] = lower[pinned, k:], False
+            found = evaluate_copies(self._worth, y[None, pinned], owner[pinned])[0]
+            value[pinned] = np.where(found > -np.inf, found, np.nan)
         solve(has_room, worth, thorough=k == 0)
         if k and self._near is None:  # An action is often infeasible; seldom all of them are.
             stuck = np.isnan(value).reshape(-1, len(rows)).all(0)

@@ -9,17 +9,19 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial, reduce
+from itertools import starmap
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._numerics.arrays import Array, cartesian, map_blocks, row_product
 from .._numerics.splines import to_sparse
-from .._numerics.tensor import Interpolant, along_axes, along_axis, product
+from .._numerics.tensor import Interpolant, along_axes, along_axis
 from ..integrators import Rule, Trapezoid
 from ..problems._independent import Shock
 from ..problems._outcomes import Outcomes
 from ..problems._structure import Structure
+from ._batch import Function
 
 #: ``source(combinations)``: the table in these combinations of the discrete states.
 Source = Callable[[Array], Array]
@@ -54,6 +56,9 @@ class Mesh:
     structure: Structure
     axes: Sequence[Interpolant]
     integrator: Any
+    #: A risk transform and its inverse. W is then the certainty equivalent, which is as easy to
+    #: interpolate as the value itself.
+    risk: tuple[Function, Function] | None = None
     #: The matrices so far. Meshes that differ only in their axes share it.
     _known: dict[Any, Any] = field(default_factory=dict, repr=False)
 
@@ -85,7 +90,12 @@ class Mesh:
 
     def with_integrator(self, integrator: Any) -> "Mesh":
         """Return the mesh with another rule for each shock."""
-        return Mesh(self.structure, self.axes, integrator)
+        return Mesh(self.structure, self.axes, integrator, self.risk)
+
+    @property
+    def neutral(self) -> "Mesh":
+        """The same mesh without a risk transform. It serves for small changes in a table."""
+        return self if self.risk is None else replace(self, risk=None)
 
     @cached_property
     def flat(self) -> "Mesh":
@@ -195,7 +205,7 @@ class Lookup:
             for j, axis in enumerate(mesh.axes)
         ]
         self._sizes = [len(fixed.get(j, axis)) for j, axis in enumerate(mesh.axes)]
-        self._merged: dict[int, tuple[_Passes, list[Any]]] = {}
+        self._merged: dict[int, list[Any]] = {}
         cells = self._structure.space.cells
         self.n_combinations = 1 if cells is None else cells.n_combinations
         #: The coefficients of one output in one combination.
@@ -205,19 +215,46 @@ class Lookup:
 
     def coefficients(self, table: Array, kernel: int) -> Array:
         """Take the expectation of a table. The result is ``(outputs, combinations × size)``."""
-        if kernel not in self._merged:
-            pairs = zip(self._last, (passes := self.mesh.passes(kernel)).own)
-            last = self._last if passes.common else [product(*pair) for pair in pairs]
-            self._merged[kernel] = passes, last
-        (passes, last), chain = self._merged[kernel], self._structure.space.chain
-        for j, matrix in enumerate(passes.own if passes.common else ()):
+        if self.mesh.risk is not None:
+            found = along_axes(self._last, self._certain(table, kernel))
+        elif self.mesh.structure.kernels[kernel].common:
+            found = along_axes(self._last, self._averaged(table, kernel))
+        else:
+            if kernel not in self._merged:
+                own = self.mesh.passes(kernel).own
+                self._merged[kernel] = list(starmap(self._after, enumerate(own)))
+            found = self._over_the_chain(along_axes(self._merged[kernel], table), 1)
+        return np.moveaxis(found, 2, 0).reshape(found.shape[2], -1)
+
+    def _averaged(self, table: Array, kernel: int) -> Array:
+        """Return the expectation of a table, at its own nodes."""
+        passes = self.mesh.passes(kernel)
+        for j, matrix in enumerate(passes.own):
             table = along_axis(matrix, table, j)
         for terms in passes.common:
             table = reduce(np.add, (w * _along_some(matrices, table) for w, matrices in terms))
-        found = along_axes(last, table)
-        if chain is not None and self._structure.averages_chain:
-            found = along_axis(chain.transition_matrix, found, 1)
-        return np.moveaxis(found, 2, 0).reshape(found.shape[2], -1)
+        return self._over_the_chain(table, table.ndim - 2)
+
+    def _certain(self, table: Array, kernel: int) -> Array:
+        """Return the certainty equivalent; where interpolation leaves none, the expectation."""
+        assert self.mesh.risk is not None
+        transform, inverse = self.mesh.risk
+        expected = self._averaged(transform(table.reshape(-1, 1)).reshape(table.shape), kernel)
+        found = inverse(expected.reshape(-1, 1)).reshape(table.shape)
+        lost = ~np.isfinite(found)
+        return np.where(lost, self._averaged(table, kernel), found) if lost.any() else found
+
+    def _over_the_chain(self, table: Array, axis: int) -> Array:
+        chain = self._structure.space.chain
+        if chain is None or not self._structure.averages_chain:
+            return table
+        return along_axis(chain.transition_matrix, table, axis)
+
+    def _after(self, j: int, own: Array | None) -> Array | None:
+        """Return one matrix for variable j's own shocks and then its last pass."""
+        if own is None:
+            return self._last[j]
+        return self._last[j] @ own if j in self.fixed else self.mesh.axes[j].coefficients_of(own)
 
     def keys(self, points: Array, kernels: Array | int) -> Array:
         """Number the pairs of a kernel and a combination that these points need."""
@@ -330,6 +367,12 @@ class Slopes:
     kernels: Array | int
     weights: Array
     fixed: Fixed
+
+    def __getitem__(self, rows: Array) -> "Slopes":
+        q, n = self.weights.shape[:2]
+        at = (np.arange(q)[:, None] * n + rows).ravel()
+        kernels = self.kernels if isinstance(self.kernels, int) else self.kernels[at]
+        return Slopes(self.points[at], kernels, self.weights[:, rows], self.fixed)
 
     def of(self, values: Array) -> Array:
         """Return the change in the targets, given the change in W at the points."""

@@ -130,7 +130,11 @@ class BoundPostDecision(BoundOperator):
 
     def on_axes(self, axes: list[Interpolant], integrator: Any) -> Self:
         """Return a copy that tabulates on these axes, with this rule for each shock."""
-        return self.on_mesh(Mesh(self.structure, axes, integrator))
+        equations: Any = self.equations
+        risk = None
+        if self.traits.maximizes and equations.transforms:
+            risk = equations.risk_transform, equations.inverse_risk_transform
+        return self.on_mesh(Mesh(self.structure, axes, integrator, risk))
 
     def on_mesh(self, mesh: Mesh) -> Self:
         found = copy.copy(self)
@@ -213,15 +217,19 @@ class BoundPostDecision(BoundOperator):
         fixed = self.fixed_for(batch)
         return self.slopes(self.expectation(f, fixed), batch, targets, fixed)
 
+    def table_slopes(self, X: Array, values: Array) -> Array:
+        """Return the derivative of ``tabulated`` by the values."""
+        found = slopes(lambda v, rows: self.tabulated(take_rows(X, rows), v), values)
+        return np.nan_to_num(found, posinf=0, neginf=0)
+
     def product_on_mesh(
         self, shares: list[Slopes], X: Array, values: Array, flat: bool = False
     ) -> Callable[[Array], Array]:
         assert self.mesh is not None
         mesh, cells = self.mesh.flat if flat else self.mesh, self.space.cells
-        by_value = slopes(lambda v, rows: self.tabulated(take_rows(X, rows), v), values)
-        by_value = np.nan_to_num(by_value, posinf=0, neginf=0)
+        by_value = self.table_slopes(X, values)
         own = np.zeros(1, int) if cells is None else np.unique(cells.combination_of(X))
-        maps = [Lookup(mesh, s.fixed).linear_map(s.points, s.kernels) for s in shares]
+        maps = [Lookup(mesh.neutral, s.fixed).linear_map(s.points, s.kernels) for s in shares]
 
         def product(change: Array) -> Array:
             table = mesh.as_table(np.einsum("nkm,nm->nk", by_value, change))
@@ -242,15 +250,16 @@ class BoundPostDecision(BoundOperator):
 
 
 class _OfValues(BoundPostDecision, BoundValueIteration):
-    """The table has the value, after any risk transform."""
+    """The table has the value."""
 
     def tabulated(self, X: Array, values: Array) -> Array:
-        return self.equations.risk_transform(values)
+        return values
 
     def _expected(self, f: Any, batch: Batch, y: Array) -> Array:
         if not isinstance(f, Expecting):
             return super()._expected(f, batch, y)
-        return batch.average(f.W(self._next_states(batch, y), self._kernels(batch, y)))
+        values = f.W(self._next_states(batch, y), self._kernels(batch, y))
+        return batch.average(self.equations.risk_transform(values))
 
     def choose(self, W: Any, batch: Batch, in_step: bool) -> tuple[Array, Array]:
         """Return the best controls under W, and the value of choosing, for a batch ``at_median``."""
@@ -302,12 +311,15 @@ class _OfValues(BoundPostDecision, BoundValueIteration):
         part, y, at = batch[rows], y[rows], (np.arange(q)[:, None] * n + rows).ravel()
         factor = chance[rows, None] * equations.discount_at(part.X, y)
         points[at], kernels[at] = self._next_states(part, y), self._kernels(part, y)
+        by_value = np.ones((len(at), 1))
         if not equations.is_linear:
-            certain = equations.inverse_risk_transform(part.average(W(points[at], kernels[at])))
-            factor = factor / relative_slope(equations.risk_transform, certain)
+            values, g = W(points[at], kernels[at]), equations.risk_transform
+            certain = equations.inverse_risk_transform(part.average(g(values)))
+            by_value = relative_slope(g, values)
+            factor = factor / relative_slope(g, certain)
             if equations.aggregates:
                 factor *= relative_slope(partial(equations.aggregate, part.X, y), certain)
-        weights[:, rows] = part.weigh(np.ones((len(at), 1, 1))) * factor[:, :, None]
+        weights[:, rows] = part.weigh(by_value[:, :, None]) * factor[:, :, None]
         return points, kernels, weights
 
 

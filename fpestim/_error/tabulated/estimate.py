@@ -8,7 +8,7 @@ from ..._numerics.arrays import Array
 from ..._records import SOURCES, ErrorEstimate, ErrorMap, Fit
 from .answers import Answers, Change
 from .places import gaps_at_fault, sides_at_fault
-from .reach import outer_nodes
+from .reach import outer_nodes, wandering
 from .tables import Enriched, Tables, expectation_of
 from .visits import MeshPolicy, Visits, follow, worst_states
 
@@ -74,7 +74,7 @@ def _wider(fit: Fit, tables: Tables, visits: Visits, minor: float) -> list[Enric
     flat = _is_held_back(fit, tables)
     for j, (nodes, half) in enumerate(zip(tables.mesh.nodes, fit.space.domain.half_width)):
         least = 0.0 if j in structure.exogenous else 2 * _STEERED_REACH * half
-        new = outer_nodes(nodes, visits, j, least, j in structure.wandering or (flat and least > 0))
+        new = outer_nodes(nodes, visits, j, least, j in wandering(fit) or (flat and least > 0))
         found.append(tables.beyond_nodes(j, new, minor))
     return [one for one in found if one is not None]
 

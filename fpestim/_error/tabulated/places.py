@@ -6,8 +6,9 @@ from ..._indicators import ErrorIndicators
 from ..._numerics.arrays import Array, nonzero
 from ..._numerics.tensor import along_axis
 from ..._records import Fit
+from ...operators._expectation import Mesh
 from ...spaces import Box
-from .reach import relevance
+from .reach import relevance, wandering
 from .tables import Enriched, Tables
 from .visits import Visits
 
@@ -16,8 +17,11 @@ _WIDENED, _LARGE = 0.1, 2e-3
 #: The ripples are taken to be this many times the effect of the variables that cause them, but to
 #: leave this share of a variable's own.
 _RIPPLE, _OWN_SHARE = 2.0, 0.1
-#: The kernels that are looked at, if there are many.
-_N_KERNELS = 4
+#: The kernels that are looked at, of those that move a variable and of those that do not.
+_N_KERNELS = 3
+#: An output's typical size is this quantile over so many points in each variable, unless that is
+#: below this share of the largest.
+_TYPICAL, _N_TYPICAL, _VANISHED = 0.75, 7, 1e-12
 
 
 def gaps_at_fault(
@@ -27,14 +31,19 @@ def gaps_at_fault(
     d, weights, points, by_variable = len(finer), relevance(visits, fit.space.domain), [], []
     # A kink that falls between the nodes of a variable that shocks move leaves ripples in W along
     # the other variables. They show in those too, but only the first one's nodes remove them.
-    smoothed = np.any([list(map(bool, kernel.own)) for kernel in tables.mesh.structure.kernels], 0)
+    moves = np.array([list(map(bool, kernel.own)) for kernel in tables.mesh.structure.kernels])
+    smoothed = moves.any(0)
     ripples = effects[smoothed].sum() * ~smoothed
     effects = np.maximum(effects - _RIPPLE * ripples, _OWN_SHARE * effects)
     for j, (one, effect) in enumerate(zip(finer, effects)):
         old, worst = tables.mesh.nodes[j], np.zeros(len(one.mesh.nodes[j]))
         places = _nearest_nodes(fit, one, visits.points)
         places[j] = 2 * np.searchsorted(old[1:-1], visits.points[:, j]) + 1
-        np.maximum.at(worst, places[j], _error_of_W(fit, tables, one, j)[tuple(places)] * weights)
+        # A kink in the table matters far less where it is read through a shock.
+        for numbers in (np.flatnonzero(moves[:, j] == kind) for kind in (False, True)):
+            if (rows := np.isin(visits.kernels, numbers)).any():
+                errors = _error_of_W(fit, tables, one, j, numbers)[tuple(places)]
+                np.maximum.at(worst, places[j], errors * weights * rows)
         middles, own = one.mesh.nodes[j][1::2, None], np.arange(d) == j
         points.append(np.where(own, middles, fit.solved_box.center))
         by_variable.append(np.outer(worst[1::2] * effect / (worst.max() or 1.0), own))
@@ -53,7 +62,7 @@ def sides_at_fault(
         assert j is not None
         nodes, x = one.mesh.nodes[j], visits.points[:, j]
         continued = along_axis(tables.mesh.axes[j].matrix(nodes), tables.table, j)
-        missed = _sizes(fit, one.table - continued, one.table)
+        missed = _sizes(fit, one.table - continued, one.table, one.mesh)
         places = _nearest_nodes(fit, one, visits.points)
         outside = (
             np.array([x < ends[0, j], x > ends[1, j]]) & (nodes[[0, -1]] != ends[:, j])[:, None]
@@ -61,7 +70,7 @@ def sides_at_fault(
         # The nearest node may be the old end, so each visit takes the next one outward.
         places[j] = np.minimum(np.searchsorted(nodes, x) - outside[0], len(nodes) - 1).clip(0)
         shares = outside @ (missed[tuple(places)] * visits.mass)
-        unknown = j in tables.mesh.structure.wandering or not shares.sum() > 0
+        unknown = j in wandering(fit) or not shares.sum() > 0
         sides[:, j], moved[:, j] = (
             effect * (0.5 if unknown else shares / shares.sum()),
             nodes[[0, -1]],
@@ -76,26 +85,26 @@ def _nearest_nodes(fit: Fit, one: Enriched, points: Array) -> list[Array]:
     return [*places, 0 * places[0] if cells is None else cells.index_of(points)]
 
 
-def _sizes(fit: Fit, errors: Array, table: Array) -> Array:
+def _sizes(fit: Fit, errors: Array, table: Array, mesh: Mesh) -> Array:
     """Return the largest relative error of any output, at each node and in each cell.
 
-    An output that keeps its sign may range over many powers of ten, as marginal utility does. Its
-    error is relative to its value at the node; for a maximiser, only where that is large.
+    An output may range over many powers of ten, as marginal utility does. So an error is relative
+    to the output at that node, or to its typical size in the user's box if that is larger. In
+    equations, an output that keeps its sign matters in proportion however small it is.
     """
-    rows = table.reshape(-1, table.shape[-1])
-    signed = (rows > 0).all(0) | (rows < 0).all(0)
-    if fit.operator.traits.maximizes:
-        least = np.where(signed, np.median(abs(rows), axis=0), abs(rows).mean(0))
-    else:
-        least = np.where(signed, 0.0, abs(rows).mean(0))
-    return (
-        (abs(errors) / nonzero(np.maximum(abs(table), least)))
-        .max(-1)
-        .reshape(*errors.shape[:-3], -1)
-    )
+    box, m = fit.space.domain, table.shape[-1]
+    even = np.linspace(box.lower, box.upper, _N_TYPICAL).T
+    places = [np.searchsorted(nodes[:-1], x) for nodes, x in zip(mesh.nodes, even)]
+    sample, rows = abs(table[np.ix_(*places)]).reshape(-1, m), table.reshape(-1, m)
+    least = np.quantile(sample, _TYPICAL, axis=0)
+    least = np.where(least > _VANISHED * sample.max(0), least, sample.mean(0))
+    if not fit.operator.traits.maximizes:
+        least[(rows > 0).all(0) | (rows < 0).all(0)] = 0
+    relative = abs(errors) / nonzero(np.maximum(abs(table), least))
+    return relative.max(-1).reshape(*errors.shape[:-3], -1)
 
 
-def _error_of_W(fit: Fit, tables: Tables, one: Enriched, j: int) -> Array:
+def _error_of_W(fit: Fit, tables: Tables, one: Enriched, j: int, kernels: Array) -> Array:
     """Return the error that each middle of a gap removes, at each node of the finer table.
 
     W itself errs between its nodes. So does the table, which enters W by that node's weight.
@@ -104,7 +113,7 @@ def _error_of_W(fit: Fit, tables: Tables, one: Enriched, j: int) -> Array:
     interpolated, found = tables.mesh.axes[j].matrix(nodes), np.zeros(1)
     missed = abs(one.table - along_axis(interpolated, tables.table, j))
     shape = [-1 if i == j else 1 for i in range(one.table.ndim)]
-    for kernel in range(0, len(structure.kernels), len(structure.kernels) // _N_KERNELS + 1):
+    for kernel in kernels[:: len(kernels) // _N_KERNELS + 1].tolist():
         own, smooth = one.mesh.passes(kernel).own, one.table
         for i, matrix in enumerate(own):
             smooth = along_axis(matrix, smooth, i)
@@ -115,5 +124,6 @@ def _error_of_W(fit: Fit, tables: Tables, one: Enriched, j: int) -> Array:
             found = np.maximum(found, weight.reshape(shape) * missed)
     steered = fit.operator.traits.maximizes and not fit.equations.only_actions
     if steered and j not in structure.predetermined:  # A maximiser is misled by the slope.
-        found = found / np.gradient(nodes).reshape(shape)
-    return _sizes(fit, found, one.table)
+        slopes = np.gradient(one.table, nodes, axis=j)
+        return _sizes(fit, found / np.gradient(nodes).reshape(shape), slopes, one.mesh)
+    return _sizes(fit, found, one.table, one.mesh)

@@ -1,9 +1,13 @@
 """How far a mesh must reach, and how much a place on it matters, by the mass of the paths."""
 
+from typing import Any
+
 import numpy as np
 
 from ..._numerics.arrays import Array
 from ..._numerics.mesh import extended
+from ..._parts.defaults import is_finite_lived
+from ..._records import Fit
 from ...spaces import Box
 from .visits import Visits
 
@@ -19,6 +23,12 @@ _TOWARD_ZERO = 8.0
 _CLOSING = 1.6
 #: A place beyond the user's box counts fully if this share of the mass lies further out.
 _FULL_MASS = 0.03
+
+
+def wandering(fit: Fit) -> list[int]:
+    """Return the variables that have no last place. In a finite life, all have one."""
+    operator: Any = fit.operator
+    return [] if is_finite_lived(operator) else operator.structure.wandering
 
 
 def outer_nodes(nodes: Array, visits: Visits, j: int, least: float, wanders: bool) -> Array:

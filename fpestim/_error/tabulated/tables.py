@@ -1,7 +1,6 @@
 """A solution's table, the ways to enrich it, and the change in W that each leads to."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -9,18 +8,14 @@ import numpy as np
 
 from ..._numerics.arrays import Array, cartesian
 from ..._numerics.tensor import along_axis
-from ..._parts.linear_system import LinearSystem
 from ..._records import Fit
 from ...integrators import Trapezoid
 from ...operators import Batch
 from ...operators._expectation import Expectation, Lookup, Mesh, Slopes, as_source
+from .linearized import Linearized
 
 #: A root need only be found to this share of its distance from the interpolated policy.
 _SLACK = 0.01
-#: The share of a defect that a linear solve may leave.
-_RTOL = 0.01
-#: The relative step of a difference.
-_DIFFERENCE = 1e-6
 #: A finer rule has this many times the nodes, and at least so many.
 _RULE_GROWTH, _FEWEST_NODES = 2.3, 101
 
@@ -76,6 +71,8 @@ class Tables:
         self.targets = operator.step(fit.function, self.batch)
         self._slopes: Slopes = operator.slopes_on_mesh(fit.function, self.batch, self.targets)
         self._base = self._slopes.under(self.mesh, self.table)
+        whole = [(self._slopes, np.arange(len(fit.states)))]
+        self._linear = Linearized(operator, whole, fit.states, self._values)
         #: A state inside the user's box at which the operator has failed.
         self.failed_at: Array | None = None
 
@@ -123,33 +120,22 @@ class Tables:
                 -1, inner.shape[-1]
             )
 
-        operator, fixed = self._operator.on_mesh(mesh), added.W.lookup.fixed
-        outer = operator.slopes(added.W, added.batch, added.values, fixed)
+        outer = self._operator.slopes(added.W, added.batch, added.values, added.W.lookup.fixed)
         defect = outer.under(mesh, found.table) - outer.under(self.mesh, self.table)
-        X, values = merged(self._fit.states, added.batch.X), merged(self._values, added.values)
-        by_share, n = operator.product_on_mesh([self._slopes, outer], X, values), len(self._values)
-        change = self._solve(
-            lambda z: merged(*np.split(by_share(z), [n])), merged(found.defect, defect), X, values
+        n, numbers = len(self._values), np.arange(len(self._values) + len(defect))[:, None]
+        places = np.split(np.argsort(merged(numbers[:n], numbers[n:])[:, 0]), [n])
+        linear = Linearized(
+            self._operator.on_mesh(mesh),
+            list(zip([self._slopes, outer], places)),
+            merged(self._fit.states, added.batch.X),
+            merged(self._values, added.values),
         )
-        return found._replace(table=found.table + mesh.as_table(change))
+        change = linear.carry(merged(found.defect, defect), self._fit.scale)
+        return found._replace(table=found.table + change)
 
     def carried(self, defect: Array) -> Expectation:
         """Return the change in W that a defect at the nodes builds up to."""
-        X, values = self._fit.states, self._values
-        product = self._operator.product_on_mesh([self._slopes], X, values)
-        return expectation_of(
-            self.mesh, self.mesh.as_table(self._solve(product, defect, X, values))
-        )
-
-    def _solve(self, product: Callable[[Array], Array], defect: Array, X: Array, f: Array) -> Array:
-        """Solve (I − J) e = defect, and return the change that e makes in the table."""
-        scale, tabulated = self._fit.scale, self._operator.tabulated
-        system = LinearSystem(lambda z: product(z.reshape(f.shape)).ravel(), np.tile(scale, len(f)))
-        error = system.solve(defect.ravel(), _RTOL).reshape(f.shape)
-        h = _DIFFERENCE / max(abs(error / scale).max(), _DIFFERENCE**2)
-        return np.nan_to_num(
-            (tabulated(X, f + h * error) - tabulated(X, f)) / h, posinf=0, neginf=0
-        )
+        return expectation_of(self.mesh.neutral, self._linear.carry(defect, self._fit.scale))
 
     def _enriched(self, j: int | None, mesh: Mesh, table: Array) -> Enriched:
         return Enriched(j, mesh, table, self._slopes.under(mesh, table) - self._base)

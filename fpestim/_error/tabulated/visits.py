@@ -30,6 +30,8 @@ class Visits(NamedTuple):
 
     points: Array
     mass: Array
+    #: The kernel through which each was reached.
+    kernels: Array
     #: Some states on the way, and the choices that were made at them.
     states: Array
     choices: Array
@@ -102,7 +104,7 @@ def _move(
     mass = mass * _survival(fit, x, y)
     x, y, mass = _rows(mass > 0, x, y, mass)
     if not len(x):
-        return Visits(x, mass, x, y), x, mass
+        return Visits(x, mass, mass.astype(int), x, y), x, mass
     *draws, odds = _draws(space, len(x), rng)
     ahead, unlisted = equations.advance(x, y, space.eps(x, y, draws[0]))
     points = np.vstack([equations.transition(x, y, space.eps(x, y, some)) for some in draws[1:]])
@@ -111,7 +113,9 @@ def _move(
     points[: len(x)] = operator.mesh.placed(points[: len(x)], kernels)
     listed = np.ones(len(x), bool) if unlisted is None else ~unlisted
     seen = np.isfinite(points).all(1) & np.tile(listed, 2)
-    visits = Visits(points[seen], np.append(mass, mass * odds)[seen] / 2, x, y)
+    visits = Visits(
+        points[seen], np.append(mass, mass * odds)[seen] / 2, np.tile(kernels, 2)[seen], x, y
+    )
     # Beyond the mesh the choices are not known, and a variable that they steer would run away.
     outside = (ahead[:, : box.n_dims] < box.lower) | (ahead[:, : box.n_dims] > box.upper)
     lost = np.delete(outside, operator.structure.exogenous, 1).any(1) & (not equations.only_actions)
