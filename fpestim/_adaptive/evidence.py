@@ -9,7 +9,7 @@ from .._parts.approximation import Approximation
 from .._parts.wrappers import Capped
 from .._records import Change, ErrorMap, Run
 from .budget import Freedom
-from .first import keeps_a_line
+from .first import MAX_SPLINE_DIMS, keeps_a_line
 
 #: A source is refined along with the largest if it has at least this share of that.
 _COMPANION = 0.2
@@ -41,6 +41,18 @@ class Evidence:
     @property
     def on_mesh(self) -> bool:
         return self.base.scheme.box.n_dims <= MAX_MESH_DIMS
+
+    @property
+    def follows_paths(self) -> bool:
+        """Whether the box may be widened to where a model's paths go, for want of a mesh."""
+        fit, d = self.base.fit, self.base.scheme.box.n_dims
+        may_widen = self.freedom.box and not self.failures(Change.BOX) and not fit.horizon
+        return may_widen and MAX_MESH_DIMS < d <= MAX_SPLINE_DIMS and bool(fit.operator.equations)
+
+    @property
+    def widens_first(self) -> bool:
+        """Whether all else waits for that, since extrapolation spoils a series everywhere."""
+        return self.follows_paths and self.base.estimate.largest_source == "domain"
 
     @property
     def steps_are_cheap(self) -> bool:

@@ -19,7 +19,7 @@ from ..operators import ParameterizedExpectations
 from ..operators._default import smooths_kinks
 from ..spaces import Box
 from .evidence import MAX_FAILURES, Evidence
-from .first import FIRST_KNOTS
+from .first import FIRST_KNOTS, MAX_SPLINE_DIMS
 
 #: By the number of variables: the degree beyond which a spline is the cheaper way.
 _MAX_DEGREE = {1: 80, 2: 26}
@@ -72,13 +72,13 @@ def switch_to_expectations(evidence: Evidence, scheme: Scheme) -> Scheme | None:
 
 def switch_to_a_spline(evidence: Evidence, scheme: Scheme) -> Scheme | None:
     """Replace a series by a spline, with knots in the variables and places that need them."""
-    if scheme.changes or not (evidence.freedom.family and evidence.on_mesh):
+    if scheme.changes or not evidence.freedom.family or scheme.box.n_dims > MAX_SPLINE_DIMS:
         return None
     failures, base, series = evidence.failures(Change.SPLINE), evidence.base, evidence.function
-    if failures >= MAX_FAILURES or not series_has_met_a_kink(evidence):
+    if failures >= MAX_FAILURES or evidence.widens_first or not series_has_met_a_kink(evidence):
         return None
     assert series.exponents is not None
-    box = _off_singular_sides(scheme.box, evidence.map)
+    box = _off_singular_sides(scheme.box, evidence.map) if evidence.on_mesh else scheme.box
     degrees = degrees_in_use(series.exponents, series.estimator.coef_, _NEGLIGIBLE * evidence.goal)
     counts = np.clip(degrees + 2, 2, FIRST_KNOTS[box.n_dims])
     knots = list(map(np.linspace, box.lower, box.upper, counts))

@@ -25,7 +25,8 @@ from ..problems._stages import trial_choices
 from ..spaces._shocks import n_shocks
 
 #: By the number of variables: even knots that show a function's shape, and cost little.
-FIRST_KNOTS = {1: 33, 2: 13}
+FIRST_KNOTS = {1: 33, 2: 13, 3: 7, 4: 4, 5: 3}
+MAX_SPLINE_DIMS = max(FIRST_KNOTS)
 #: The first knots of a linear spline that is to be kept, and of one that is only a start.
 _LINE_KNOTS, _START_KNOTS = 300, 50
 #: The shares of the width by which a face is moved in, until the problem is defined on it: for

@@ -10,15 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from .._error.tabulated.visits import probe_states
 from .._iteration.starts import FromSolution
 from .._numerics.mesh import MAX_MESH_DIMS
 from .._parts.capabilities import is_series
 from .._parts.defaults import has_actions, is_finite_lived
-from .._records import Change, Fit, Run, Scheme
+from .._records import Change, Run, Scheme
+from .._simulation.reach import reached_box
 from ..operators import PostDecision
 from ..operators._post_decision import post_decision_for
-from ..spaces import Box
 from .budget import Budget
 from .driver import Method, drive
 from .evidence import Evidence
@@ -27,19 +26,15 @@ from .recovery import Recovery
 from .request import Request
 from .tabulation import FAR_OFF, Hint, Tabulation
 
-#: The states from which a series' policy is followed.
-_N_STATES = 512
 #: Policy iteration on a series that needs more steps has met a kink, or has run away.
 _POLICY_STEPS = 12
 #: Where that is costly, it gets this many starts.
 _COSTLY_STARTS = 2
 #: A function that errs by more is no solution at all.
 _NO_SOLUTION = 1.0
-#: The first mesh reaches beyond the user's box by between these shares of its width. A narrow gap
-#: at its end would make the tangent beyond it unstable.
-_REACH = 0.25, 1.0
-#: A side moves out only by more than this share of the width, and then this many times as far.
-_LEAST_REACH, _MARGIN = 1e-3, 1.5
+#: A series that errs by less may owe its error to the box alone, and gets a wider one first. It
+#: gets another if that has cut its error to this share.
+_NEARLY, _GAINED = 0.03, 0.3
 
 
 def best_run(request: Request, method: Method, verbose: int) -> Run:
@@ -73,18 +68,11 @@ def _tabulated_request(request: Request) -> Request | None:
 
 
 def _may_hand_over(request: Request) -> bool:
-    """Tell whether all was left to the solver, and the problem is of a kind that may gain.
-
-    In one variable, a spline with knots at the kinks serves equations and life cycles as well as
-    it could.
-    """
+    """Tell whether all was left to the solver."""
     given, free, settings = request.given, request.freedom, request.settings
     if given.chosen_operator is None or not (request.chooses_family and free.rule):
         return False
-    if settings.acceleration not in ("auto", "newton") or settings.retune == "always":
-        return False
-    lasts = given.operator.traits.maximizes and not is_finite_lived(given.operator)
-    return given.box.n_dims > 1 or lasts
+    return settings.acceleration in ("auto", "newton") and settings.retune != "always"
 
 
 class _WhileSmooth(Recovery):
@@ -112,13 +100,15 @@ class _WhileSmooth(Recovery):
     def _hands_over(self) -> bool:
         """Whether the successor comes before a spline of f itself.
 
-        In one variable it does only for finite actions whose every kink a shock smooths.
+        In one variable it does only for finite actions whose kinks a shock smooths: all of them, or
+        in a finite life, where a spline of f costs most, any.
         """
         in_several = self.first.box.n_dims > 1
         if not (in_several or has_actions(self.first.operator)) or self.successor is None:
             return False
         operator: Any = self.successor.given.operator
-        return in_several or all(kernel.own[0] for kernel in operator.structure.kernels)
+        smoothed = [bool(kernel.own[0]) for kernel in operator.structure.kernels]
+        return in_several or (any if is_finite_lived(operator) else all)(smoothed)
 
     @property
     def _is_costly(self) -> bool:
@@ -136,7 +126,9 @@ class _WhileSmooth(Recovery):
         base, setbacks = self._sort_out(solutions)
         if scheme.box.n_dims <= MAX_MESH_DIMS or not (base.estimates and budget.missed(base)):
             return True
-        # In more variables, no other rule widens the box or leaves a series.
+        promising = _GAINED * solutions[-2].error if len(solutions) > 1 else _NEARLY
+        if Change.BOX in scheme.changes:
+            return solutions[-1].error < promising
         evidence = Evidence(self.freedom, solutions, setbacks, base, budget.goal, budget.goal)
         return not (evidence.error_from("domain") > budget.limit or series_has_met_a_kink(evidence))
 
@@ -145,18 +137,4 @@ def _hint_from(run: Run | None = None) -> Hint | None:
     """Return a series' solution as a start, with the box to which its policy leads."""
     if run is None or run.failure or not run.error < FAR_OFF:
         return None
-    return Hint(FromSolution(run.fit.function), _reached(run.fit))
-
-
-def _reached(fit: Fit) -> Box:
-    """Return a box that holds the post-decision states of the user's, and keeps their signs."""
-    box, x = fit.space.domain, probe_states(fit, _N_STATES)
-    y = np.nan_to_num(fit.policy(x))
-    points = fit.equations.move_on(x, y, fit.space.typical_eps(x, y), x)[:, : box.n_dims]
-    ends, width = np.array([box.lower, box.upper]), 2 * box.half_width
-    reached = np.array([np.fmin.reduce(points), np.fmax.reduce(points)])
-    shares = np.nan_to_num((reached - ends) * [[-1], [1]] / width)
-    shares = np.where(shares > _LEAST_REACH, np.clip(_MARGIN * shares, *_REACH), 0.0)
-    wider = ends + shares * width * [[-1], [1]]
-    crosses = (wider * ends <= 0) & (reached * ends >= 0) & (shares > 0)
-    return Box(*np.where(crosses, reached, wider))
+    return Hint(FromSolution(run.fit.function), reached_box(run.fit, 1, shocked=False))

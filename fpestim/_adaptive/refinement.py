@@ -15,6 +15,7 @@ from .._parts.binding import offers_nodes
 from .._parts.capabilities import ask_to_refine, offered
 from .._parts.wrappers import Capped
 from .._records import Change, ErrorMap, Scheme
+from .._simulation.reach import reached_box
 from ..samplers import SobolSampler
 from ..spaces import Box
 from .evidence import MAX_FAILURES, Evidence
@@ -26,6 +27,8 @@ _STATES_PER_PARAMETER = 8
 _DRIFT = 0.3
 #: The box then reaches this many times further: as far again as it has come, within these limits.
 _FACTORS = 10.0, 1e3
+#: Where the errors are not known on a mesh, the box follows paths for so many periods.
+_N_PERIODS = 12
 
 
 def refine(evidence: Evidence) -> Scheme:
@@ -47,6 +50,8 @@ def refine(evidence: Evidence) -> Scheme:
 def _refine_the_approximator(evidence: Evidence, scheme: Scheme) -> Scheme | None:
     """Ask the approximator for a finer copy, unless it has just been exchanged."""
     if scheme.changes or not evidence.freedom.size or not evidence.matters("approximation"):
+        return None
+    if evidence.widens_first and evidence.function.knots is None:
         return None
     # Further knots act only nearby, so they are worth trying again. Further terms act everywhere.
     local = evidence.function.knots is not None
@@ -77,7 +82,7 @@ def _states_for(finer: Any, evidence: Evidence) -> Any:
 
 def _widen_the_box(evidence: Evidence, scheme: Scheme) -> Scheme | None:
     """Move out the sides of the box from beyond which an error comes in."""
-    if not (evidence.freedom.box and evidence.on_mesh and evidence.matters("domain")):
+    if not (evidence.freedom.box and evidence.matters("domain")):
         return None
     exchanged = scheme.changes & {Change.SPLINE, Change.OPERATOR}
     if exchanged or evidence.failures(Change.BOX) > MAX_FAILURES:
@@ -85,7 +90,11 @@ def _widen_the_box(evidence: Evidence, scheme: Scheme) -> Scheme | None:
     # Only a spline can follow a function over many orders of magnitude.
     boldly = evidence.function.knots is not None and Change.BOX not in evidence.just_failed
     level = min(evidence.target, evidence.error_from("domain") / 2) / 4
-    box = wider_box(scheme.box, evidence.base.fit.space.domain, evidence.map, level, boldly)
+    fit, box = evidence.base.fit, scheme.box
+    if evidence.on_mesh:
+        box = wider_box(box, fit.space.domain, evidence.map, level, boldly)
+    elif evidence.follows_paths:
+        box = reached_box(fit, _N_PERIODS, shocked=True)
     wider = None if box == scheme.box else offered(scheme.regressor, "widened", scheme.box, box)
     return None if wider is None else scheme.changed(Change.BOX, approximator=wider, box=box)
 

@@ -113,7 +113,9 @@ class Tabulation(Strategy):
             scheme = self._with_more_knots(scheme, base, errors, min(gain, needed))
         if widens:
             scheme = _on_wider_box(scheme, errors.wider, free.family)
-        if free.rule and sources["integration"] > least:
+        # Much of a rule's error comes from the kinks of a linear spline, which is about to go.
+        passing = free.family and base.fit.function.piecewise_linear and scheme.changes
+        if free.rule and sources["integration"] > least and not passing:
             mesh = base.fit.operator.mesh  # type: ignore[attr-defined]
             scheme = scheme.changed(Change.RULE, integrator=finer_rule(base.integrator, mesh))
         return scheme

@@ -340,7 +340,7 @@ class _OfPolicies(BoundPostDecision, BoundTimeIteration):
         self.structure, self._factors = factorize(self.equations)
 
     def tabulated(self, X: Array, values: Array) -> Array:
-        return self._factors.tomorrow(X, self.controls(X, values))
+        return self._factors.tomorrow(X, values)
 
     def misfit(self, x: Array, y: Array, rng: np.random.Generator) -> Array:
         return super().misfit(x, y, rng) | self._factors.misfit(x, y, y, rng)

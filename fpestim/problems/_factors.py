@@ -36,8 +36,12 @@ class Unfactored:
     def integrand(self, today: Expanded, points: Array, values: Array) -> Array:
         """Return the integrand, given what the table holds at the post-decision ``points``."""
         (x, y, eps), equations = today, self._equations
+        found = equations.integrand(x, y, points, values, eps)
+        if not np.isnan(found).any():
+            return found
+        # Interpolation may cross a bound beyond which the model is not defined.
         y_next = clip(values, equations.bounds(equations.listed(points)))
-        return equations.integrand(x, y, points, y_next, eps)
+        return np.where(np.isnan(found), equations.integrand(x, y, points, y_next, eps), found)
 
     def slopes(self, today: Expanded, points: Array, values: Array) -> Array:
         """Return the derivative of ``integrand`` by the values."""

@@ -207,6 +207,10 @@ class Safeguarded(Stepper):
         operator = self._gamma.operator
         if operator.equations is None or operator.traits.represents not in ("policy", "unclipped"):
             return step
+        # A table may depend on a sum of controls, such as bonds and stocks, which cutting short the
+        # step of one of them would upset.
+        if operator.traits.tabulates and step.shape[1] > 1:
+            return step
         if (bounds := operator.equations.bounds(self._gamma.batch.X)) is None:
             return step
         main, step = operator.traits.main_outputs, step.copy(order="K")
