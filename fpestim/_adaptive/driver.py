@@ -80,6 +80,7 @@ class Strategy:
 
     def __init__(self, method: Method, first: Scheme, freedom: Freedom) -> None:
         self.method, self.first, self.freedom = method, first, freedom
+        self.n_stages = method.n_stages
 
     def next(self, runs: list[Run], budget: Budget | None) -> Scheme | None:
         """Propose a scheme, or ``None`` if there is nothing left to try."""
@@ -127,7 +128,7 @@ class Strategy:
         stuck = len(least) > self.patience and not least[-1] < _PROGRESS * least[-1 - self.patience]
         if stuck and spent > _TRIFLE * budget.max_work:
             return 0.0
-        return budget.allowance(least[-1], self.method.n_stages) - spent
+        return budget.allowance(least[-1], self.n_stages) - spent
 
     def _sort_out(self, solutions: list[Run]) -> tuple[Run, list[Run]]:
         """Return the latest run that can be built on, and all that led nowhere."""

@@ -13,7 +13,7 @@ import numpy as np
 from .._iteration.starts import FromSolution
 from .._numerics.mesh import MAX_MESH_DIMS
 from .._parts.capabilities import is_series
-from .._parts.defaults import has_actions, is_finite_lived
+from .._parts.defaults import is_finite_lived
 from .._records import Change, Run, Scheme
 from .._simulation.reach import reached_box
 from ..operators import PostDecision
@@ -100,15 +100,17 @@ class _WhileSmooth(Recovery):
     def _hands_over(self) -> bool:
         """Whether the successor comes before a spline of f itself.
 
-        In one variable it does only for finite actions whose kinks a shock smooths: all of them, or
-        in a finite life, where a spline of f costs most, any.
+        In one variable it does only for a maximiser whose kinks a shock smooths: all that come from
+        its actions, or any in a finite life, where a spline of f costs most.
         """
-        in_several = self.first.box.n_dims > 1
-        if not (in_several or has_actions(self.first.operator)) or self.successor is None:
-            return False
-        operator: Any = self.successor.given.operator
-        smoothed = [bool(kernel.own[0]) for kernel in operator.structure.kernels]
-        return in_several or (any if is_finite_lived(operator) else all)(smoothed)
+        operator, in_several = self.first.operator, self.first.box.n_dims > 1
+        if in_several or not operator.traits.maximizes or self.successor is None:
+            return in_several and self.successor is not None
+        tabulated: Any = self.successor.given.operator
+        smoothed = [bool(kernel.own[0]) for kernel in tabulated.structure.kernels]
+        if is_finite_lived(operator):
+            return any(smoothed)
+        return all(smoothed) and tabulated.equations.actions is not None
 
     @property
     def _is_costly(self) -> bool:

@@ -2,13 +2,15 @@
 
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._error.tabulated.tables import finer_rule
+from .._indicators import ErrorIndicators
 from .._iteration.starts import FromCoarserMesh, FromInit, FromOperator, Start
-from .._numerics.arrays import Array
+from .._numerics.arrays import Array, nonzero
 from .._numerics.mesh import inner_box
 from .._parts.capabilities import ask_to_refine, offered
 from .._records import Change, ErrorMap, Run, Scheme
@@ -38,7 +40,14 @@ _SHARE = 0.4
 _COMPANION = 0.15
 #: A first solve that needs more steps is not on its way to a solution. A refinement gets what the
 #: budget affords, within these limits.
-_FIRST_STEPS, _REFINEMENT_STEPS = 30, (8, 20)
+_FIRST_STEPS, _REFINEMENT_STEPS = 30, (16, 25)
+#: The budget grows with the ages of a life, so many times more slowly than a general method's.
+_CHEAPER_STAGES = 3
+#: The ripples are taken to be this many times the error of the variables that cause them, but to
+#: leave this share of a variable's own.
+_RIPPLE, _OWN_SHARE = 2.0, 0.1
+#: Further knots that leave more than this share of the error were put in the wrong variables.
+_STALLED = 0.5
 #: A run that multiplies the error by this is not built on.
 _SETBACK = 5.0
 #: A solution that errs by more says where the paths go, but little else.
@@ -60,6 +69,7 @@ class Tabulation(Strategy):
     def __init__(self, method: Method, request: Request, hint: Hint | None = None) -> None:
         self._request, self._ways = request, _ways(request, hint)
         super().__init__(method, self._ways[0], Freedom.of(request.given))
+        self.n_stages = max(method.n_stages // _CHEAPER_STAGES, 1)
 
     def next(self, runs: list[Run], budget: Budget | None) -> Scheme | None:
         if not self.solutions(runs):
@@ -77,17 +87,26 @@ class Tabulation(Strategy):
         left = self._work_left(runs, solutions, budget)
         if not (left > 0 and base.estimates and base.estimate.locate and self.may_refine(base)):
             return None
+        errors, smooths = base.estimate.locate(), self._may_smooth(solutions, base)
+        if _trusts_ripples(solutions[: solutions.index(base) + 1]):
+            errors = errors._replace(inside=_without_ripples(errors.inside, base))
         for gain in _GAINS:
-            scheme = self._attempt(self._finer(base, budget, gain), base, n_failed)
+            scheme = self._attempt(self._finer(base, errors, budget, gain, smooths), base, n_failed)
             if scheme is None or not scheme.changes:
                 return None
             most = _MAX_GROWTH * self.method.work(base.scheme, base) if gain > _GAINS[-1] else left
             if self._work(scheme, base) <= min(most, left):
-                n_steps = int(left / step_work(scheme, base)) - estimate_steps(scheme)
+                n_steps = left / step_work(scheme, base) - estimate_steps(scheme, base)
                 plain = self._request.settings.acceleration is None
                 n_steps = n_steps if plain else np.clip(n_steps, *_REFINEMENT_STEPS)
                 return replace(scheme, may_give_up=True, max_steps=int(n_steps))
         return None
+
+    def _may_smooth(self, solutions: list[Run], base: Run) -> bool:
+        """Tell whether a cubic is to replace a linear spline: unless it has proved far worse."""
+        last = solutions[-1]
+        worse = last is not base and Change.CUBIC in last.scheme.changes and bool(last.estimates)
+        return self.freedom.family and base.fit.function.piecewise_linear and not worse
 
     def _work(self, scheme: Scheme, base: Run) -> float:
         """Predict a scheme's work, which is infinite if it is too large."""
@@ -96,16 +115,17 @@ class Tabulation(Strategy):
         except ValueError:  # It has more terms than the spline's own limit.
             return np.inf
 
-    def _finer(self, base: Run, budget: Budget, gain: float) -> Scheme:
+    def _finer(
+        self, base: Run, errors: ErrorMap, budget: Budget, gain: float, may_smooth: bool
+    ) -> Scheme:
         """Refine each source that matters. The box comes first, if a maximiser is far off."""
-        assert base.estimate.locate is not None
         scheme, sources = replace(base.scheme, changes=frozenset()), base.estimate.sources
-        errors, free, goal = base.estimate.locate(), self.freedom, _SHARE * budget.goal
+        free, goal = self.freedom, _SHARE * budget.goal
         least = max(goal / 2, _COMPANION * max(sources.values()))
         widens = free.box and sources["domain"] > least and errors.wider != scheme.box
         waits = widens and base.error > FAR_OFF and scheme.operator.traits.maximizes
         coarse = free.size and sources["approximation"] > least and not waits
-        if free.family and base.fit.function.piecewise_linear and (coarse or not widens):
+        if may_smooth and (coarse or not widens):
             cubic = _spline(base.fit.function.knots, smooth=True)
             scheme = scheme.changed(Change.CUBIC, approximator=cubic)
         elif coarse:
@@ -114,7 +134,7 @@ class Tabulation(Strategy):
         if widens:
             scheme = _on_wider_box(scheme, errors.wider, free.family)
         # Much of a rule's error comes from the kinks of a linear spline, which is about to go.
-        passing = free.family and base.fit.function.piecewise_linear and scheme.changes
+        passing = may_smooth and scheme.changes
         if free.rule and sources["integration"] > least and not passing:
             mesh = base.fit.operator.mesh  # type: ignore[attr-defined]
             scheme = scheme.changed(Change.RULE, integrator=finer_rule(base.integrator, mesh))
@@ -127,7 +147,9 @@ class Tabulation(Strategy):
         finer = ask_to_refine(base.fit.function.fitted_part, inside, ("fit", "predict"))
         if finer is None:
             return scheme
-        if self.freedom.box:
+        if self.freedom.family:
+            finer = _spline(finer.knots, not base.fit.function.piecewise_linear, finer.extrapolate)
+        elif self.freedom.box:
             finer.set_params(domain=None)  # The solver had filled it in.
         return scheme.changed(Change.KNOTS, approximator=finer)
 
@@ -141,6 +163,30 @@ class Tabulation(Strategy):
             safer = [_spline(knots, smooth=False)] + [_spline(knots, False, "clip")] * monotone
             ways += [ways[0].changed(Change.LINEAR, approximator=spline) for spline in safer]
         return replace(ways[n_failed], way=n_failed) if n_failed < len(ways) else None
+
+
+def _without_ripples(errors: ErrorIndicators, base: Run) -> ErrorIndicators:
+    """Discount the errors of the variables that no shock moves.
+
+    A kink that falls between the nodes of a variable that shocks move leaves ripples in W along
+    the other variables. They show in those too, but only the first one's nodes remove them.
+    """
+    operator: Any = base.fit.operator
+    smoothed = np.any([list(map(bool, kernel.own)) for kernel in operator.structure.kernels], 0)
+    whole = errors.by_variable.max(0)
+    own = np.maximum(whole - _RIPPLE * whole[smoothed].sum() * ~smoothed, _OWN_SHARE * whole)
+    each = errors.by_variable * own / nonzero(whole)
+    return replace(errors, values=each.max(1), by_variable=each)
+
+
+def _trusts_ripples(runs: list[Run]) -> bool:
+    """Take errors for ripples at first, and change that view whenever further knots gain little."""
+    errors = [(run, run.estimate.sources["approximation"]) for run in runs if run.estimates]
+    stalls = [
+        Change.KNOTS in run.scheme.changes and after > _STALLED * before
+        for (_, before), (run, after) in pairwise(errors)
+    ]
+    return sum(stalls) % 2 == 0
 
 
 def _on_wider_box(scheme: Scheme, box: Box, own: bool) -> Scheme:
@@ -167,8 +213,10 @@ def _base(solutions: list[Run]) -> tuple[Run, int]:
 
 
 def _spline(knots: Any, smooth: bool, extrapolate: str = "linear") -> SplineCollocation:
-    """Return a cubic or a linear spline on these knots."""
-    knots, degree = [np.asarray(axis).tolist() for axis in knots], 3 if smooth else 1
+    """Return a cubic or a linear spline. A variable without inner knots needs only a parabola."""
+    knots = [np.asarray(axis).tolist() for axis in knots]
+    degrees = [(3 if len(axis) > 2 else 2) if smooth else 1 for axis in knots]
+    degree = degrees[0] if len(set(degrees)) == 1 else degrees
     return SplineCollocation(knots=knots, degree=degree, extrapolate=extrapolate, terms="tensor")
 
 
@@ -184,7 +232,7 @@ def _ways(request: Request, hint: Hint | None) -> list[Scheme]:
         n_knots = (_FIRST_KNOTS if request.refines else _ONLY_KNOTS)[box.n_dims]
         knots = first_knots(operator, box, n_knots)
         # A linear spline keeps the Bellman operator monotone, and a flat end makes it contract.
-        linear, cubic = _spline(knots, smooth=False), _spline(knots, smooth=True)
+        linear, cubic = _spline(knots, False), _spline(knots, True).set_params(degree=3)
         splines = [linear, cubic] if maximizes and request.refines else [cubic, linear]
         splines += [_spline(knots, False, "clip")] * maximizes
     ways = [
@@ -194,7 +242,9 @@ def _ways(request: Request, hint: Hint | None) -> list[Scheme]:
     ]
     if hint is not None:
         wider = Box(*np.where(_ends(hint.box) == _ends(given.box), _ends(box), _ends(hint.box)))
-        hinted = _on_wider_box(replace(ways[0], approximator=cubic), wider, own=True)
+        # On a line, a linear spline costs little, and may be exact where a cubic never is.
+        spline = splines[0] if box.n_dims == 1 else cubic
+        hinted = _on_wider_box(replace(ways[0], approximator=spline), wider, own=True)
         ways.insert(0, replace(hinted, start=hint.start, changes=frozenset()))
     hasty = request.settings.acceleration is not None and len(ways) > 1
     limits = {"may_give_up": True, "max_steps": _FIRST_STEPS} if hasty else {}

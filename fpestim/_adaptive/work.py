@@ -4,17 +4,15 @@ The unit is one value of a linear spline. The weights are rough: they keep a bud
 factor of two or three, and never depend on a clock.
 """
 
-import math
-from typing import Any
-
-from .._parts.binding import integrator_for_each_shock, make_rule
-from .._parts.capabilities import Capabilities, knots_of, layout_of, offered, refines_itself
+from .._parts.binding import make_rule
+from .._parts.capabilities import Capabilities, knots_of, offered, refines_itself
 from .._parts.defaults import is_finite_lived
 from .._parts.wrappers import Capped
 from .._records import Run, Scheme
 from ..operators import Batch, BoundOperator
 from ..problems._bellman import BellmanEquations
 from ..spaces._shocks import n_shocks
+from .tabulated_work import TabulatedWork
 
 #: What any step costs in calls alone, however few its states, per value of f at a state and node.
 _OVERHEAD = 3000
@@ -36,9 +34,6 @@ _FREE_VARIABLES = 2
 _REGRESSOR_STATES, _REGRESSOR_COST = 256, 20
 #: By the number of variables of its mesh, or 0 without one: the steps that an estimate costs.
 _ESTIMATE_STEPS = {0: 3, 1: 6, 2: 7}
-#: On the post-decision state: the products with the derivative in a step; the passes over the table
-#: for a common shock; and what the calls cost for each trial, however few the states.
-_PRODUCTS, _COMMON_PASSES, _TABULATED_OVERHEAD = 30, 100, 5000
 #: A capped value is examined once more without its cap, for this many more.
 _CAP_STEPS = 4
 
@@ -47,7 +42,7 @@ def step_work(scheme: Scheme, like: Run | None = None) -> float:
     """Predict the work of one iteration. A run ``like`` it tells what cannot be counted."""
     operator, space, equations = scheme.operator, scheme.operator.space, scheme.operator.equations
     if operator.traits.tabulates:
-        return _tabulated_work(scheme, like)
+        return TabulatedWork(scheme, like).of_step()
     n_states, cost = _size(scheme, like)
     n_states *= space.n_cells
     rule = make_rule(scheme.integrator, space, scheme.seed)[1]
@@ -66,29 +61,11 @@ def step_work(scheme: Scheme, like: Run | None = None) -> float:
     return work
 
 
-def _tabulated_work(scheme: Scheme, like: Run | None) -> float:
-    """Predict the work of one iteration on the post-decision state."""
-    operator: Any = scheme.operator
-    layout, structure = layout_of(scheme.regressor, scheme.box), operator.structure
-    assert layout is not None and layout.knots is not None
-    sizes = [len(knots) + degree - 1 for knots, degree in zip(layout.knots, layout.degrees)]
-    free = [k + 1 for j, k in enumerate(layout.degrees) if j not in structure.predetermined]
-    equations, n_states = operator.equations, math.prod(sizes) * operator.space.n_cells
-    integrator = integrator_for_each_shock(scheme.integrator, operator, scheme.seed)
-    q = operator.on_axes([], integrator).mesh.outcomes.size
-    trial = q * (3 + math.prod(free) / 8 + len(free)) + equations.width / 2
-    passes = 1 + _COMMON_PASSES * len(structure.kernels[0].common)
-    product = 0.5 + q * math.prod(free) / 32 + passes * sum(sizes) / 600
-    trials = _values_per_node(operator, like) / (1 if operator.traits.maximizes else 4)
-    matrices = len(structure.kernels) * sum(n**3 for n in sizes) / 500
-    calls = _TABULATED_OVERHEAD * (trials + 30)
-    return n_states * (trials * trial + _PRODUCTS * product) + matrices + calls
-
-
-def estimate_steps(scheme: Scheme) -> int:
+def estimate_steps(scheme: Scheme, like: Run | None = None) -> float:
     """Return what an estimate of the error costs, in iterations."""
     if scheme.operator.traits.tabulates:
-        return scheme.box.n_dims + 3
+        work = TabulatedWork(scheme, like)
+        return work.of_estimate() / work.of_step()
     steps = _ESTIMATE_STEPS.get(scheme.box.n_dims, _ESTIMATE_STEPS[0])
     return steps + _CAP_STEPS * isinstance(scheme.approximator, Capped)
 
@@ -99,7 +76,8 @@ def run_work(scheme: Scheme, like: Run, n_steps: int) -> float:
     n_steps = 1 if is_finite_lived(operator) else n_steps
     # Each stage is solved by calls of its own, but the error of all is estimated together.
     calls = _values_per_node(operator, like) * _OVERHEAD * max(len(operator.stages) - 1, 0)
-    return (n_steps + estimate_steps(scheme)) * step_work(scheme, like) + n_steps * calls
+    calls *= not operator.traits.tabulates
+    return (n_steps + estimate_steps(scheme, like)) * step_work(scheme, like) + n_steps * calls
 
 
 def period_work(scheme: Scheme, like: Run) -> float:

@@ -22,7 +22,10 @@ _MAX_JUMPS, _PIECES, _ROUNDS = 60, 16, 4
 
 
 def first_axes(fit: Fit, n: int) -> list[Array]:
-    """Return even axes of n points, on the part of the box where the policy is defined."""
+    """Return axes of n points, on the part of the box where the policy is defined.
+
+    They are even, but on a box that was widened they are spread like the knots.
+    """
     box = fit.solved_box
     X = fit.space.complete(np.array([box.center]))
 
@@ -30,7 +33,10 @@ def first_axes(fit: Fit, n: int) -> list[Array]:
         return bool(np.isfinite(fit.policy(np.where(np.arange(X.shape[1]) == j, value, X))).all())
 
     box = inner_box(box, is_defined, _OFFSETS) if box.n_dims else box
-    return list(map(np.linspace, box.lower, box.upper, [n] * box.n_dims))
+    if fit.box is None or (knots := fit.function.knots) is None:
+        return list(map(np.linspace, box.lower, box.upper, [n] * box.n_dims))
+    spread = (np.interp(np.linspace(0, len(k) - 1, n), np.arange(len(k)), k) for k in knots)
+    return [np.unique(axis.clip(*ends)) for axis, *ends in zip(spread, box.lower, box.upper)]
 
 
 def following_the_mass(old: Array, mass: Array, n: int, width: float) -> Array:

@@ -338,6 +338,9 @@ class _OfPolicies(BoundPostDecision, BoundTimeIteration):
 
     def _find_structure(self) -> None:
         self.structure, self._factors = factorize(self.equations)
+        x = self.space.spread(2)
+        #: The outputs of the table.
+        self.n_tabulated = self.tabulated(x, self.equations.guess(x)).shape[1]
 
     def tabulated(self, X: Array, values: Array) -> Array:
         return self._factors.tomorrow(X, values)

@@ -29,6 +29,8 @@ _ROUNDING = 1e-13
 _VANISHED = 1e-6
 #: A probe that has no answer counts only if it is this share of the half-width inside the box.
 _INSIDE = 1e-3
+#: A cubic ripples over this many nodes.
+_RIPPLE = 4
 
 #: A change in W: ``weight`` times another expectation, less the solution's own if ``relative``.
 Change = tuple[float, Expectation, bool]
@@ -148,7 +150,8 @@ class Answers:
     def _choose_again(self, W: Any, batch: Batch, rows: Array) -> tuple[Array, Array]:
         """Return the moves of the value and the chances, and those of the controls.
 
-        A choice that jumps to another hill, or that gains nothing, counts only by its value.
+        A choice that jumps to another hill, or that gains nothing, counts only by its value. Hills
+        that lie within a few nodes of each other are ripples of the spline, and count as one.
         """
         operator, equations = self._operator, self._fit.equations
         batch, old, shifts = batch[rows], self._controls[rows], np.zeros(len(rows))
@@ -166,6 +169,19 @@ class Answers:
                 3, -1
             )
             rounding = _ROUNDING * self.size
-            same_hill = (there - here > rounding) & (half - here >= (there - here) / 2 - rounding)
+            same_hill = (half - here >= (there - here) / 2 - rounding) | self._are_close(
+                rows[at], old, new
+            )
+            same_hill &= there - here > rounding
             shifts[at] = (abs(new - old) / self._scales[rows[at]]).max(1) * same_hill
         return moves, shifts
+
+    def _are_close(self, rows: Array, *choices: Array) -> Array:
+        """Mark the probes at which two choices lead to within a few nodes of each other."""
+        x, fit = self.X[rows], self._fit
+        one, other = (fit.equations.transition(x, y, fit.space.typical_eps(x, y)) for y in choices)
+        gaps = [
+            np.searchsorted(nodes, a) - np.searchsorted(nodes, b)
+            for nodes, a, b in zip(self._operator.mesh.nodes, one.T, other.T)
+        ]
+        return np.max(np.abs(gaps), axis=0) <= _RIPPLE

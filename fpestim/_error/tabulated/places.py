@@ -14,9 +14,6 @@ from .visits import Visits
 
 #: A side is moved out if it has this share of the worst side's error, or an error this large.
 _WIDENED, _LARGE = 0.1, 2e-3
-#: The ripples are taken to be this many times the effect of the variables that cause them, but to
-#: leave this share of a variable's own.
-_RIPPLE, _OWN_SHARE = 2.0, 0.1
 #: The kernels that are looked at, of those that move a variable and of those that do not.
 _N_KERNELS = 3
 #: An output's typical size is this quantile over so many points in each variable, unless that is
@@ -29,12 +26,7 @@ def gaps_at_fault(
 ) -> ErrorIndicators:
     """Share each variable's effect among its gaps, by the errors at the places that are visited."""
     d, weights, points, by_variable = len(finer), relevance(visits, fit.space.domain), [], []
-    # A kink that falls between the nodes of a variable that shocks move leaves ripples in W along
-    # the other variables. They show in those too, but only the first one's nodes remove them.
     moves = np.array([list(map(bool, kernel.own)) for kernel in tables.mesh.structure.kernels])
-    smoothed = moves.any(0)
-    ripples = effects[smoothed].sum() * ~smoothed
-    effects = np.maximum(effects - _RIPPLE * ripples, _OWN_SHARE * effects)
     for j, (one, effect) in enumerate(zip(finer, effects)):
         old, worst = tables.mesh.nodes[j], np.zeros(len(one.mesh.nodes[j]))
         places = _nearest_nodes(fit, one, visits.points)

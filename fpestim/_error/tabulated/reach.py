@@ -48,7 +48,10 @@ def outer_nodes(nodes: Array, visits: Visits, j: int, least: float, wanders: boo
             further = np.cumsum(mass[beyond][order])
             reach = distance[beyond][order][(further > _LEFT_OUT * further[-1]).argmax()]
             reach = min(max(reach, least, min(_GROWTH * gap, width / 4)), width)
-        if sign * end < 0 and (end * x > -_ROUNDING * width * abs(end)).all():
+        keeps_sign = (end * x > -_ROUNDING * width * abs(end)).all()
+        if keeps_sign and wanders and sign * end > 0:  # Then it wanders in its logarithm.
+            reach = max(reach, (_TOWARD_ZERO / 2 - 1) * abs(end))
+        if keeps_sign and sign * end < 0:
             reached = (abs(x) < _ROUNDING * width).any()
             reach = min(reach, abs(end) * (1 if reached else 1 - 1 / _TOWARD_ZERO))
         ends.append(end + sign * reach)

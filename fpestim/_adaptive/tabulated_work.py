@@ -1,0 +1,85 @@
+"""The work of a solve on the post-decision state, counted before it is done.
+
+The weights were fitted to the times of some three hundred runs, on forty models. They predict nine
+in ten of those within a factor of 1.5.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+from .._parts.binding import integrator_for_each_shock
+from .._parts.capabilities import layout_of
+from .._parts.defaults import is_finite_lived
+from .._records import Run, Scheme
+
+
+class _Weights(NamedTuple):
+    #: For each trial: a variable of the model, an interpolated variable, and a coefficient.
+    model: float
+    variable: float
+    coefficient: float
+    #: For the linear solves: a coefficient, and an entry of a pass over the table.
+    product: float
+    table: float
+    #: For an entry of the shocks' matrices, and for the calls of a search.
+    matrix: float
+    calls: float
+
+
+#: Of a step, and of each of the step-like parts of an estimate.
+_STEP = _Weights(0.8, 0.55, 0.085, 2.1, 0.045, 0.4, 2e5)
+_ESTIMATE = _Weights(0.04, 1.3, 0.0, 0.45, 0.05, 1.2, 1e5)
+#: An estimate also follows paths, and tries each coefficient so often at its probes.
+_PATHS, _PROBES = 4e6, 320
+#: The passes over the table for a common shock; and a matrix's cost beside its size, in its rows.
+_COMMON_PASSES, _RULE_ROWS = 46, 700
+#: A finite life needs no linear solve, and so few passes.
+_LIFE_SHARE = 0.6
+#: Until they have been counted: a maximiser's trials for each action and pair of controls.
+_TRIALS = 80
+
+
+class TabulatedWork:
+    """A run ``like`` the scheme tells how many trials a search takes."""
+
+    def __init__(self, scheme: Scheme, like: Run | None) -> None:
+        operator: Any = scheme.operator
+        layout, equations = layout_of(scheme.regressor, scheme.box), operator.equations
+        assert layout is not None and layout.knots is not None
+        self._operator, self._structure = operator, operator.structure
+        self._widths = [degree + 1 for degree in layout.degrees]
+        self._sizes = [len(knots) + k - 1 for knots, k in zip(layout.knots, layout.degrees)]
+        integrator = integrator_for_each_shock(scheme.integrator, operator, scheme.seed)
+        self._n_outcomes = operator.on_axes([], integrator).mesh.outcomes.size
+        k = equations.n_controls - equations.n_action_columns
+        self._n_outputs, self._n_searches = 1, k**2 + 0.2
+        if not operator.traits.maximizes:
+            self._trials, self._n_outputs, self._n_searches = 3 * (k + 1), operator.n_tabulated, 1.2
+        elif like and like.estimates and like.estimate.trials:
+            self._trials = like.estimate.trials
+        else:
+            self._trials = equations.n_choices * (_TRIALS * k**2 or 1)
+
+    def of_step(self) -> float:
+        calls = _STEP.calls * self._n_searches * max(len(self._operator.stages) - 1, 0)
+        return self._weighted(_STEP) + calls
+
+    def of_estimate(self) -> float:
+        n_parts = len(self._sizes) + 2 + 2 * bool(self._structure.enumerated)
+        coefficients = self._n_outcomes * self._n_outputs * math.prod(self._widths)
+        return n_parts * self._weighted(_ESTIMATE) + _PATHS + _PROBES * self._trials * coefficients
+
+    def _weighted(self, by: _Weights) -> float:
+        structure, equations, q = self._structure, self._operator.equations, self._n_outcomes
+        free = [w for j, w in enumerate(self._widths) if j not in structure.predetermined]
+        coefficients, kernel = q * self._n_outputs * math.prod(free), structure.kernels[0]
+        trial = by.model * equations.width + by.variable * q * (1 + len(free))
+        trial += by.coefficient * coefficients
+        passes = (1 + _COMMON_PASSES * len(kernel.common)) * sum(self._sizes) * self._n_outputs
+        linear = by.table * passes * min(len(structure.kernels), equations.n_choices * q)
+        finite = is_finite_lived(self._operator)
+        linear = _LIFE_SHARE * linear if finite else linear + by.product * coefficients
+        entries = sum(n * (n + _RULE_ROWS) for n, own in zip(self._sizes, kernel.own) if own)
+        n_states = math.prod(self._sizes) * self._operator.space.n_cells
+        fixed = by.matrix * len(structure.kernels) * entries + by.calls * self._n_searches
+        return n_states * (self._trials * trial + linear) + fixed
