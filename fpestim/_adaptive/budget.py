@@ -16,6 +16,8 @@ MAX_WORK = 3e8
 _AMPLE = 100
 #: Cheap is this share of ``max_work``.
 _CHEAP = 0.2
+#: Within this factor of the limit, this multiple of the budget is spent rather than give up.
+_IN_SIGHT, _LAST_LAP = 2.0, 1.6
 #: The budget is for this many ages or periods, so that a longer life is no less accurate.
 _STAGES = 10
 #: ``tol`` is at most this share of a given accuracy.
@@ -54,7 +56,10 @@ class Budget:
         """Return the work that is worth spending in all, on a solution with this error."""
         if error <= self.goal:
             return 0.0
-        return self.max_work * (_CHEAP if error <= self.limit else max(n_stages / _STAGES, 1))
+        if error <= self.limit:
+            return _CHEAP * self.max_work
+        last_lap = _LAST_LAP if error <= _IN_SIGHT * self.limit else 1
+        return self.max_work * max(n_stages / _STAGES, last_lap)
 
     def missed(self, run: Run) -> bool:
         """Tell whether a run's error is above the limit, or unknown."""

@@ -32,7 +32,7 @@ _ESTIMATE = _Weights(0.04, 1.3, 0.0, 0.45, 0.05, 1.2, 1e5)
 #: An estimate also follows paths, and tries each coefficient so often at its probes.
 _PATHS, _PROBES = 4e6, 320
 #: The passes over the table for a common shock; and a matrix's cost beside its size, in its rows.
-_COMMON_PASSES, _RULE_ROWS = 46, 700
+_COMMON_PASSES, _RULE_ROWS = 46, 1200
 #: A finite life needs no linear solve, and so few passes.
 _LIFE_SHARE = 0.6
 #: Until they have been counted: a maximiser's trials for each action and pair of controls.

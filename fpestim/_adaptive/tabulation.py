@@ -231,9 +231,11 @@ def _ways(request: Request, hint: Hint | None) -> list[Scheme]:
         box = inner_box(box, partial(is_defined, operator), OFFSETS[maximizes])
         n_knots = (_FIRST_KNOTS if request.refines else _ONLY_KNOTS)[box.n_dims]
         knots = first_knots(operator, box, n_knots)
-        # A linear spline keeps the Bellman operator monotone, and a flat end makes it contract.
         linear, cubic = _spline(knots, False), _spline(knots, True).set_params(degree=3)
-        splines = [linear, cubic] if maximizes and request.refines else [cubic, linear]
+        # On a line, a linear spline costs little, and may be exact where a cubic never is.
+        on_a_line = maximizes and request.refines and box.n_dims == 1
+        # It also keeps the Bellman operator monotone, and a flat end makes that contract.
+        splines = [linear, cubic] if on_a_line else [cubic, linear]
         splines += [_spline(knots, False, "clip")] * maximizes
     ways = [
         replace(given, approximator=spline, box=box, start=start)
@@ -242,9 +244,7 @@ def _ways(request: Request, hint: Hint | None) -> list[Scheme]:
     ]
     if hint is not None:
         wider = Box(*np.where(_ends(hint.box) == _ends(given.box), _ends(box), _ends(hint.box)))
-        # On a line, a linear spline costs little, and may be exact where a cubic never is.
-        spline = splines[0] if box.n_dims == 1 else cubic
-        hinted = _on_wider_box(replace(ways[0], approximator=spline), wider, own=True)
+        hinted = _on_wider_box(ways[0], wider, own=True)
         ways.insert(0, replace(hinted, start=hint.start, changes=frozenset()))
     hasty = request.settings.acceleration is not None and len(ways) > 1
     limits = {"may_give_up": True, "max_steps": _FIRST_STEPS} if hasty else {}

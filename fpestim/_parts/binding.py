@@ -26,7 +26,7 @@ from .wrappers import unwrapped
 APPROXIMATOR, SAMPLER, INTEGRATOR = range(3)
 #: By the number of enumerated shocks, the default nodes for each shock of an operator that
 #: tabulates. If there are none, nodes cost it almost nothing.
-_TABULATED_NODES = 301, 13, 6, 4, 3
+_TABULATED_NODES = 701, 13, 6, 4, 3
 
 
 def choose_operator(problem: Any, approximator: Any) -> Any:

@@ -29,12 +29,12 @@ Source = Callable[[Array], Array]
 Fixed = dict[int, Array]
 
 #: Shocks that move the same variable have at most the square of a lone shock's nodes over this.
-_JOINT_SAVING = 25
+_JOINT_SAVING = 135
 #: A common shock, whose every node is a pass over the table, has this many nodes; or, if that is
 #: more, this multiple of the square root of a lone shock's.
-_COMMON_NODES, _COMMON_SHARE = 15, 1.3
+_COMMON_NODES, _COMMON_SHARE = 15, 0.85
 #: Beside enumerated shocks, each other one has this many times their nodes.
-_FREE_NODES = 20
+_FREE_NODES = 40
 #: A joint node of the enumerated shocks is dropped if it has less than this weight.
 _UNLIKELY = 1e-9
 #: A predetermined value may differ from the expected one by this share of the mesh's width.

@@ -54,7 +54,7 @@ class PostDecision(ModelOperator):
     more.
 
     The approximator is a tensor spline on its own nodes. The integrator gives the rule for each
-    independent shock, and is ``Trapezoid(301)`` by default. If some shocks are enumerated, it gives
+    independent shock, and is ``Trapezoid(701)`` by default. If some shocks are enumerated, it gives
     the rule for those, and the default is short.
 
     Examples
@@ -195,7 +195,9 @@ class BoundPostDecision(BoundOperator):
         nearest = np.array(batch.X[rows])
         nearest[:, : box.n_dims] = nearest[:, : box.n_dims].clip(box.lower, box.upper)
         if (outside := (nearest != batch.X[rows]).any(1)).any():
-            targets[rows[outside]] = f(nearest[outside])
+            inner = self.at_median(Batch.of(self.space, nearest[outside], None))
+            inner.guess = None if guess is None else guess[rows[outside]]
+            targets[rows[outside]] = self.respond(W, inner)
         batch.memory["undefined"] = rows
         return targets
 

@@ -10,7 +10,7 @@ from .answers import Answers, Change
 from .places import gaps_at_fault, sides_at_fault
 from .reach import outer_nodes, wandering
 from .tables import Enriched, Tables, expectation_of
-from .visits import MeshPolicy, Visits, follow, worst_states
+from .visits import MeshPolicy, Visits, follow, joined, worst_states
 
 #: Halving the gaps removes at least half of the error, even at a kink.
 _SAFETY = 2.0
@@ -57,11 +57,10 @@ def estimate_tabulated(fit: Fit) -> ErrorEstimate:
     of_gaps = of_gaps + carried * weights / (weights.sum() or 1.0)
     undone = np.nan_to_num(fit.ending.progress.error)
     sources = dict(zip(SOURCES, map(float, (undone, of_gaps.sum(), of_rule.sum(), of_sides.sum()))))
-    from_worst = follow(fit, policy, worst_states(answers.X, errors))
-    both = Visits(*map(np.concatenate, zip(visits, from_worst)))
+    both = visits, follow(fit, policy, worst_states(answers.X, errors))
     found = ErrorMap(
         gaps_at_fault(fit, tables, both, finer, of_gaps),
-        wider=sides_at_fault(fit, tables, both, wider, of_sides),
+        wider=sides_at_fault(fit, tables, joined(both), wider, of_sides),
     )
     error, state = sum(sources.values()), answers.X[errors.argmax()]
     trials = tables.batch.memory.get("trials")

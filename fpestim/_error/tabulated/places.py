@@ -10,37 +10,56 @@ from ...operators._expectation import Mesh
 from ...spaces import Box
 from .reach import relevance, wandering
 from .tables import Enriched, Tables
-from .visits import Visits
+from .visits import Visits, joined
 
 #: A side is moved out if it has this share of the worst side's error, or an error this large.
 _WIDENED, _LARGE = 0.1, 2e-3
 #: The kernels that are looked at, of those that move a variable and of those that do not.
 _N_KERNELS = 3
+#: The largest error that any path meets counts as this share of what the worst answers suffer.
+_ELSEWHERE = 0.5
 #: An output's typical size is this quantile over so many points in each variable, unless that is
 #: below this share of the largest.
 _TYPICAL, _N_TYPICAL, _VANISHED = 0.75, 7, 1e-12
 
 
 def gaps_at_fault(
-    fit: Fit, tables: Tables, visits: Visits, finer: list[Enriched], effects: Array
+    fit: Fit, tables: Tables, visits: tuple[Visits, Visits], finer: list[Enriched], effects: Array
 ) -> ErrorIndicators:
-    """Share each variable's effect among its gaps, by the errors at the places that are visited."""
-    d, weights, points, by_variable = len(finer), relevance(visits, fit.space.domain), [], []
-    moves = np.array([list(map(bool, kernel.own)) for kernel in tables.mesh.structure.kernels])
+    """Share each variable's effect among its gaps, by the errors at the places that are visited.
+
+    The first ``visits`` are of paths from all over the box, and a gap counts by the largest error
+    that they meet. The second start where the answers are worst, and there the errors add up.
+    """
+    d, both, points, by_variable = len(finer), joined(visits), [], []
+    weights, n = relevance(both, fit.space.domain), len(visits[0].mass)
     for j, (one, effect) in enumerate(zip(finer, effects)):
-        old, worst = tables.mesh.nodes[j], np.zeros(len(one.mesh.nodes[j]))
-        places = _nearest_nodes(fit, one, visits.points)
-        places[j] = 2 * np.searchsorted(old[1:-1], visits.points[:, j]) + 1
-        # A kink in the table matters far less where it is read through a shock.
-        for numbers in (np.flatnonzero(moves[:, j] == kind) for kind in (False, True)):
-            if (rows := np.isin(visits.kernels, numbers)).any():
-                errors = _error_of_W(fit, tables, one, j, numbers)[tuple(places)]
-                np.maximum.at(worst, places[j], errors * weights * rows)
-        middles, own = one.mesh.nodes[j][1::2, None], np.arange(d) == j
-        points.append(np.where(own, middles, fit.solved_box.center))
-        by_variable.append(np.outer(worst[1::2] * effect / (worst.max() or 1.0), own))
+        gaps = np.searchsorted(tables.mesh.nodes[j][1:-1], both.points[:, j])
+        errors, middles = _errors_met(fit, tables, one, both, gaps), one.mesh.nodes[j][1::2, None]
+        largest = np.zeros(len(middles))
+        np.maximum.at(largest, gaps, errors * weights)
+        total = np.bincount(gaps[n:], (errors * both.mass)[n:], len(middles))
+        shares = np.maximum(
+            _ELSEWHERE * largest / nonzero(largest.max()), total / nonzero(total.max())
+        )
+        points.append(np.where(np.arange(d) == j, middles, fit.solved_box.center))
+        by_variable.append(np.outer(shares * effect, np.arange(d) == j))
     each = np.vstack(by_variable)
     return ErrorIndicators(np.vstack(points), each.max(1), 1.0, by_variable=each)
+
+
+def _errors_met(fit: Fit, tables: Tables, one: Enriched, visits: Visits, gaps: Array) -> Array:
+    """Return the error of W at each visit, in the middle of its gap of the enriched variable."""
+    j, found = one.variable, np.zeros(len(gaps))
+    assert j is not None
+    places = _nearest_nodes(fit, one, visits.points)
+    places[j] = 2 * gaps + 1
+    # A kink in the table matters far less where it is read through a shock.
+    moved = np.array([bool(kernel.own[j]) for kernel in tables.mesh.structure.kernels])
+    for kernels in (np.flatnonzero(moved), np.flatnonzero(~moved)):
+        if (rows := np.isin(visits.kernels, kernels)).any():
+            found[rows] = _error_of_W(fit, tables, one, j, kernels)[tuple(places)][rows]
+    return found
 
 
 def sides_at_fault(

@@ -52,8 +52,7 @@ def outer_nodes(nodes: Array, visits: Visits, j: int, least: float, wanders: boo
         if keeps_sign and wanders and sign * end > 0:  # Then it wanders in its logarithm.
             reach = max(reach, (_TOWARD_ZERO / 2 - 1) * abs(end))
         if keeps_sign and sign * end < 0:
-            reached = (abs(x) < _ROUNDING * width).any()
-            reach = min(reach, abs(end) * (1 if reached else 1 - 1 / _TOWARD_ZERO))
+            reach = min(reach, abs(end) * (1 - 1 / _TOWARD_ZERO))
         ends.append(end + sign * reach)
     wider = extended(nodes, _above, ends)
     return wider[(wider < nodes[0]) | (wider > nodes[-1])]
@@ -63,10 +62,9 @@ def _above(nodes: Array, end: float) -> Array:
     reach, gap = end - nodes[-1], nodes[-1] - nodes[-2]
     if not reach > 0:
         return np.empty(0)
-    if end <= 0 and end > nodes[-1] / 2:  # Towards zero, the gaps shrink with the distance to it.
-        nearest = min(end, nodes[-1] / _TOWARD_ZERO)
-        n = np.ceil(np.log(nodes[-1] / nearest) / np.log(_CLOSING))
-        return np.unique(np.append(np.geomspace(nodes[-1], nearest, int(n) + 1)[1:], end))
+    if nodes[-1] / 2 < end < 0:  # Towards zero, the gaps shrink with the distance to it.
+        n = np.ceil(np.log(nodes[-1] / end) / np.log(_CLOSING))
+        return np.geomspace(nodes[-1], end, int(n) + 1)[1:]
     n = np.ceil(np.log1p(reach / gap * (_GROWTH - 1)) / np.log(_GROWTH))
     steps = np.cumsum(_GROWTH ** np.arange(min(n, _MAX_ADDED)))
     return nodes[-1] + reach * steps / steps[-1]

@@ -1,11 +1,12 @@
 """Where paths from the user's box go under a tabulated solution, and how much each place counts."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
 
-from ..._numerics.arrays import Array
+from ..._numerics.arrays import Array, nonzero
 from ..._numerics.newton import clip
 from ..._numerics.splines import tensor_local
 from ..._numerics.tensor import Interpolant
@@ -35,6 +36,10 @@ class Visits(NamedTuple):
     #: Some states on the way, and the choices that were made at them.
     states: Array
     choices: Array
+
+
+def joined(parts: Iterable[Visits]) -> Visits:
+    return Visits(*map(np.concatenate, zip(*parts)))
 
 
 def probe_states(fit: Fit, n: int) -> Array:
@@ -75,8 +80,8 @@ class MeshPolicy:
 
 
 def worst_states(X: Array, errors: Array) -> Array:
-    """Return as many states as there are paths, each as often as its squared error is large."""
-    total = np.cumsum(errors**2)
+    """Return as many states as there are paths, most of them where the errors are largest."""
+    total = np.cumsum((errors / nonzero(errors.max())) ** 3)
     return X[np.searchsorted(total, total[-1] * (np.arange(_N_PATHS) + 0.5) / _N_PATHS)]
 
 
@@ -92,7 +97,7 @@ def follow(fit: Fit, policy: MeshPolicy, starts: Array | None = None) -> Visits:
     while len(moves) < _N_PERIODS and mass.sum() > _LEFT * (len(moves) > _FEWEST_PERIODS):
         moves.append(_move(fit, policy, x, mass, rng))
         x, mass = moves[-1][1:]
-    return Visits(*map(np.concatenate, zip(*(move[0] for move in moves))))
+    return joined(move[0] for move in moves)
 
 
 def _move(
