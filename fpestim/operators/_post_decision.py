@@ -264,7 +264,7 @@ class _OfValues(BoundPostDecision, BoundValueIteration):
         return batch.average(self.equations.risk_transform(values))
 
     def choose(self, W: Any, batch: Batch, in_step: bool) -> tuple[Array, Array]:
-        """Return the best controls under W, and the value of choosing, for a batch ``at_median``."""
+        """Return the best controls under W, and their value. The batch must be ``at_median``."""
         worth = partial(self.worth, Expecting(W), batch)
         return self._remember(
             Chooser(self.equations, batch, worth, None, in_step).choose(None), batch

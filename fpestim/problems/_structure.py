@@ -331,9 +331,8 @@ class Structure:
         if not equations.only_actions:
             y = clip(y + 0.05 * equations.scale * self._rng.uniform(-1, 1, y.shape), bounds)
         eps = self._eps(x, outcome, self._rng)
-        maximizes = isinstance(equations, BellmanEquations)
-        if bounds is not None and (maximizes or at_bounds):
+        if bounds is not None and (at_bounds or isinstance(equations, BellmanEquations)):
             y = np.where(np.isfinite(between), between, y)
-        if not maximizes:
+        if not isinstance(equations, BellmanEquations):
             return Probes(x, y, eps, np.all(np.isfinite(y), axis=1))
         return Probes(x, y, eps, np.isfinite(y).all(1) & ~equations.ends(x, y))
