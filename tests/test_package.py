@@ -113,7 +113,9 @@ def test_every_way_to_assign_is_seen(code, assigns):
     assert any(map(assigns_to_another, ast.walk(ast.parse(code)))) == assigns
 
 
-@pytest.mark.parametrize("package", [n for n in LEVEL if 0 <= LEVEL[n] - LEVEL["_parts"] <= 6])
+@pytest.mark.parametrize(
+    "package", [n for n in sorted(LEVEL) if 0 <= LEVEL[n] - LEVEL["_parts"] <= 6]
+)
 def test_no_object_of_the_solver_assigns_to_anothers_attribute(package):
     assert not [place for place, node in nodes(ROOT / package) if assigns_to_another(node)]
 
