@@ -1,4 +1,4 @@
-"""Table 2 and Figures 1 to 3 of Orestes (2019): the kernel method beside Smolyak's."""
+"""Table 2 and Figures 1 to 3 of Orestes (2019): its two methods, beside the default solver."""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -25,6 +25,7 @@ solvers = {
         TimeIteration(model), ChebyshevCollocation(8, terms="smolyak"), **options
     ).fit(),
     "kernel, expectations": FixedPointSolver(ParameterizedExpectations(model), **kernel).fit(),
+    "default": FixedPointSolver(model).fit(),
 }
 unbounded = FixedPointSolver(TimeIteration(NewKeynesianZLB(lower_bound=0))).fit()
 
@@ -56,7 +57,7 @@ print(
     "\ndoubles them. Here Smolyak finds the bound a little less often, not more. What is "
     "approximated"
     "\nmatters more than how: the expectations are smoother than the policies, and gain over a "
-    "digit."
+    "digit. The default solver interpolates only expectations, and is within 1e-3 on the whole box."
 )
 
 figure, axes = plt.subplots(2, 3, figsize=(13, 7.5), layout="constrained")

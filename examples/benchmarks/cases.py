@@ -103,8 +103,9 @@ def kernel_model(kernel):
 
 
 def zero_lower_bound():
-    warnings.simplefilter("ignore", AccuracyWarning)  # The corners of the box are off by 2%.
+    warnings.simplefilter("ignore", AccuracyWarning)  # All but the default miss by 2% or more.
     solvers = {
+        "default": FixedPointSolver(NewKeynesianZLB()),
         "degree 6": FixedPointSolver(
             ParameterizedExpectations(NewKeynesianZLB()), ChebyshevCollocation(6)
         ),
