@@ -89,13 +89,18 @@ class Tabulation(Strategy):
             return None
         errors, smooths = base.estimate.locate(), self._may_smooth(solutions, base)
         if _trusts_ripples(solutions[: solutions.index(base) + 1]):
-            errors = errors._replace(inside=_without_ripples(errors.inside, base))
+            errors = ErrorMap(_without_ripples(errors.inside, base), wider=errors.wider)
         for gain in _GAINS:
-            scheme = self._attempt(self._finer(base, errors, budget, gain, smooths), base, n_failed)
+            try:
+                finer = self._finer(base, errors, budget, gain, smooths)
+                scheme = self._attempt(finer, base, n_failed)
+                work = self.method.work(finer, base)
+            except ValueError:  # It has more terms than the spline's own limit.
+                continue
             if scheme is None or not scheme.changes:
                 return None
             most = _MAX_GROWTH * self.method.work(base.scheme, base) if gain > _GAINS[-1] else left
-            if self._work(scheme, base) <= min(most, left):
+            if work <= min(most, left):
                 n_steps = left / step_work(scheme, base) - estimate_steps(scheme, base)
                 plain = self._request.settings.acceleration is None
                 n_steps = n_steps if plain else np.clip(n_steps, *_REFINEMENT_STEPS)
@@ -107,13 +112,6 @@ class Tabulation(Strategy):
         last = solutions[-1]
         worse = last is not base and Change.CUBIC in last.scheme.changes and bool(last.estimates)
         return self.freedom.family and base.fit.function.piecewise_linear and not worse
-
-    def _work(self, scheme: Scheme, base: Run) -> float:
-        """Predict a scheme's work, which is infinite if it is too large."""
-        try:
-            return self.method.work(scheme, base)
-        except ValueError:  # It has more terms than the spline's own limit.
-            return np.inf
 
     def _finer(
         self, base: Run, errors: ErrorMap, budget: Budget, gain: float, may_smooth: bool

@@ -201,12 +201,14 @@ class BoundPostDecision(BoundOperator):
         batch.memory["undefined"] = rows
         return targets
 
-    def slopes(self, W: Any, batch: Batch, targets: Array, fixed: Fixed) -> Slopes:
-        """Return how the targets of the last ``respond`` on this batch depend on W."""
+    def slopes(
+        self, W: Any, batch: Batch, targets: Array, fixed: Fixed, undefined: Any = ()
+    ) -> Slopes:
+        """Return how the last ``respond`` on this batch depends on W, but at ``undefined`` rows."""
         points, kernels, weights = self._weights(W, self.at_median(batch), targets)
         usable = np.isfinite(points).all(1) & np.isfinite(weights).all((2, 3)).ravel()
         usable = usable.reshape(weights.shape[:2]) & weights.any((2, 3))
-        usable[:, batch.memory.get("undefined", [])] = False
+        usable[:, np.array(undefined, int)] = False
         if not usable.all():  # A point without weight must not call for a table of its own.
             stand_in, kept = usable.argmax(), usable.ravel()
             points = np.where(kept[:, None], points, points[stand_in] if kept.any() else batch.X[0])
@@ -216,8 +218,8 @@ class BoundPostDecision(BoundOperator):
         return Slopes(points, kernels, np.where(usable[:, :, None, None], weights, 0.0), fixed)
 
     def slopes_on_mesh(self, f: Function, batch: Batch, targets: Array) -> Slopes:
-        fixed = self.fixed_for(batch)
-        return self.slopes(self.expectation(f, fixed), batch, targets, fixed)
+        fixed, undefined = self.fixed_for(batch), batch.memory.get("undefined", ())
+        return self.slopes(self.expectation(f, fixed), batch, targets, fixed, undefined)
 
     def table_slopes(self, X: Array, values: Array) -> Array:
         """Return the derivative of ``tabulated`` by the values."""

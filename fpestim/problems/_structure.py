@@ -45,6 +45,10 @@ class Probes(NamedTuple):
     #: The rows after which the problem goes on.
     going: Array
 
+    def under(self, eps: Array) -> "Probes":
+        """Return the same states and controls, with other shocks."""
+        return Probes(self.x, self.y, eps, self.going)
+
 
 @dataclass(frozen=True, eq=False)
 class Kernel:
@@ -124,7 +128,7 @@ class Structure:
         for j in range(self._d):
             x, others = np.array(probes.x), np.flatnonzero(np.arange(self._d) != j)
             x[:, others] = np.roll(x[:, others], 1, axis=0)
-            other = self._probes(x, *self._any(len(x)))._replace(eps=probes.eps)
+            other = self._probes(x, *self._any(len(x))).under(probes.eps)
             gaps = self._moved(other) - self._moved(probes)
             found += [j] * (not (abs(gaps[:, j]) > self._rounding[j]).any())
         return found
@@ -132,8 +136,8 @@ class Structure:
     def _find_wandering(self) -> list[int]:
         """Find the exogenous variables that shocks move, and that nothing pulls back."""
         probes = self.any_probes()
-        x, points = probes.x, self._moved(probes._replace(eps=self.space.typical_eps(*probes[:2])))
-        shocked = self._moved(probes._replace(eps=self.space.trial_eps(*probes[:2])))
+        x, points = probes.x, self._moved(probes.under(self.space.typical_eps(*probes[:2])))
+        shocked = self._moved(probes.under(self.space.trial_eps(*probes[:2])))
         rows, moved = np.isfinite(points).all(1), (abs(shocked - points) > 0).sum(0)
         return [
             j
@@ -151,7 +155,7 @@ class Structure:
         x[:, : self._d] = box.from_uniform(rng.integers(2, size=(len(x), self._d)))
         probes = self._probes(x, *self._any(len(x)), at_bounds=True)
         moves = [shock.draw(len(x), rng, _FARTHEST) for shock in self.shocks]
-        ahead = self._moved(probes._replace(eps=self._whole(probes.eps, moves)))
+        ahead = self._moved(probes.under(self._whole(probes.eps, moves)))
         return [j for j in found if not (ahead[:, j] < -self._rounding[j]).any()]
 
     def any_probes(self) -> Probes:
@@ -185,7 +189,7 @@ class Structure:
                 p[np.ix_(rows, moved)] = a[:, moved] * p[np.ix_(rows, moved)] + b[:, moved]
         eps = self._whole(probes.eps, moves)
         allowed = np.append(self._rounding, np.zeros(self.space.n_discrete)) + ROUNDING * abs(p)
-        return np.any(abs(self._moved(probes._replace(eps=eps)) - p) > _LENIENCE * allowed, axis=1)
+        return np.any(abs(self._moved(probes.under(eps)) - p) > _LENIENCE * allowed, axis=1)
 
     @property
     def _rounding(self) -> Array:
@@ -299,8 +303,8 @@ class Structure:
         if self.space.chain is None:
             return False
         probes = self.any_probes()
-        one = probes._replace(eps=self.space.trial_eps(probes.x, probes.y))
-        other = one._replace(eps=self._with_any_chain(one.eps))
+        one = probes.under(self.space.trial_eps(probes.x, probes.y))
+        other = one.under(self._with_any_chain(one.eps))
         return not (abs(self._moved(one) - self._moved(other)) > 0).any()
 
     def _any(self, n: int) -> tuple[Array, Array]:

@@ -13,9 +13,9 @@ from sklearn.base import clone
 from fpestim import Box, ChebyshevCollocation, FixedPointSolver, SplineCollocation
 from fpestim.diagnostics import accuracy_report
 from fpestim.exceptions import AccuracyWarning
-from fpestim.integrators import GaussHermite
+from fpestim.integrators import GaussHermite, Trapezoid
 from fpestim.models import StochasticGrowth
-from fpestim.operators import PostDecision, ValueIteration
+from fpestim.operators import PostDecision, TimeIteration, ValueIteration
 from fpestim.problems import BellmanModel, EquilibriumModel
 from fpestim.samplers import SobolSampler
 from fpestim.solvers import backward_induction
@@ -233,27 +233,108 @@ def test_a_continuous_control_under_a_multiplied_shock():
     assert_allclose(solver.policy(x[:, None])[:, 0], -k * P / (1 + k * P) * x, atol=2e-4)
 
 
-class Reflected(Stopping):
+class Bent(Stopping):
+    """In the variable asinh(x), it is the same problem."""
+
     def transition(self, x, y, eps):
-        return abs(self.rho * x + eps)
+        return np.sinh(super().transition(np.arcsinh(x), y, eps))
+
+    def reward(self, x, y):
+        return super().reward(np.arcsinh(x), y)
+
+    def truth(self, x):
+        return super().truth(np.arcsinh(x))
+
+
+class HalfBent(Floor):
+    """The first shock moves the second state too, by an amount that depends on the first state."""
+
+    def _straight(self, x):
+        return np.c_[x[:, 0], x[:, 1] - 0.3 * np.sin(x[:, 0])]
+
+    def transition(self, x, y, eps):
+        z = super().transition(self._straight(x), y, eps)
+        return z[:, 0], z[:, 1] + 0.3 * np.sin(z[:, 0])
+
+    def flow(self, x):
+        return super().flow(self._straight(x))
+
+    def truth(self, x):
+        return super().truth(self._straight(x))
 
 
 class Entangled(Floor):
     def integrand(self, x, y, x_next, y_next):
-        return (1 + y + y_next) ** 0.5
+        return y_next + y
+
+    def residual(self, x, y, e):
+        return super().residual(x, y, e - y)
 
 
-@pytest.mark.parametrize(
-    ("model", "reason"),
-    [
-        (Reflected(), "more to 'x0' than to scale and shift it. Use ValueIteration"),
-        (Entangled(), "integrand is not a factor that is known today"),
-        (Floor(7), "needs 1 to 6 continuous states"),
-    ],
-)
-def test_another_model_is_refused_with_the_reason(model, reason):
-    with pytest.raises(ValueError, match=reason):
-        FixedPointSolver(PostDecision(model)).fit()
+class ReadsTheShock(Floor):
+    """The factor that it reads tilts the shock's mean back to zero."""
+
+    def transition(self, x, y, eps):
+        return self.rho * x + eps - self.sigma**2
+
+    def integrand(self, x, y, x_next, y_next, eps):
+        return y_next * np.exp(eps - self.sigma**2 / 2)
+
+
+@pytest.mark.parametrize("model", [Bent(1), HalfBent(), Entangled(1), ReadsTheShock(1)])
+def test_other_shocks_are_enumerated(model):
+    assert len(PostDecision(model).bind().structure.enumerated) == 1
+    solver = FixedPointSolver(PostDecision(model)).fit()
+    assert true_error(solver, model) < min(3e-4, 2 * solver.solution_error_)
+
+
+@coarse
+@pytest.mark.parametrize("model", [Bent(1), HalfBent(), Entangled(2)])
+@pytest.mark.parametrize("n_nodes", [3, 6, 15])
+def test_the_estimate_sees_a_short_rule_for_them(model, n_nodes):
+    solver = FixedPointSolver(
+        PostDecision(model), SplineCollocation(20), integrator=Trapezoid(n_nodes)
+    ).fit()
+    assert true_error(solver, model) < 2 * solver.solution_error_
+
+
+class Cash(BellmanModel):
+    """Log utility and Cobb-Douglas output, on a box that nearly reaches the singularity."""
+
+    states, controls, discount = ("wealth",), ("c",), 0.95
+    domain, shocks = Box(1e-4, 2), Normal(std=0.1)
+
+    def transition(self, x, y, eps):
+        return np.exp(eps) * (x - y) ** 0.3
+
+    def reward(self, x, y):
+        return np.log(y)
+
+    def bounds(self, x):
+        return 0, x[:, 0]
+
+
+def test_knots_close_in_on_a_singular_side():
+    x = np.geomspace(1e-4, 2, 20)[:, None]
+    assert_allclose(FixedPointSolver(PostDecision(Cash())).fit().policy(x), 0.715 * x, 1e-3)
+
+
+def test_too_many_states_are_refused():
+    with pytest.raises(ValueError, match=r"needs 1 to 6 continuous states\. Use TimeIteration"):
+        FixedPointSolver(PostDecision(Floor(7))).fit()
+
+
+@pytest.mark.parametrize(("kind", "operator"), [(Stopping, ValueIteration), (Floor, TimeIteration)])
+def test_other_operators_get_a_spline_in_three_variables(kind, operator):
+    class AlongOne(kind):
+        weights, shocks = np.array([1.0, 0, 0]), None
+
+        def flow(self, x):
+            return x[:, 0] - self.strike - self.beta * self.truth(self.rho * x)
+
+    solver = FixedPointSolver(operator(AlongOne(3))).fit()
+    sizes = list(map(len, solver.approximator_.knots_))
+    assert sizes[0] > 4 * max(sizes[1:]) and true_error(solver, AlongOne(3)) < 1e-3
 
 
 @pytest.mark.parametrize(
@@ -316,11 +397,13 @@ def test_a_warm_start_keeps_it(solved):
     assert isinstance(solver.operator_, PostDecision) and true_error(solver, solver.operator) < 3e-4
 
 
-@coarse
 @pytest.mark.parametrize("kind", [Stopping, Floor])
 def test_over_a_finite_horizon(kind):
     solver = FixedPointSolver(PostDecision(kind(1)), init=kind(1).truth)
-    assert true_error(backward_induction(solver, 3)[0], kind(1)) < 1e-3
+    assert true_error(backward_induction(solver, 3)[0], kind(1)) < 3e-4
+    with pytest.warns(AccuracyWarning, match="largest source is integration"):
+        first = backward_induction(solver.set_params(integrator=GaussHermite(2)), 3)[0]
+    assert 1e-3 < true_error(first, kind(1)) < 2 * first.solution_error_
 
 
 @pytest.mark.parametrize("options", [{"accuracy": None}, {"acceleration": None}])

@@ -23,6 +23,7 @@ from fpestim.operators import (
     EulerIteration,
     FunctionOperator,
     ParameterizedExpectations,
+    PostDecision,
     TimeIteration,
     ValueIteration,
 )
@@ -105,7 +106,7 @@ def quietly(solver):
 
 
 def assert_calibrated(solver, error):
-    assert error < 1e-8 or error / 4 <= solver.solution_error_ <= 30 * error
+    assert error < 1e-8 or error / 2 <= solver.solution_error_ <= 30 * error
     assert sum(solver.error_sources_.values()) == pytest.approx(solver.solution_error_)
 
 
@@ -243,19 +244,27 @@ def test_a_residual_at_a_bound_is_in_its_own_units():
     assert error > 0.03 and error / 4 < abs(solver.residuals(X)).max() <= solver.solution_error_
 
 
-def test_the_zero_lower_bound_is_judged_truly():
+def test_the_zero_lower_bound_by_a_series_is_judged_truly():
     table = np.loadtxt(
         Path(__file__).parents[1] / "data" / "zlb_reference.csv", delimiter=",", skiprows=1
     )
-    solver = quietly(FixedPointSolver(NewKeynesianZLB(), random_state=0))
+    solver = quietly(FixedPointSolver(NewKeynesianZLB(), ChebyshevCollocation(5), random_state=0))
     found = solver.predict(table[:, :5])
     assert_calibrated(solver, max(off(found[:, j], table[:, 5 + j]) for j in range(2)))
 
 
-def test_a_model_with_a_kink_gets_expectations_and_still_predicts_its_policy(tmp_path):
-    solver = FixedPointSolver(IrreversibleInvestment(), checkpoint=tmp_path, max_work=5e7)
+@pytest.mark.parametrize(
+    ("approximator", "operator"),
+    [(None, PostDecision), (ChebyshevCollocation(), ParameterizedExpectations)],
+)
+def test_a_model_with_a_kink_gets_expectations_and_still_predicts_its_policy(
+    approximator, operator, tmp_path
+):
+    solver = FixedPointSolver(
+        IrreversibleInvestment(), approximator, checkpoint=tmp_path, max_work=5e7
+    )
     X = quietly(solver).states_
-    assert isinstance(solver.operator_, ParameterizedExpectations)
+    assert isinstance(solver.operator_, operator)
     assert_array_equal(solver.predict(X), solver.policy(X))
     assert_allclose(quietly(clone(solver)).predict(X), solver.predict(X), atol=1e-9)
     assert isinstance(FixedPointSolver(ByEuler()).fit().operator_, TimeIteration)
@@ -343,7 +352,7 @@ def test_a_hopeless_problem_ends_within_its_budget(capsys):
 
 
 def test_a_variable_with_two_values_gets_two_knots():
-    solver = FixedPointSolver(textbook.EntryExit()).fit()
+    solver = FixedPointSolver(ValueIteration(textbook.EntryExit())).fit()
     assert_array_equal(solver.approximator_.knots_[1], [0, 1])
     with pytest.warns(AccuracyWarning, match="'active' only moves between 0 and 1"):
         solver.predict([[0.0, 0.5]])

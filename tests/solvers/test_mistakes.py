@@ -20,7 +20,13 @@ from fpestim.diagnostics import accuracy_report, check_model
 from fpestim.exceptions import AccuracyWarning, DivergenceError
 from fpestim.integrators import GaussHermite
 from fpestim.models import Household
-from fpestim.operators import FunctionOperator, Operator, ParameterizedExpectations, TimeIteration
+from fpestim.operators import (
+    FunctionOperator,
+    Operator,
+    ParameterizedExpectations,
+    TimeIteration,
+    ValueIteration,
+)
 from fpestim.problems import BellmanModel, EquilibriumModel, FunctionalEquation
 from fpestim.solvers import backward_induction, continuation
 from fpestim.spaces import Discrete, MarkovChain, Normal
@@ -563,5 +569,6 @@ def test_a_face_with_an_infinite_value_is_named():
         )
 
     with pytest.warns(AccuracyWarning, match="no choice at wealth=0.*move that face"):
-        FixedPointSolver(planner(0), max_work=3e7).fit()
-    assert_allclose(FixedPointSolver(planner(0.01)).fit().policy(WEALTH), 0.715 * WEALTH, 1e-3)
+        FixedPointSolver(ValueIteration(planner(0)), max_work=3e7).fit()
+    for model in (ValueIteration(planner(0.01)), planner(0)):
+        assert_allclose(FixedPointSolver(model).fit().policy(WEALTH), 0.715 * WEALTH, 1e-3)

@@ -120,7 +120,8 @@ class Tables:
                 -1, inner.shape[-1]
             )
 
-        outer = self._operator.slopes(added.W, added.batch, added.values, added.W.lookup.fixed)
+        fixed, undefined = added.W.lookup.fixed, np.flatnonzero(added.undefined)
+        outer = self._operator.slopes(added.W, added.batch, added.values, fixed, undefined)
         defect = outer.under(mesh, found.table) - outer.under(self.mesh, self.table)
         n, numbers = len(self._values), np.arange(len(self._values) + len(defect))[:, None]
         places = np.split(np.argsort(merged(numbers[:n], numbers[n:])[:, 0]), [n])
@@ -131,7 +132,7 @@ class Tables:
             merged(self._values, added.values),
         )
         change = linear.carry(merged(found.defect, defect), self._fit.scale)
-        return found._replace(table=found.table + change)
+        return Enriched(j, mesh, found.table + change, found.defect)
 
     def carried(self, defect: Array) -> Expectation:
         """Return the change in W that a defect at the nodes builds up to."""
@@ -159,7 +160,6 @@ class Tables:
         if (failed := bad[:, 0] & interior).any():
             self.failed_at = X[failed.argmax()]
         continued = along_axis(mesh.axes[j].matrix(new), self.table, j).reshape(table.shape)
-        batch.memory["undefined"] = np.flatnonzero(bad)
         values, table = np.where(bad, guess, values), np.where(bad, continued, table)
         return _Added(batch, W, values, table.reshape(shape), bad.reshape(shape))
 
