@@ -61,6 +61,10 @@ class Budget:
         last_lap = _LAST_LAP if error <= _IN_SIGHT * self.limit else 1
         return self.max_work * max(n_stages / _STAGES, last_lap)
 
+    def aim(self, work: float) -> float:
+        """Return the error at which refinement will end, if it takes at least this work in all."""
+        return self.goal if work < _CHEAP * self.max_work else self.limit
+
     def missed(self, run: Run) -> bool:
         """Tell whether a run's error is above the limit, or unknown."""
         return not run.error <= self.limit

@@ -29,6 +29,8 @@ from .work import period_work
 def solve_horizon(request: Request, n_periods: int, services: Services, verbose: int) -> Run:
     """Return the best run. The start of the request's scheme is the terminal function."""
     given = request.given
+    if given.operator.traits.tabulates:
+        given = replace(given, operator=given.operator.node_by_node())  # type: ignore[attr-defined]
     if request.chooses_family:
         first = first_approximators(given.operator, finite_horizon=True)
         scheme = with_first_knots(replace(given, approximator=first[0]))

@@ -90,9 +90,10 @@ class Tabulation(Strategy):
         errors, smooths = base.estimate.locate(), self._may_smooth(solutions, base)
         if _trusts_ripples(solutions[: solutions.index(base) + 1]):
             errors = ErrorMap(_without_ripples(errors.inside, base), wider=errors.wider)
+        goal = _SHARE * budget.aim(sum(map(self.method.spent, runs)) + self.method.spent(base))
         for gain in _GAINS:
             try:
-                finer = self._finer(base, errors, budget, gain, smooths)
+                finer = self._finer(base, errors, goal, gain, smooths)
                 scheme = self._attempt(finer, base, n_failed)
                 work = self.method.work(finer, base)
             except ValueError:  # It has more terms than the spline's own limit.
@@ -114,11 +115,11 @@ class Tabulation(Strategy):
         return self.freedom.family and base.fit.function.piecewise_linear and not worse
 
     def _finer(
-        self, base: Run, errors: ErrorMap, budget: Budget, gain: float, may_smooth: bool
+        self, base: Run, errors: ErrorMap, goal: float, gain: float, may_smooth: bool
     ) -> Scheme:
         """Refine each source that matters. The box comes first, if a maximiser is far off."""
         scheme, sources = replace(base.scheme, changes=frozenset()), base.estimate.sources
-        free, goal = self.freedom, _SHARE * budget.goal
+        free = self.freedom
         least = max(goal / 2, _COMPANION * max(sources.values()))
         widens = free.box and sources["domain"] > least and errors.wider != scheme.box
         waits = widens and base.error > FAR_OFF and scheme.operator.traits.maximizes

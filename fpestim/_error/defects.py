@@ -240,10 +240,7 @@ def _chances(fit: Fit, batch: Batch) -> Array:
 
 
 def _residuals(fit: Fit, batch: Batch) -> Array:
-    # A tabulated solution solves its equations exactly, given an expectation whose error is known.
-    if fit.operator.traits.tabulates or not isinstance(
-        fit.operator.equations, EquilibriumEquations
-    ):
+    if not isinstance(fit.operator.equations, EquilibriumEquations):
         return np.zeros((len(batch.X), 1))
     return fit.operator.residuals(fit.function, batch, fit.following, fit.size)
 

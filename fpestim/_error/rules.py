@@ -1,7 +1,6 @@
 """The error of an integration rule, by rules that are finer than it and independent of it."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,6 @@ from ..integrators._finer import finer_integrator
 from ..problems._space import StateSpace
 from ..spaces._shocks import n_shocks
 from .defects import DefectSample, rule_effects
-from .tabulated.tables import finer_rule
 
 #: A rule that errs by less than this has met a smooth integrand, and there is no chance in it.
 _SMOOTH = 1e-7
@@ -44,10 +42,6 @@ def with_rule_defects(fit: Fit, found: DefectSample, stand_ins: Array) -> Defect
     rule = _checking_rule(fit.space, fit.rule)
     if rule is None:
         return found
-    if fit.operator.traits.tabulates:  # In a finite horizon. Its mesh has rules of its own.
-        operator: Any = fit.operator
-        finer = operator.mesh.with_integrator(finer_rule(operator.mesh.integrator, operator.mesh))
-        fit = replace(fit, operator=operator.on_mesh(finer))
     pointwise, residual = fit.operator.traits.pointwise, found.residual.copy()
     rows, spread = np.unique(
         stand_ins if pointwise else np.arange(len(found.X)), return_inverse=True

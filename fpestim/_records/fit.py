@@ -159,25 +159,20 @@ class Fit:
 
         return policy
 
-    @property
-    def _chooses_ahead(self) -> bool:
-        """Whether the policy comes from next period's function, and not from this period's."""
-        return self.operator.traits.maximizes or self.operator.traits.tabulates
-
     def predict(self, X: Array) -> Array:
         """Return f, or for a tabulated value the worth of the best choice."""
         operator: Any = self.operator
         if not operator.traits.tabulates:
             return self.function(X)
         with np.errstate(all="ignore"):
-            return operator.predict(self.following, Batch.of(self.space, X, self.rule))
+            return operator.predict(self.function, Batch.of(self.space, X, self.rule))
 
     def policy(self, x: Array) -> Array:
         return next(self.policies())(x)
 
     def options(self, x: Array) -> tuple[Array, Array]:
         """As ``BoundOperator.options``."""
-        f = self.following if self._chooses_ahead else self.function
+        f = self.following if self.operator.traits.maximizes else self.function
         with np.errstate(all="ignore"):
             return self.operator.options(f, Batch.of(self.space, x, self.rule))
 
@@ -185,7 +180,7 @@ class Fit:
         """Return the policy of this period, and of each later one."""
         if self.horizon is None:
             return repeat(self.policy_given(self.function))
-        first = self.horizon.period + self._chooses_ahead
+        first = self.horizon.period + self.operator.traits.maximizes
         functions = self.horizon.functions[first : first + self.horizon.periods_left]
         return map(self.policy_given, functions)
 

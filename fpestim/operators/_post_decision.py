@@ -57,6 +57,9 @@ class PostDecision(ModelOperator):
     independent shock, and is ``Trapezoid(701)`` by default. If some shocks are enumerated, it gives
     the rule for those, and the default is short.
 
+    ``backward_induction`` takes the same steps node by node. For a finite horizon on the
+    post-decision state, make time a discrete state.
+
     Examples
     --------
     >>> from fpestim import Box, FixedPointSolver
@@ -127,6 +130,11 @@ class BoundPostDecision(BoundOperator):
     def misfit(self, x: Array, y: Array, rng: np.random.Generator) -> Array:
         """Mark the choices at which the model lacks the structure that the probes showed."""
         return self.structure.misfit(x, y, rng)
+
+    def node_by_node(self) -> BoundOperator:
+        """Return the general operator with the same step, for work that has no mesh."""
+        kind = BoundValueIteration if self.traits.maximizes else BoundTimeIteration
+        return kind(self.equations.model)
 
     def on_axes(self, axes: list[Interpolant], integrator: Any) -> Self:
         """Return a copy that tabulates on these axes, with this rule for each shock."""
@@ -293,9 +301,8 @@ class _OfValues(BoundPostDecision, BoundValueIteration):
             return map_blocks(lambda at: predict(Batch.of(self.space, X[at], None)), len(X), 4)
 
         options, chances = self.options(following, batch)
-        exact = value if following is f else following
         W, median = Expecting(self.expectation(following, {})), self.at_median(batch)
-        gaps = [self.worth(exact, batch, y) - self.worth(W, median, y) for y in options]
+        gaps = [self.worth(value, batch, y) - self.worth(W, median, y) for y in options]
         return np.where(chances > 0, chances * gaps, 0.0).sum(0)[:, None] / size
 
     def _weights(self, W: Any, batch: Batch, targets: Array) -> tuple[Array, Any, Array]:
@@ -392,7 +399,7 @@ class _OfPolicies(BoundPostDecision, BoundTimeIteration):
         def exact(X: Array) -> Array:
             return self.policy(following, replace(Batch.of(self.space, X, None), memory=memory))
 
-        return super().residuals(following, batch, exact if following is f else following, size)
+        return super().residuals(following, batch, exact, size)
 
     def _weights(self, W: Any, batch: Batch, targets: Array) -> tuple[Array, Any, Array]:
         x, y, f = batch.X, targets, Expecting(W)

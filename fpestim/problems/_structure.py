@@ -248,7 +248,7 @@ class Structure:
 
     def _kernel(self, probes: Probes, a: Array, b: Array) -> Kernel:
         """Sort the shocks by the variables that they move."""
-        rows = np.flatnonzero(probes.going)[: 4 * _N_PROBES]
+        rows = np.flatnonzero(probes.going)[: 2 * _N_PROBES]
         by_trial = (abs(a - 1) > ROUNDING) | (abs(b) > self._rounding)
         moved: Array = np.max(by_trial.reshape(len(self.shocks), -1, self._d), axis=1)
         alone = moved.sum(1) <= 1

@@ -1,5 +1,6 @@
 """Adding up the sources of a tabulated solution's error."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -57,14 +58,26 @@ def estimate_tabulated(fit: Fit) -> ErrorEstimate:
     of_gaps = of_gaps + carried * weights / (weights.sum() or 1.0)
     undone = np.nan_to_num(fit.ending.progress.error)
     sources = dict(zip(SOURCES, map(float, (undone, of_gaps.sum(), of_rule.sum(), of_sides.sum()))))
-    both = visits, follow(fit, policy, worst_states(answers.X, errors))
-    found = ErrorMap(
-        gaps_at_fault(fit, tables, both, finer, of_gaps),
-        wider=sides_at_fault(fit, tables, joined(both), wider, of_sides),
-    )
+
+    def locate() -> ErrorMap:
+        both = visits, follow(fit, policy, worst_states(answers.X, errors))
+        gaps = gaps_at_fault(fit, tables, both, finer, of_gaps)
+        return ErrorMap(gaps, wider=sides_at_fault(fit, tables, joined(both), wider, of_sides))
+
     error, state = sum(sources.values()), answers.X[errors.argmax()]
     trials = tables.batch.memory.get("trials")
-    return ErrorEstimate(error, sources, state, "", "", error, trials, lambda: found)
+    return ErrorEstimate(error, sources, state, "", "", error, trials, _Once(locate))
+
+
+class _Once:
+    """Calls a function when it is first needed, and then lets go of the tables that it holds."""
+
+    def __init__(self, function: Callable[[], ErrorMap]) -> None:
+        self._known: Any = function
+
+    def __call__(self) -> ErrorMap:
+        self._known = self._known() if callable(self._known) else self._known
+        return self._known
 
 
 def _wider(fit: Fit, tables: Tables, visits: Visits, minor: float) -> list[Enriched]:
