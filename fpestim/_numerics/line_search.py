@@ -1,7 +1,7 @@
 """Many maximisations in one variable at once, without derivatives.
 
-A scan of the interval comes first. Then every promising peak is narrowed by parabolas, with
-trisection as the safeguard that also finds a kink.
+A scan of the interval comes first. Then every promising peak is narrowed by parabolas, or at a kink
+by secants from both sides, with trisection as the safeguard.
 """
 
 from collections.abc import Callable
@@ -18,6 +18,10 @@ SCAN, FINE_SCAN, _MAX_PEAKS = 33, 1025, 4
 _RUNGS = 2.0 ** np.arange(-11, -3)
 #: and the points of a scan between two of them.
 _SIDE_SCAN = 13
+#: A peak that parabolas have not found after this round is tried as a kink,
+_SMOOTH_ROUNDS = 1
+#: with points this many times nearer to it than those beside a parabola's vertex.
+_CLOSE = 1 / 128
 
 
 def search_line(
@@ -125,7 +129,8 @@ def _narrow(line: Line, owner: Array, x: Array, fx: Array, span: Array) -> tuple
     """Shrink brackets ``(3, k)`` around their peaks."""
     best, value = x[1].copy(), fx[1].copy()
     place, last_bend = np.arange(len(owner)), np.full(len(owner), np.nan)
-    for _ in range(60):
+    corner = None
+    for round_ in range(60):
         (a, mid, b), (fa, f_mid, fb) = x, fx
         width = b - a
         rise, fall = (f_mid - fa) / (mid - a), (f_mid - fb) / (b - mid)
@@ -150,11 +155,24 @@ def _narrow(line: Line, owner: Array, x: Array, fx: Array, span: Array) -> tuple
         near = width[going] / 32
         a, mid, b = x
         thirds = [(2 * a + mid) / 3, (a + 2 * mid) / 3, (2 * mid + b) / 3, (mid + 2 * b) / 3]
-        trials = np.clip(
-            [vertex, vertex - near, vertex + near, mid - near, mid + near, *thirds], a, b
-        )
-        heights = line(trials, owner[place])
-        x, fx = _bracket(
-            np.vstack([x[[1, 0, 2]], trials]), np.vstack([fx[[1, 0, 2]], heights]), near / 4
-        )
+        around, gap = [vertex, vertex - near, vertex + near, mid - near, mid + near], near / 4
+        if corner is not None:
+            gap = _CLOSE * near
+            around += [corner[going] + k * 2 * gap for k in (0, -1, 1)]
+        trials = np.clip([*around, *thirds], a, b)
+        points = np.vstack([x[[1, 0, 2]], trials])
+        heights = np.vstack([fx[[1, 0, 2]], line(trials, owner[place])])
+        x, fx = _bracket(points, heights, gap)
+        corner = _corner(points, heights, x, fx, gap) if round_ >= _SMOOTH_ROUNDS else None
     return best, value
+
+
+def _corner(points: Array, values: Array, x: Array, fx: Array, gap: Array) -> Array:
+    """Where the secants on both sides of each bracket meet, which is the peak if that is a kink."""
+    columns, slopes = np.arange(points.shape[1]), []
+    for end, sign in ((0, -1), (2, 1)):
+        distance = sign * (points - x[end])
+        beyond = np.where(distance > gap, distance, np.inf).argmin(0)
+        slopes.append((values[beyond, columns] - fx[end]) / (points[beyond, columns] - x[end]))
+    found = x[0] + (fx[2] - fx[0] - slopes[1] * (x[2] - x[0])) / (slopes[0] - slopes[1])
+    return np.where(np.isfinite(found), found, x[1])
