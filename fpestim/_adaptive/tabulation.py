@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import partial
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,9 +44,7 @@ _FIRST_STEPS, _REFINEMENT_STEPS = 30, (16, 25)
 _CHEAPER_STAGES = 3
 #: The ripples are taken to be this many times the error of the variables that cause them, but to
 #: leave this share of a variable's own.
-_RIPPLE, _OWN_SHARE = 2.0, 0.1
-#: Further knots that leave more than this share of the error were put in the wrong variables.
-_STALLED = 0.5
+_RIPPLE, _OWN_SHARE = 2.0, 0.3
 #: A run that multiplies the error by this is not built on.
 _SETBACK = 5.0
 #: A solution that errs by more says where the paths go, but little else.
@@ -87,9 +84,8 @@ class Tabulation(Strategy):
         left = self._work_left(runs, solutions, budget)
         if not (left > 0 and base.estimates and base.estimate.locate and self.may_refine(base)):
             return None
-        errors, smooths = base.estimate.locate(), self._may_smooth(solutions, base)
-        if _trusts_ripples(solutions[: solutions.index(base) + 1]):
-            errors = ErrorMap(_without_ripples(errors.inside, base), wider=errors.wider)
+        found, smooths = base.estimate.locate(), self._may_smooth(solutions, base)
+        errors = ErrorMap(_without_ripples(found.inside, base), wider=found.wider)
         goal = _SHARE * budget.aim(sum(map(self.method.spent, runs)) + self.method.spent(base))
         for gain in _GAINS:
             try:
@@ -176,16 +172,6 @@ def _without_ripples(errors: ErrorIndicators, base: Run) -> ErrorIndicators:
     own = np.maximum(whole - _RIPPLE * whole[smoothed].sum() * ~smoothed, _OWN_SHARE * whole)
     each = errors.by_variable * own / nonzero(whole)
     return replace(errors, values=each.max(1), by_variable=each)
-
-
-def _trusts_ripples(runs: list[Run]) -> bool:
-    """Take errors for ripples at first, and change that view whenever further knots gain little."""
-    errors = [(run, run.estimate.sources["approximation"]) for run in runs if run.estimates]
-    stalls = [
-        Change.KNOTS in run.scheme.changes and after > _STALLED * before
-        for (_, before), (run, after) in pairwise(errors)
-    ]
-    return sum(stalls) % 2 == 0
 
 
 def _on_wider_box(scheme: Scheme, box: Box, own: bool) -> Scheme:
