@@ -152,7 +152,7 @@ class Strategy:
         solutions = self.solutions(runs)
         if not solutions:
             return min(runs, key=_vagueness)
-        best = solutions[0] if budget is None else _most_accurate(solutions, budget)
+        best = solutions[0] if budget is None else most_accurate(solutions, budget)
         if budget is None or not budget.missed(best) or best.estimate.remedy:
             return best
         advice = self.remedy(best, self.refine(runs, budget.ample()) is not None)
@@ -163,7 +163,7 @@ class Strategy:
         return remedy(run, self.freedom, short_of_work)
 
 
-def _most_accurate(solutions: list[Run], budget: Budget) -> Run:
+def most_accurate(solutions: list[Run], budget: Budget) -> Run:
     """Return the run with the least error; among equals that miss the limit, the one best in f."""
     errors = np.nan_to_num([run.error for run in solutions], nan=np.inf, posinf=np.inf)
     if not budget.limit < errors.min() < np.inf:

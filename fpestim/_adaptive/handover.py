@@ -19,7 +19,7 @@ from .._simulation.reach import reached_box
 from ..operators import PostDecision
 from ..operators._post_decision import post_decision_for
 from .budget import Budget
-from .driver import Method, drive
+from .driver import Method, drive, most_accurate
 from .evidence import Evidence
 from .family import series_has_met_a_kink
 from .recovery import Recovery
@@ -55,7 +55,8 @@ def best_run(request: Request, method: Method, verbose: int) -> Run:
     limit = budget.limit if request.given.box.n_dims == 1 else _NO_SOLUTION
     if smooth.has_stopped and not runs[-1].error <= limit:
         runs[:-1] = [run_of(Recovery(method, request))]
-    return min(runs, key=lambda run: (bool(run.failure), np.nan_to_num(run.error, nan=np.inf)))
+    solved = [run for run in runs if not run.failure]
+    return most_accurate(solved, budget) if solved else runs[0]
 
 
 def _tabulated_request(request: Request) -> Request | None:

@@ -10,13 +10,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import ALL, Array, Rows, row_blocks, row_max, tile_rows
+from .arrays import ALL, Array, Rows, nonzero, row_blocks, row_max, tile_rows
 
 #: ``F(y, rows)``: residuals ``(k, m)`` at trial values ``(k, m)`` for those rows, which may repeat.
 System = Callable[[Array, Rows], Array]
 Bounds = tuple[Array, Array] | None
 
 _MAX_ROUNDS, _FEW_ROUNDS = 80, 6
+#: A step of this many times a variable's scale comes from a singular Jacobian. This share of each
+#: equation's slope is then added to its diagonal.
+_SINGULAR, _DIAGONAL = 1e3, 1e-4
 
 
 def finite_differences(
@@ -281,8 +284,34 @@ class PointwiseNewton:
         )
         blocked = outward & ~binding & (abs(gap) < 0.5 * merit[:, None])
         if blocked.any():
-            step = self._apply_inverse(np.where(blocked, 0.0, F), rows, binding | blocked)
+            F, binding = np.where(blocked, 0.0, F), binding | blocked
+            step = self._apply_inverse(F, rows, binding)
+        if y.shape[1] > 1 and (lost := ~(row_max(abs(step) / self.scale) < _SINGULAR)).any():
+            step = self._apply_inverse(*self._to_the_first_bound(y, F, rows, binding, lost))
         return step, merit
+
+    def _to_the_first_bound(
+        self, y: Array, F: Array, rows: Rows, binding: Array, lost: Array
+    ) -> tuple[Array, Rows, Array]:
+        """Bind one more variable in the rows whose free equations cannot all hold.
+
+        Saving and borrowing at different rates are such a pair. With a small diagonal added, the
+        step heads along the singular direction, and the first bound that it meets is taken.
+        """
+        assert self.bounds is not None
+        memory, at = self.memory, np.flatnonzero(lost)
+        numbers, identity = np.arange(len(memory.at))[rows][at], np.eye(y.shape[1])
+        diagonal = identity * (_DIAGONAL * memory.reach[numbers] / self.scale)[:, None]
+        matrix = np.where(binding[at, :, None], identity, memory.matrix[numbers] + diagonal)
+        way = -np.einsum("nij,nj->ni", invert(matrix), F[at])
+        distance = np.where(way < 0, self.bounds[0][numbers], self.bounds[1][numbers]) - y[at]
+        share = np.where(
+            binding[at] | ~(abs(way) > 0), np.inf, distance / nonzero(abs(way)) * np.sign(way)
+        )
+        met = (share == share.min(1, keepdims=True)) & np.isfinite(share)
+        F, binding = np.array(F), np.array(binding)
+        F[at], binding[at] = np.where(met, -distance, F[at]), binding[at] | met
+        return F, rows, binding
 
     def _apply_inverse(self, F: Array, rows: Rows, binding: Array | None = None) -> Array:
         memory = self.memory

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,8 @@ from .visits import probe_states
 #: By the number of variables, the states at which the answers are compared.
 _N_PROBES = {1: 2048, 2: 1024, 3: 1024}
 _N_PROBES_BEYOND = 512
+#: There are fewer if their trials would have more terms than this in all, but at least so many.
+_MAX_TERMS, _FEWEST_PROBES = 2e6, 128
 #: A maximiser chooses again at this many probes for its controls, and as many for its value.
 _N_SEARCHED = 64
 #: The step of a difference in a control, as a share of its size.
@@ -29,20 +31,28 @@ _ROUNDING = 1e-13
 _VANISHED = 1e-6
 #: A probe that has no answer counts only if it is this share of the half-width inside the box.
 _INSIDE = 1e-3
-#: A cubic ripples over this many nodes.
-_RIPPLE = 4
+#: A jump is short if it leads to within so many nodes, and is below this share of a control's size.
+_RIPPLE, _SHORT = 4, 0.1
+#: A move is sudden if half of its cause makes less than this share of it, or leaves less.
+_SUDDEN = 0.01
 
 #: A change in W: ``weight`` times another expectation, less the solution's own if ``relative``.
 Change = tuple[float, Expectation, bool]
 
 
+def n_probes(n_dims: int, n_terms: float) -> int:
+    """Count the probes, if the trials at each have so many outcomes in all."""
+    most = _N_PROBES.get(n_dims, _N_PROBES_BEYOND)
+    return int(np.clip(_MAX_TERMS / n_terms, _FEWEST_PROBES, most))
+
+
 class Answers:
     """``targets`` is f at the probes, and ``size`` the largest of each of its outputs."""
 
-    def __init__(self, fit: Fit, W: Expectation) -> None:
+    def __init__(self, fit: Fit, W: Expectation, n_terms: float) -> None:
         operator: Any = fit.operator
         self._fit, self._operator, self._W = fit, operator, W
-        self.X = probe_states(fit, _N_PROBES.get(fit.space.domain.n_dims, _N_PROBES_BEYOND))
+        self.X = probe_states(fit, n_probes(fit.space.domain.n_dims, n_terms))
         batch = operator.at_median(Batch.of(fit.space, self.X, None))
         self._batch = replace(batch, guess=fit.function(self.X), slack=_SLACK, linearizing=True)
         if operator.traits.maximizes:
@@ -51,6 +61,8 @@ class Answers:
         else:
             self._controls = self.targets = operator.respond(W, self._batch)
         self._slopes = operator.slopes(W, self._batch, self.targets, {})
+        #: After ``errors``: the largest move of f, without that of a maximiser's controls.
+        self.error_of_f = np.nan
         size, typical = np.fmax.reduce(abs(self._controls), initial=0), fit.equations.scale
         self._sizes = size = np.where(size > _VANISHED * typical, size, typical)
         self.size = (
@@ -77,6 +89,7 @@ class Answers:
             changes, lambda W: slopes.of(W(slopes.points, slopes.kernels)) / self.size
         )
         errors, parts = abs(moves.sum(0)).max(1), abs(moves).max(2)
+        self.error_of_f = float(errors.max())
         if self._operator.traits.maximizes:
             errors, parts = self._of_a_maximizer(changes, errors, parts, everywhere)
         return errors, parts / nonzero(parts.sum(0))
@@ -107,13 +120,15 @@ class Answers:
         rows = np.union1d(*(np.argsort(-size)[:n_searched] for size in (errors, likely)))
         own = 1 - sum(k for k, _, relative in changes if relative)
 
-        def corrected(points: Array, kernels: Any) -> Array:
-            return own * self._W(points, kernels) + sum(
-                k * W(points, kernels) for k, W, _ in changes
-            )
+        def corrected(points: Array, kernels: Any, share: float = 1.0) -> Array:
+            base = self._W(points, kernels)
+            whole = own * base + sum(k * W(points, kernels) for k, W, _ in changes)
+            return whole if share == 1 else base + share * (whole - base)
 
-        of_value, of_controls = self._choose_again(corrected, self._batch, rows)
+        halfway = partial(corrected, share=0.5)
+        of_value, of_controls = self._choose_again(corrected, self._batch, rows, halfway)
         errors[rows] = np.fmax(errors[rows], of_value)
+        self.error_of_f = float(errors.max())
         steered = rows[of_controls > errors[rows]]
         errors[rows] = np.fmax(errors[rows], of_controls)
         parts[:, steered] = abs(shifts[:, steered]).max(2) + _ROUNDING
@@ -147,11 +162,14 @@ class Answers:
                 found[n, at, i] = k * np.diff(worth(moved) - base, axis=0)[0] * h / (2 * bend)
         return np.nan_to_num(found, posinf=0, neginf=0)
 
-    def _choose_again(self, W: Any, batch: Batch, rows: Array) -> tuple[Array, Array]:
+    def _choose_again(
+        self, W: Any, batch: Batch, rows: Array, halfway: Any = None
+    ) -> tuple[Array, Array]:
         """Return the moves of the value and the chances, and those of the controls.
 
-        A choice that jumps to another hill, or that gains nothing, counts only by its value. Hills
-        that lie within a few nodes of each other are ripples of the spline, and count as one.
+        A choice that jumps, or that gains nothing, counts only by its value. It jumps if it goes to
+        another hill, or if ``halfway`` to W it has made none or all of its move. But a short jump is
+        between ripples of the spline, and counts in full.
         """
         operator, equations = self._operator, self._fit.equations
         batch, old, shifts = batch[rows], self._controls[rows], np.zeros(len(rows))
@@ -169,11 +187,16 @@ class Answers:
                 3, -1
             )
             rounding = _ROUNDING * self.size
-            same_hill = (half - here >= (there - here) / 2 - rounding) | self._are_close(
-                rows[at], old, new
-            )
-            same_hill &= there - here > rounding
-            shifts[at] = (abs(new - old) / self._scales[rows[at]]).max(1) * same_hill
+            gradual = half - here >= (there - here) / 2 - rounding
+            if halfway is not None:
+                between = operator.choose(halfway, batch[at], in_step=False)[0]
+                share = abs(between - old).sum(1) / abs(new - old).sum(1)
+                gradual &= (share > _SUDDEN) & (share < 1 - _SUDDEN)
+            short = self._are_close(rows[at], old, new) & (
+                abs(new - old) < _SHORT * self._sizes
+            ).all(1)
+            counts = (gradual | short) & (there - here > rounding)
+            shifts[at] = (abs(new - old) / self._scales[rows[at]]).max(1) * counts
         return moves, shifts
 
     def _are_close(self, rows: Array, *choices: Array) -> Array:

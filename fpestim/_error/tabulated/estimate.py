@@ -24,6 +24,8 @@ _MINOR = 1e-3
 _STEERED_REACH = 0.3
 #: The choices at which the model's own transition is compared with its kernels.
 _N_CHECKED = 4000
+#: A probe costs at least so many trials, since it is looked at under each change.
+_FEWEST_TRIALS = 10
 
 
 def estimate_tabulated(fit: Fit) -> ErrorEstimate:
@@ -31,7 +33,9 @@ def estimate_tabulated(fit: Fit) -> ErrorEstimate:
     tables = Tables(fit)
     visits = follow(fit, policy := MeshPolicy(fit, tables.batch, tables.targets))
     finer = [tables.between_nodes(j) for j in range(fit.space.domain.n_dims)]
-    answers = Answers(fit, expectation_of(tables.mesh, tables.table))
+    trials = tables.batch.memory.get("trials")
+    n_terms = tables.mesh.outcomes.size * max(trials or 0, _FEWEST_TRIALS)
+    answers = Answers(fit, expectation_of(tables.mesh, tables.table), n_terms)
     if flaw := _flaw(fit, visits, tables, answers):
         return flaw
     defect = np.sum([one.defect for one in finer], axis=0)
@@ -65,8 +69,7 @@ def estimate_tabulated(fit: Fit) -> ErrorEstimate:
         return ErrorMap(gaps, wider=sides_at_fault(fit, tables, joined(both), wider, of_sides))
 
     error, state = sum(sources.values()), answers.X[errors.argmax()]
-    trials = tables.batch.memory.get("trials")
-    return ErrorEstimate(error, sources, state, "", "", error, trials, _Once(locate))
+    return ErrorEstimate(error, sources, state, "", "", answers.error_of_f, trials, _Once(locate))
 
 
 class _Once:
