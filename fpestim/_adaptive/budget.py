@@ -17,7 +17,7 @@ _AMPLE = 100
 #: Cheap is this share of ``max_work``.
 _CHEAP = 0.2
 #: Within this factor of the limit, this multiple of the budget is spent rather than give up.
-_IN_SIGHT, _LAST_LAP = 2.0, 1.6
+_IN_SIGHT, _LAST_LAP = 2.0, 1.4
 #: The budget is for this many ages or periods, so that a longer life is no less accurate.
 _STAGES = 10
 #: ``tol`` is at most this share of a given accuracy.

@@ -8,8 +8,6 @@ from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
-import numpy as np
-
 from .._iteration.starts import FromSolution
 from .._numerics.mesh import MAX_MESH_DIMS
 from .._parts.capabilities import is_series

@@ -1,12 +1,13 @@
 """The work of a solve on the post-decision state, counted before it is done.
 
-The weights were fitted to the times of some three hundred runs, on forty models. They predict nine
-in ten of those within a factor of 1.5.
+The weights were fitted to the times of some two hundred runs, on fifty models. Of the runs that
+took a second or more, they predict four in five within a factor of 1.5.
 """
 
 import math
 from typing import Any, NamedTuple
 
+from .._error.tabulated.answers import n_probes
 from .._parts.binding import integrator_for_each_shock
 from .._parts.capabilities import layout_of
 from .._parts.defaults import is_finite_lived
@@ -21,20 +22,23 @@ class _Weights(NamedTuple):
     #: For the linear solves: a coefficient, and an entry of a pass over the table.
     product: float
     table: float
+    #: The last two for a finite life, which needs only a sweep.
+    swept_product: float
+    swept_table: float
     #: For an entry of the shocks' matrices, and for the calls of a search.
     matrix: float
     calls: float
 
 
 #: Of a step, and of each of the step-like parts of an estimate.
-_STEP = _Weights(0.8, 0.55, 0.085, 2.1, 0.045, 0.4, 2e5)
-_ESTIMATE = _Weights(0.04, 1.3, 0.0, 0.45, 0.05, 1.2, 1e5)
-#: An estimate also follows paths, and tries each coefficient so often at its probes.
-_PATHS, _PROBES = 4e6, 320
+_STEP = _Weights(0.95, 0.8, 0.065, 1.2, 0.025, 0.0, 0.007, 4.0, 6e4)
+_ESTIMATE = _Weights(0.4, 0.6, 0.075, 0.0, 0.045, 0.3, 0.0125, 3.0, 1.6e5)
+#: An estimate also follows paths, and looks at W for its probes: by variable, and by coefficient.
+_PATHS, _LOOK = 1.5e6, (0.37, 0.16)
+#: It searches again at so many probes; and at all of them, under a rule that is so much finer.
+_N_SEARCHED, _FINER_RULE = 128, 2.3
 #: The passes over the table for a common shock; and a matrix's cost beside its size, in its rows.
-_COMMON_PASSES, _RULE_ROWS = 46, 1200
-#: A finite life needs no linear solve, and so few passes.
-_LIFE_SHARE = 0.6
+_COMMON_PASSES, _RULE_ROWS = 55, 700
 #: Until they have been counted: a maximiser's trials for each action and pair of controls.
 _TRIALS = 80
 
@@ -65,21 +69,27 @@ class TabulatedWork:
         return self._weighted(_STEP) + calls
 
     def of_estimate(self) -> float:
-        n_parts = len(self._sizes) + 2 + 2 * bool(self._structure.enumerated)
-        coefficients = self._n_outcomes * self._n_outputs * math.prod(self._widths)
-        return n_parts * self._weighted(_ESTIMATE) + _PATHS + _PROBES * self._trials * coefficients
+        d, q, enumerates = len(self._sizes), self._n_outcomes, bool(self._structure.enumerated)
+        n, n_changes = n_probes(d, q, self._trials), 2 * d + 4
+        searches = n * (1 + _FINER_RULE * enumerates)
+        searches += _N_SEARCHED * n_changes * self._operator.traits.maximizes
+        look = _LOOK[0] * (1 + d) + _LOOK[1] * self._n_outputs * math.prod(self._widths)
+        probes = q * (n * n_changes + self._trials * searches) * look
+        return (d + 2 + 2 * enumerates) * self._weighted(_ESTIMATE) + _PATHS + probes
 
     def _weighted(self, by: _Weights) -> float:
         structure, equations, q = self._structure, self._operator.equations, self._n_outcomes
-        free = [w for j, w in enumerate(self._widths) if j not in structure.predetermined]
+        fixed = () if equations.only_actions else structure.predetermined
+        free = [width for j, width in enumerate(self._widths) if j not in fixed]
         coefficients, kernel = q * self._n_outputs * math.prod(free), structure.kernels[0]
         trial = by.model * equations.width + by.variable * q * (1 + len(free))
         trial += by.coefficient * coefficients
         passes = (1 + _COMMON_PASSES * len(kernel.common)) * sum(self._sizes) * self._n_outputs
-        linear = by.table * passes * min(len(structure.kernels), equations.n_choices * q)
-        finite = is_finite_lived(self._operator)
-        linear = _LIFE_SHARE * linear if finite else linear + by.product * coefficients
+        passes *= min(len(structure.kernels), equations.n_choices * q)
+        linear = by.product * coefficients + by.table * passes
+        if is_finite_lived(self._operator):
+            linear = by.swept_product * coefficients + by.swept_table * passes
         entries = sum(n * (n + _RULE_ROWS) for n, own in zip(self._sizes, kernel.own) if own)
         n_states = math.prod(self._sizes) * self._operator.space.n_cells
-        fixed = by.matrix * len(structure.kernels) * entries + by.calls * self._n_searches
-        return n_states * (self._trials * trial + linear) + fixed
+        overhead = by.matrix * len(structure.kernels) * entries + by.calls * self._n_searches
+        return n_states * (self._trials * trial + linear) + overhead

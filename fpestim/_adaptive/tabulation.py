@@ -105,9 +105,12 @@ class Tabulation(Strategy):
         return None
 
     def _may_smooth(self, solutions: list[Run], base: Run) -> bool:
-        """Tell whether a cubic is to replace a linear spline: unless it has proved far worse."""
-        last = solutions[-1]
-        worse = last is not base and Change.CUBIC in last.scheme.changes and bool(last.estimates)
+        """Tell whether a cubic is to replace a linear spline: unless it has proved worse."""
+        worse = any(
+            Change.LINEAR in run.scheme.changes or _SETBACK * base.error < run.error < np.inf
+            for run in solutions
+            if Change.CUBIC in run.scheme.changes
+        )
         return self.freedom.family and base.fit.function.piecewise_linear and not worse
 
     def _finer(

@@ -49,6 +49,10 @@ class SplineAxis:
         rows = [np.take_along_axis(sums(self.left, k), alive, 1).T / f for k, f in orders]
         return np.array(rows, order="C")
 
+    @cached_property
+    def _derivatives(self) -> list[Array]:
+        return [np.polynomial.polynomial.polyder(self._pieces, k) for k in range(self.degree + 1)]
+
     def _locate(self, x: Array) -> Array:
         if not self._even:
             return np.searchsorted(self.left[1:], x, "right")
@@ -99,7 +103,7 @@ class SplineAxis:
     def _horner(self, piece: Array, offset: Array, order: int) -> Array:
         if order > self.degree:
             return np.zeros((self.degree + 1, len(piece)))
-        pieces = np.polynomial.polynomial.polyder(self._pieces, order) if order else self._pieces
+        pieces = self._derivatives[order] if order else self._pieces
         values = pieces[-1].take(piece, axis=1)
         for coefficients in pieces[-2::-1]:
             values *= offset

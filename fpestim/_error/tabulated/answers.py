@@ -19,6 +19,8 @@ _N_PROBES = {1: 2048, 2: 1024, 3: 1024}
 _N_PROBES_BEYOND = 512
 #: There are fewer if their trials would have more terms than this in all, but at least so many.
 _MAX_TERMS, _FEWEST_PROBES = 2e6, 128
+#: A probe costs at least so many trials, since it is looked at under each change.
+_FEWEST_TRIALS = 10
 #: A maximiser chooses again at this many probes for its controls, and as many for its value.
 _N_SEARCHED = 64
 #: The step of a difference in a control, as a share of its size.
@@ -40,19 +42,20 @@ _SUDDEN = 0.01
 Change = tuple[float, Expectation, bool]
 
 
-def n_probes(n_dims: int, n_terms: float) -> int:
-    """Count the probes, if the trials at each have so many outcomes in all."""
-    most = _N_PROBES.get(n_dims, _N_PROBES_BEYOND)
-    return int(np.clip(_MAX_TERMS / n_terms, _FEWEST_PROBES, most))
+def n_probes(n_dims: int, n_outcomes: int, n_trials: float) -> int:
+    """Count the probes, if each takes so many trials with so many outcomes."""
+    affordable = _MAX_TERMS / (n_outcomes * max(n_trials, _FEWEST_TRIALS))
+    return int(np.clip(affordable, _FEWEST_PROBES, _N_PROBES.get(n_dims, _N_PROBES_BEYOND)))
 
 
 class Answers:
     """``targets`` is f at the probes, and ``size`` the largest of each of its outputs."""
 
-    def __init__(self, fit: Fit, W: Expectation, n_terms: float) -> None:
+    def __init__(self, fit: Fit, W: Expectation, n_trials: float) -> None:
         operator: Any = fit.operator
         self._fit, self._operator, self._W = fit, operator, W
-        self.X = probe_states(fit, n_probes(fit.space.domain.n_dims, n_terms))
+        n = n_probes(fit.space.domain.n_dims, operator.mesh.outcomes.size, n_trials)
+        self.X = probe_states(fit, n)
         batch = operator.at_median(Batch.of(fit.space, self.X, None))
         self._batch = replace(batch, guess=fit.function(self.X), slack=_SLACK, linearizing=True)
         if operator.traits.maximizes:
@@ -168,8 +171,8 @@ class Answers:
         """Return the moves of the value and the chances, and those of the controls.
 
         A choice that jumps, or that gains nothing, counts only by its value. It jumps if it goes to
-        another hill, or if ``halfway`` to W it has made none or all of its move. But a short jump is
-        between ripples of the spline, and counts in full.
+        another hill, or if ``halfway`` to W it has made none or all of its move. But a short jump
+        is between ripples of the spline, and counts in full.
         """
         operator, equations = self._operator, self._fit.equations
         batch, old, shifts = batch[rows], self._controls[rows], np.zeros(len(rows))

@@ -24,8 +24,6 @@ _MINOR = 1e-3
 _STEERED_REACH = 0.3
 #: The choices at which the model's own transition is compared with its kernels.
 _N_CHECKED = 4000
-#: A probe costs at least so many trials, since it is looked at under each change.
-_FEWEST_TRIALS = 10
 
 
 def estimate_tabulated(fit: Fit) -> ErrorEstimate:
@@ -34,8 +32,7 @@ def estimate_tabulated(fit: Fit) -> ErrorEstimate:
     visits = follow(fit, policy := MeshPolicy(fit, tables.batch, tables.targets))
     finer = [tables.between_nodes(j) for j in range(fit.space.domain.n_dims)]
     trials = tables.batch.memory.get("trials")
-    n_terms = tables.mesh.outcomes.size * max(trials or 0, _FEWEST_TRIALS)
-    answers = Answers(fit, expectation_of(tables.mesh, tables.table), n_terms)
+    answers = Answers(fit, expectation_of(tables.mesh, tables.table), trials or 0)
     if flaw := _flaw(fit, visits, tables, answers):
         return flaw
     defect = np.sum([one.defect for one in finer], axis=0)
