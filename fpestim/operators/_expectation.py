@@ -229,10 +229,10 @@ class Lookup:
     def _averaged(self, table: Array, kernel: int) -> Array:
         """Return the expectation of a table, at its own nodes."""
         passes = self.mesh.passes(kernel)
-        for j, matrix in enumerate(passes.own):
-            table = along_axis(matrix, table, j)
+        d = len(passes.own)
+        table = np.moveaxis(along_axes(passes.own, table), range(-d, 0), range(d))
         for terms in passes.common:
-            table = reduce(np.add, (w * _along_some(matrices, table) for w, matrices in terms))
+            table = _under_a_common_shock(terms, table)
         return self._over_the_chain(table, table.ndim - 2)
 
     def _certain(self, table: Array, kernel: int) -> Array:
@@ -317,10 +317,12 @@ class Lookup:
         )
 
 
-def _along_some(matrices: dict[int, Array], table: Array) -> Array:
-    for j, matrix in matrices.items():
-        table = along_axis(matrix, table, j)
-    return table
+def _under_a_common_shock(terms: list[tuple[float, dict[int, Array]]], table: Array) -> Array:
+    """Sum over the nodes. With the moved variables first, each pass is one matrix product."""
+    moved = list(terms[0][1])
+    first = np.ascontiguousarray(np.moveaxis(table, moved, range(len(moved))))
+    total = reduce(np.add, (w * along_axes(list(each.values()), first) for w, each in terms))
+    return np.moveaxis(total, range(-len(moved), 0), moved)
 
 
 class Expectation:
