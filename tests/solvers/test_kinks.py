@@ -10,17 +10,19 @@ import pytest
 from fpestim import FixedPointSolver
 from fpestim.exceptions import AccuracyWarning
 from fpestim.models import NewKeynesianZLB
-from tests.cases import kinks, more_kinks, off, off_by_column, worst
+from tests.cases import kinks, more_kinks, off, off_by_column, standard_kinks, worst
 
 DATA = Path(__file__).parents[1] / "data"
 REFERENCES = json.loads((DATA / "kinked_references.json").read_text())
-MODELS = kinks.MODELS | more_kinks.MODELS
+MODELS = kinks.MODELS | more_kinks.MODELS | standard_kinks.MODELS
 #: These take under two seconds or so.
 QUICK = {
     "battery_arbitrage",
     "bermudan_max_call",
     "cautious_central_bank",
     "climate_policy",
+    "credit_card",
+    "debt_ceiling_economy",
     "discretion_at_the_floor",
     "durables",
     "exporter",
@@ -29,16 +31,19 @@ QUICK = {
     "granary",
     "hopenhayn_exit",
     "menu_cost",
+    "mothballed_mine",
     "persistent_harvests",
     "rate_risk",
     "saver_with_small_persistent_shocks",
     "sudden_stops",
+    "target_zone",
     "tax_smoothing",
 }
 #: These are right at the reference's states, but the budget may end before they are so everywhere.
 FLAGGED = {
     "epstein_zin_portfolio",
     "permanent_income",
+    "search_with_savings",
     "two_countries_that_cannot_disinvest",
     "work_and_saving",
 }
@@ -46,6 +51,7 @@ FLAGGED = {
 WARNED = {
     "perishable_stock": "an enumerated shock meets kinks, and the order is nearly indifferent",
     "predictable_returns": "three enumerated shocks, and a portfolio that is nearly indifferent",
+    "put_with_random_vol": "two enumerated shocks, in three states and thirteen dates",
     "saturated_regulator": "no shock smooths its kinks",
     "transaction_costs": "a singular corner, and a choice that is nearly indifferent",
     "two_locations": "two controls, with a kink in the objective",
