@@ -1,7 +1,7 @@
 """Handing a model that was passed alone from a series to the post-decision state.
 
 A series is the quickest way to a smooth solution, so it is tried first. Where it meets a kink, or
-a box that is too small, and the model has the structure, ``PostDecision`` takes over.
+a box that is too small, ``PostDecision`` takes over.
 """
 
 from dataclasses import replace
@@ -14,6 +14,7 @@ from .._parts.capabilities import is_series
 from .._parts.defaults import is_finite_lived
 from .._records import Change, Run, Scheme
 from .._simulation.reach import reached_box
+from .._validation import REFUSALS
 from ..operators import PostDecision
 from ..operators._post_decision import post_decision_for
 from .budget import Budget
@@ -48,7 +49,10 @@ def best_run(request: Request, method: Method, verbose: int) -> Run:
     runs = [run_of(smooth)] if smooth.next([], budget) else []
     if not (smooth.has_stopped or budget.missed(runs[0])) or smooth.successor is None:
         return runs[0]
-    runs.append(run_of(Tabulation(method, smooth.successor, _hint_from(*runs))))
+    try:
+        runs.append(run_of(Tabulation(method, smooth.successor, _hint_from(*runs))))
+    except REFUSALS:  # The model may refuse the states beyond its box, where a mesh must reach.
+        return run_of(Recovery(method, request)) if smooth.has_stopped else runs[0]
     # The structure may not hold. And in one variable the general method costs little.
     limit = budget.limit if request.given.box.n_dims == 1 else _NO_SOLUTION
     if smooth.has_stopped and not runs[-1].error <= limit:

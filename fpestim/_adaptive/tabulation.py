@@ -29,10 +29,13 @@ _ONLY_KNOTS = {1: 257, 2: 49, 3: 17, 4: 7, 5: 5, 6: 3}
 #: A refinement splits each gap whose error is within this factor of the worst gap's. It takes the
 #: first of these that it can afford.
 _GAINS = (30.0, 12.0, 6.0, 3.0, 1.5)
-#: Unless it is the mildest, it may cost this many times the run that it builds on.
-_MAX_GROWTH = 3.5
-#: The most pieces into which it splits one.
+#: Unless it is the mildest, it may multiply the work of a run by as much as the error must fall,
+#: within these limits.
+_GROWTH = 2.0, 3.5
+#: The most pieces into which it splits a gap.
 _MAX_PIECES = 3
+#: The most nodes in one cell. Only a budget far above the default comes near it.
+_MAX_TERMS = 3_000_000
 #: Each source is brought down to this share of the goal, so that their sum meets it.
 _SHARE = 0.4
 #: A source is refined along with the largest if it has at least this share of that.
@@ -86,17 +89,18 @@ class Tabulation(Strategy):
             return None
         found, smooths = base.estimate.locate(), self._may_smooth(solutions, base)
         errors = ErrorMap(_without_ripples(found.inside, base), wider=found.wider)
-        goal = _SHARE * budget.aim(sum(map(self.method.spent, runs)) + self.method.spent(base))
+        aim = budget.aim(sum(map(self.method.spent, runs)) + self.method.spent(base))
+        growth = np.clip(base.error / aim, *_GROWTH)
         for gain in _GAINS:
             try:
-                finer = self._finer(base, errors, goal, gain, smooths)
+                finer = self._finer(base, errors, _SHARE * aim, gain, smooths)
                 scheme = self._attempt(finer, base, n_failed)
                 work = self.method.work(finer, base)
             except ValueError:  # It has more terms than the spline's own limit.
                 continue
             if scheme is None or not scheme.changes:
                 return None
-            most = _MAX_GROWTH * self.method.work(base.scheme, base) if gain > _GAINS[-1] else left
+            most = growth * self.method.work(base.scheme, base) if gain > _GAINS[-1] else left
             if work <= min(most, left):
                 n_steps = left / step_work(scheme, base) - estimate_steps(scheme, base)
                 plain = self._request.settings.acceleration is None
@@ -205,7 +209,9 @@ def _spline(knots: Any, smooth: bool, extrapolate: str = "linear") -> SplineColl
     knots = [np.asarray(axis).tolist() for axis in knots]
     degrees = [(3 if len(axis) > 2 else 2) if smooth else 1 for axis in knots]
     degree = degrees[0] if len(set(degrees)) == 1 else degrees
-    return SplineCollocation(knots=knots, degree=degree, extrapolate=extrapolate, terms="tensor")
+    return SplineCollocation(
+        knots=knots, degree=degree, extrapolate=extrapolate, terms="tensor", max_terms=_MAX_TERMS
+    )
 
 
 def _ways(request: Request, hint: Hint | None) -> list[Scheme]:

@@ -361,6 +361,19 @@ def test_a_structure_that_holds_only_at_the_probes_is_caught():
     assert_allclose(alone.predict([[0.9]]), general.predict([[0.9]]))
 
 
+class OnlyInItsBox(Stopping):
+    def reward(self, x, y):
+        if abs(x).max() > 1:
+            raise ValueError("The table of profits ends at 1.")
+        return super().reward(x, y)
+
+
+@coarse
+def test_a_model_that_refuses_states_beyond_its_box_keeps_the_general_method():
+    solver = FixedPointSolver(OnlyInItsBox(), max_work=3e7).fit()
+    assert isinstance(solver.operator_, ValueIteration) and true_error(solver, Stopping()) < 0.05
+
+
 @pytest.fixture(scope="module", params=[Stopping, Floor])
 def solved(request):
     return FixedPointSolver(request.param(), random_state=0).fit()
