@@ -57,7 +57,8 @@ print(
     "\ndoubles them. Here Smolyak finds the bound a little less often, not more. What is "
     "approximated"
     "\nmatters more than how: the expectations are smoother than the policies, and gain over a "
-    "digit.\nThe default solver interpolates only expectations, and is within 1e-3 on the whole box."
+    "digit."
+    "\nThe default solver interpolates only expectations, and is within 1e-3 on the whole box."
 )
 
 figure, axes = plt.subplots(2, 3, figsize=(13, 7.5), layout="constrained")
