@@ -31,6 +31,8 @@ _UNRESOLVED = 0.02
 _NEGLIGIBLE = 0.01
 #: A value function becomes a cubic once a linear spline has it to within this share of its size.
 _SHAPE_KNOWN = 0.1
+#: A cubic has stalled if so many refinements of its knots leave this share of its error.
+_STALLS, _STALLED = 3, 0.8
 #: Where steps on a linear spline are cheap, it is kept for goals down to this.
 _LINE_GOAL = 1e-5
 #: A side on which the problem is undefined moves in by this share of the box's width.
@@ -92,7 +94,7 @@ def switch_to_a_spline(evidence: Evidence, scheme: Scheme) -> Scheme | None:
 
 
 def choose_the_spline_degree(evidence: Evidence, scheme: Scheme) -> Scheme | None:
-    """Go from a linear spline to a cubic once the shape is known, and back if the cubic fails.
+    """Go from a linear spline to a cubic once the shape is known, and back if that fails or stalls.
 
     A cubic is more accurate. A linear spline is safer, and with finite actions as good.
     """
@@ -100,13 +102,16 @@ def choose_the_spline_degree(evidence: Evidence, scheme: Scheme) -> Scheme | Non
     if fitted is None or not evidence.freedom.family or has_actions(scheme.operator):
         return None
     if not evidence.function.piecewise_linear:
-        spline = _spline(knots_of(scheme.regressor, scheme.box) or fitted, linear=bool(failed))
-        if failed:
+        back = bool(failed) or _cubic_has_stalled(evidence)
+        spline = _spline(knots_of(scheme.regressor, scheme.box) or fitted, linear=back)
+        if back:
             return scheme.changed(Change.LINEAR, approximator=spline)
         # A variable that has just got its first inner knots becomes cubic too.
         grown = Change.KNOTS in scheme.changes
         return scheme.changed(Change.KNOTS, approximator=spline) if grown else None
     if evidence.steps_are_cheap and evidence.goal >= _LINE_GOAL:
+        return None
+    if _cubic_has_stalled(evidence):
         return None
     failures = evidence.failures(Change.CUBIC, Change.SPLINE)
     known = evidence.base.estimate.error_of_f < _SHAPE_KNOWN / 10**failures
@@ -114,6 +119,18 @@ def choose_the_spline_degree(evidence: Evidence, scheme: Scheme) -> Scheme | Non
         return None
     # The knots that a linear spline has asked for would be far too many.
     return scheme.changed(Change.CUBIC, approximator=_spline(fitted, linear=False))
+
+
+def _cubic_has_stalled(evidence: Evidence) -> bool:
+    """Tell whether further knots have gained a cubic nothing, several times in a row."""
+    errors = [
+        run.estimate.sources["approximation"]
+        for run in evidence.runs
+        if run.estimates
+        and Change.KNOTS in run.scheme.changes
+        and not run.fit.function.piecewise_linear
+    ]
+    return len(errors) > _STALLS and min(errors[-_STALLS:]) > _STALLED * errors[-_STALLS - 1]
 
 
 def _spline(knots: list[Array], linear: bool) -> SplineCollocation:

@@ -10,6 +10,7 @@ import pytest
 from fpestim import FixedPointSolver
 from fpestim.exceptions import AccuracyWarning
 from fpestim.models import NewKeynesianZLB
+from fpestim.operators import ValueIteration
 from tests.cases import kinks, more_kinks, off, off_by_column, standard_kinks, worst
 
 DATA = Path(__file__).parents[1] / "data"
@@ -90,6 +91,14 @@ def test_the_estimate_covers_the_error(name):
     error = true_error(solver, name)
     assert error < 2 * solver.solution_error_ + 3e-4
     assert error < 1e-3 or (name in WARNED and "may be off by" in str(caught[0].message))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_cubic_that_gains_nothing_gives_way_to_a_linear_spline():
+    true = REFERENCES["battery_arbitrage"]
+    solver = FixedPointSolver(ValueIteration(kinks.Battery())).fit()
+    assert solver.approximator_.degree == 1
+    assert off(solver.policy(true["states"]), true["flow"]) < 1e-3
 
 
 @pytest.mark.slow
