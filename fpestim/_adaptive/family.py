@@ -122,7 +122,12 @@ def choose_the_spline_degree(evidence: Evidence, scheme: Scheme) -> Scheme | Non
 
 
 def _cubic_has_stalled(evidence: Evidence) -> bool:
-    """Tell whether further knots have gained a cubic nothing, several times in a row."""
+    """Tell whether further knots have gained a cubic nothing, several times in a row.
+
+    Under continuous shocks that does not count, since a linear spline's kinks would spoil the rule.
+    """
+    if evidence.base.fit.space.law is not None:
+        return False
     errors = [
         run.estimate.sources["approximation"]
         for run in evidence.runs
