@@ -37,9 +37,11 @@ class Iteration(Method):
 
     def estimate(self, run: Run) -> Sequence[ErrorEstimate]:
         """A refinement that has not settled is nothing to build on, and gets no estimate."""
-        unsettled = run.scheme.changes and run.fit.ending.reason == "max_iter"
-        estimate = estimate_tabulated if run.fit.operator.traits.tabulates else estimate_error
-        return [] if unsettled else [estimate(run.fit)]
+        if run.scheme.changes and run.fit.ending.reason == "max_iter":
+            return []
+        if run.fit.operator.traits.tabulates:
+            return [estimate_tabulated(run.fit, run.searches)]
+        return [estimate_error(run.fit)]
 
     def work(self, scheme: Scheme, like: Run) -> float:
         # Without Newton's method, a refinement takes about as long as the one before.

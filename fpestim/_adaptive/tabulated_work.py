@@ -59,8 +59,8 @@ class TabulatedWork:
         self._n_outputs, self._n_searches = 1, k**2 + 0.2
         if not operator.traits.maximizes:
             self._trials, self._n_outputs, self._n_searches = 3 * (k + 1), operator.n_tabulated, 1.2
-        elif like and like.estimates and like.estimate.trials:
-            self._trials = like.estimate.trials
+        elif like and like.searches.in_full:
+            self._trials = like.searches.in_full
         else:
             self._trials = equations.n_choices * (_TRIALS * k**2 or 1)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from .._numerics.arrays import Array
 from .._numerics.krylov import Spectrum, examine
 from .._records import Failure, Progress
 from ..exceptions import DivergenceError
+from .climbing import Climbing
 from .discretization.fixed import Discretization
 from .discretization.jacobian import Jacobian, make_jacobian
 from .discretization.types import Point, Settings
@@ -88,9 +90,13 @@ class Loop:
             return failure(iteration, cause(targets))
         return elsewhere
 
+    @cached_property
+    def _climbing(self) -> Climbing:
+        return Climbing(self.gamma, self.settings.tol)
+
     def _targets(self, values: Array) -> Array:
         try:
-            return self.gamma.apply(values, self.stepper.effort)
+            return self._climbing.targets(values, self.stepper.effort)
         except ValueError:  # A fast step may give values that a part refuses, as a log link does.
             if not self.stepper.accelerated:
                 raise

@@ -158,7 +158,8 @@ class _Runner:
         noisy = bool(gamma.noisy or stop.rough)
         record = Record(gamma.snapshot(stop.values), stop.progress, stop.reason, noisy, start_size)
         run = Run(self._scheme, [fit], sampler=parts.sampler, integrator=parts.integrator)
-        return replace(run, record=record, prepared=gamma.function if keeps else None)
+        prepared = gamma.function if keeps else None
+        return replace(run, record=record, prepared=prepared, searches=gamma.searches)
 
     def _solve_roughly(self, operator: BoundOperator, approximator: Any) -> Fit | Failure:
         """Solve quickly on a simple approximator's own nodes, as a start for this map."""

@@ -55,15 +55,15 @@ def maximize(
 
 
 def maximize_nearby(
-    objective: Objective, start: Array, lower: Array, upper: Array
+    objective: Objective, start: Array, lower: Array, upper: Array, n_steps: int = 2
 ) -> tuple[Array, Array]:
-    """Like ``maximize``, but only two Newton steps up the hill on which ``start`` lies."""
+    """Like ``maximize``, but only a few Newton steps up the hill on which ``start`` lies."""
     y, rows = np.array(start), np.arange(len(start))
     value = evaluate_copies(objective, y[None], rows)[0]
     live = rows[value > -np.inf]
     if len(live):
         box = _window(y[live], lower[live], upper[live])
-        y[live], value[live] = _ascend(objective, live, y[live], value[live], *box, 2, 0.2, 3)
+        y[live], value[live] = _ascend(objective, live, y[live], value[live], *box, n_steps, 0.2, 3)
     return y, np.where(value > -np.inf, value, np.nan)
 
 

@@ -1,8 +1,9 @@
-"""Maximisations in one variable, for problems that lie close together along lines.
+"""Maximisations that start from the solutions of neighbouring problems.
 
-Only some of them, the anchors, are searched in full. The others climb from the interpolated
-solutions of the anchors on both sides. Wherever that does not give a smooth curve from one anchor
-to the next, the best choice may jump, and they are searched in full after all.
+Of problems that lie close together along lines, only some, the anchors, are searched in full. The
+others climb from the interpolated solutions of the anchors on both sides. Wherever that does not
+give a smooth curve from one anchor to the next, the best choice may jump, and they are searched in
+full after all.
 """
 
 from collections.abc import Callable
@@ -21,6 +22,8 @@ _STRIDE = 8
 _MIN_SAVED = 400
 #: Newton's steps: their most, the share of the interval in a difference, and in a last step.
 _MAX_STEPS, _DIFFERENCE, _SETTLED = 5, 2e-5, 2e-7
+#: A point is a peak if none is higher at this share of the interval from it.
+_BESIDE = 1e-6
 #: Between two anchors a curve is smooth if no turn is this many times the least, or else above
 #: this share of the rise from one point to the next.
 _SPIKE, _SLIGHT = 3.0, 0.1
@@ -77,6 +80,28 @@ def follow_peaks(
     if len(rows := np.flatnonzero(np.isnan(value))):
         some = start[rows], lower[rows], upper[rows]
         y[rows], value[rows] = maximize_nearby(lambda z, which: objective(z, rows[which]), *some)
+    return y, value
+
+
+def local_peaks(
+    objective: Objective, start: Array, lower: Array, upper: Array
+) -> tuple[Array, Array]:
+    """Climb the hill on which each start lies. The value is NaN unless its peak was reached."""
+    y, value, rows = np.array(start), np.full(len(start), np.nan), np.arange(len(start))
+    if start.shape[1] > 1:
+        y = maximize_nearby(objective, start, lower, upper, _MAX_STEPS)[0]
+    else:
+        found, value = _climb(objective, rows, start[:, 0], lower[:, 0], upper[:, 0])
+        y[:, 0], rows = np.where(np.isnan(value), start[:, 0], found), rows[np.isnan(value)]
+    if len(rows):  # A kink stays where it is, so the start may be the peak.
+        span = np.where(np.isfinite(upper - lower), upper - lower, 8 * (abs(y) + 1))[rows]
+        axes = np.eye(y.shape[1])
+        moves = np.vstack([0 * axes[:1], axes, -axes])[:, None] * (_BESIDE * span)
+        here, *beside = evaluate_copies(
+            objective, np.clip(y[rows] + moves, lower[rows], upper[rows]), rows
+        )
+        is_peak = (here > -np.inf) & (np.max(beside, axis=0) <= here + 2 * EPS * abs(here))
+        value[rows] = np.where(is_peak, here, np.nan)
     return y, value
 
 

@@ -1,6 +1,6 @@
 """B-splines in one variable, in the local form that tensor products and sparse fits need."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cached_property, reduce
 from typing import Any
 
@@ -150,11 +150,11 @@ class PiecewisePolynomial:
         self._n_cells = int(np.prod(table.shape[-len(axes) :]))
         self._table = np.ascontiguousarray(table).reshape(*table.shape[: len(axes)], -1)
 
-    def __call__(self, X: Array, groups: Array) -> Array:
-        """Values ``(k, n)`` at the points, of the splines that ``groups`` broadcasts to."""
+    def __call__(self, columns: Iterable[Array], groups: Array) -> Array:
+        """Values ``(k, n)`` at some points, of the splines that ``groups`` broadcasts to."""
         cell: Any = 0
         offsets = []
-        for axis, x in zip(self._axes, X.T):
+        for axis, x in zip(self._axes, columns):
             piece, offset = axis.place(x)
             cell = cell * (len(axis.left) + 2) + piece
             offsets.append(offset)

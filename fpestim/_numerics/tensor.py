@@ -22,7 +22,7 @@ class Interpolant:
         self.nodes, self.degree, self.extrapolate = nodes, degree, extrapolate
         used = 1 if degree <= 1 else min(3, len(nodes) - 1)
         knots = nodes if used == 1 else np.concatenate([nodes[:1], nodes[2:-2], nodes[-1:]])
-        self._axis = SplineAxis(knots, used)
+        self.spline = SplineAxis(knots, used)
         self._collocation = None if used == 1 else self._design(nodes[None])
         #: From values at the nodes to coefficients; ``None`` if they are the same.
         self.to_coefficients = None if used == 1 else self.coefficients_of(np.eye(len(nodes)))
@@ -36,7 +36,7 @@ class Interpolant:
 
     def local(self, x: Array) -> Local:
         """Return the first basis function that is alive at each point, and the values of all."""
-        return self._axis.local(x, self.extrapolate)
+        return self.spline.local(x, self.extrapolate)
 
     def matrix(self, points: Array, weights: Array | None = None) -> Array:
         """Return the map from values at the nodes to values at ``points``.

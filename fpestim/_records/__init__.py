@@ -4,3 +4,4 @@ from .estimate import SOURCES, ErrorEstimate, ErrorMap
 from .fit import Ending, Fit, Horizon, Policy, digits
 from .progress import Entry, Iterate, Progress, Record
 from .run import Change, Failure, Run, Scheme
+from .searches import Searches

@@ -1,7 +1,7 @@
 """A scheme is the parts that make f = Γ(f) a finite problem. A run is what came of solving it."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from functools import cached_property
 from typing import Any
@@ -16,6 +16,7 @@ from ..spaces import Box
 from .estimate import ErrorEstimate
 from .fit import Fit
 from .progress import Record
+from .searches import Searches
 
 
 class Change(StrEnum):
@@ -100,6 +101,7 @@ class Run:
     #: An iteration's last moment; and its approximator with the factorisation, if that is kept.
     record: Record | None = None
     prepared: Approximation | None = None
+    searches: Searches = field(default_factory=Searches)
     #: Returns what to tell the user if the economy leaves the box under this solution.
     leaves_box: Callable[[], str] = str
     #: What else the user is to be warned of.

@@ -329,7 +329,7 @@ class SplineCollocation(SeriesApproximator):
     def _cells(self, X: Array, outputs: Array) -> Array:
         table = self._table or PiecewisePolynomial(self._axes, self._coef, self.extrapolate)
         self._table = table
-        return table(X, outputs)
+        return table(X.T, outputs)
 
     def evaluate_outputs(self, X: Array, outputs: Array) -> Array:
         """``evaluate`` for only some outputs at each point; their numbers are ``(n, k)``."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._numerics.arrays import Array, row_blocks, take_rows
 from .._numerics.maximize import evaluate_copies, maximize
-from .._numerics.neighbours import follow_peaks, maximize_along_lines
+from .._numerics.neighbours import follow_peaks, local_peaks, maximize_along_lines
 from ..problems._bellman import BellmanEquations
 from ._batch import Batch
 
@@ -42,7 +42,9 @@ class Chooser:
     """``quickly`` is a cheaper ``worth`` for the search, which is checked at its result.
 
     In a step, as opposed to a policy, states that lie close together on a line share their search,
-    and it does not matter which of two equal actions is taken.
+    and it does not matter which of two equal actions is taken. If the batch is ``hasty``, each
+    search first climbs from the ``"starts"`` in its memory, and ends if it finds a peak within
+    their ``"leeway"``.
     """
 
     def __init__(
@@ -108,30 +110,35 @@ class Chooser:
         x = take_rows(self._batch.X, rows)
         if self._near is not None:
             y = np.array(self._near[rows])
-            return _Problems(rows, y, *equations.bounds(x, y) or ())
+            lower, upper = equations.bounds(x, y) or (y, y)
+            return _Problems(rows, y, lower, upper, np.full(y.shape, np.inf))
         if self._k:
             _, y, *bounds = equations.options(x)
         else:
             y, bounds = equations.guess(x), list(equations.bounds(x) or ())
         y = np.nan_to_num(y if last is None else last[:, rows].reshape(y.shape))
-        return _Problems(np.tile(rows, len(y) // len(rows)), y, *bounds)
+        given = self._batch.memory.get("leeway")
+        leeway = np.full(y.shape, np.inf) if given is None else given[:, rows].reshape(y.shape)
+        return _Problems(np.tile(rows, len(y) // len(rows)), y, bounds[0], bounds[1], leeway)
 
     def _search(self, rows: Array) -> tuple[Array, Array]:
         """For each action, the best controls ``(a, n, k)`` and their worth ``(a, n)``."""
         problems, worth, k = self._problems(rows), self._quickly or self._worth, self._k
-        owner, y, lower, upper = problems
-        value, has_room = np.full(len(y), np.nan), ~np.any(lower > upper, axis=1) | (k == 0)
+        owner, y, lower, upper, _ = problems
+        value, is_open = np.full(len(y), np.nan), ~np.any(lower > upper, axis=1) | (k == 0)
 
         def solve(which: Array, worth: Worth, thorough: bool) -> None:
-            if len(which := np.flatnonzero(which & has_room)):
+            if len(which := np.flatnonzero(which & is_open)):
                 y[which, k:], value[which] = self._solve(problems.some(which), worth, thorough)
 
         # An action such as doing nothing may leave no choice at all.
-        if len(pinned := np.flatnonzero(has_room & (lower == upper)[:, k:].all(1))):
-            y[pinned, k:], has_room[pinned] = lower[pinned, k:], False
+        if len(pinned := np.flatnonzero(is_open & (lower == upper)[:, k:].all(1))):
+            y[pinned, k:], is_open[pinned] = lower[pinned, k:], False
             found = evaluate_copies(self._worth, y[None, pinned], owner[pinned])[0]
             value[pinned] = np.where(found > -np.inf, found, np.nan)
-        solve(has_room, worth, thorough=k == 0)
+        if self._batch.hasty and "starts" in self._batch.memory and is_open.any():
+            y[is_open, k:], value[is_open] = self._climb(problems.some(is_open), worth)
+        solve(np.isnan(value), worth, thorough=k == 0)
         if k and self._near is None:  # An action is often infeasible; seldom all of them are.
             stuck = np.isnan(value).reshape(-1, len(rows)).all(0)
             solve(np.tile(stuck, len(y) // len(rows)), worth, thorough=True)
@@ -139,26 +146,35 @@ class Chooser:
             gap = abs(self._worth(y[found], owner[found]) - value[found])
             size = np.maximum(abs(value[found]), np.median(abs(value[found])))
             if not (gap <= _AGREEMENT * size).all():
-                solve(has_room, self._worth, thorough=True)
+                solve(is_open, self._worth, thorough=True)
         value = np.where(np.isnan(value), -np.inf, value)
         return y.reshape(-1, len(rows), y.shape[1]), value.reshape(-1, len(rows))
 
-    def _solve(self, problems: "_Problems", worth: Worth, thorough: bool) -> tuple[Array, Array]:
-        """The continuous controls, with the actions held."""
-        k, X = self._k, self._batch.X
-        owner, y, lower, upper = problems
-
-        def whole(free: Array, places: Array) -> Array:
-            return np.concatenate([y.T[:k].take(places, axis=1), free.T]).T if k else free
+    def _objective(self, problems: "_Problems", worth: Worth) -> Worth:
+        """Return the worth as a function of the continuous controls, at some of the problems."""
 
         def objective(free: Array, places: Array) -> Array:
             self._n_trials += len(free)
-            return worth(whole(free, places), owner[places])
+            return worth(problems.whole(free, places), problems.owner[places])
+
+        return objective
+
+    def _climb(self, problems: "_Problems", worth: Worth) -> tuple[Array, Array]:
+        """The continuous controls on the starts' own hills; where that fails, the value is NaN."""
+        start, lower, upper, leeway = (table[:, self._k :] for table in problems[1:])
+        start = np.clip(start, lower, upper)
+        y, value = local_peaks(self._objective(problems, worth), start, lower, upper)
+        return y, np.where((abs(y - start) <= leeway).all(1), value, np.nan)
+
+    def _solve(self, problems: "_Problems", worth: Worth, thorough: bool) -> tuple[Array, Array]:
+        """The continuous controls, with the actions held."""
+        k, X, objective = self._k, self._batch.X, self._objective(problems, worth)
+        owner, y, lower, upper, _ = problems
 
         def search(some: Array) -> tuple[Array, Array]:
             def feasible(free: Array, places: Array) -> Array:
                 x = take_rows(X, owner[some[places]])
-                return self._equations.feasible(x, whole(free, some[places]))
+                return self._equations.feasible(x, problems.whole(free, some[places]))
 
             return maximize(
                 lambda free, places: objective(free, some[places]),
@@ -188,6 +204,12 @@ class _Problems(NamedTuple):
     y: Array
     lower: Array
     upper: Array
+    leeway: Array
+
+    def whole(self, free: Array, places: Array) -> Array:
+        """Put the actions of some problems before trials of their continuous controls."""
+        k = self.y.shape[1] - free.shape[1]
+        return np.concatenate([self.y.T[:k].take(places, axis=1), free.T]).T if k else free
 
     def some(self, which: Array) -> "_Problems":
         return _Problems(*(table[which] for table in self))

@@ -1,198 +1,29 @@
-"""The expectation of a table, as a function W of the post-decision state.
-
-A *table* has the values of some function at the nodes of a mesh, in some cells. Its shape is
-``(n_1, ..., n_d, combinations, chain, outputs)``. Shocks that move one variable average it by one
-small matrix, however many nodes their rule has. A shock that moves several adds a short sum.
-"""
+"""The expectation of a table on a ``Mesh``, as a function W of the post-decision state."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property, partial, reduce
 from itertools import starmap
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from .._numerics.arrays import Array, cartesian, map_blocks, row_product
-from .._numerics.splines import to_sparse
-from .._numerics.tensor import Interpolant, along_axes, along_axis
-from ..integrators import Rule, Trapezoid
-from ..problems._independent import Shock
-from ..problems._outcomes import Outcomes
-from ..problems._structure import Structure
-from ._batch import Function
+from .._numerics.arrays import Array, cartesian, map_blocks
+from .._numerics.splines import PiecewisePolynomial, to_sparse
+from .._numerics.tensor import along_axes, along_axis
+from ._mesh import Mesh
 
 #: ``source(combinations)``: the table in these combinations of the discrete states.
 Source = Callable[[Array], Array]
 #: For some predetermined variables, the only post-decision values that will be asked for.
 Fixed = dict[int, Array]
 
-#: Shocks that move the same variable have at most the square of a lone shock's nodes over this.
-_JOINT_SAVING = 135
-#: A common shock, whose every node is a pass over the table, has this many nodes; or, if that is
-#: more, this multiple of the square root of a lone shock's.
-_COMMON_NODES, _COMMON_SHARE = 15, 0.85
-#: Beside enumerated shocks, each other one has this many times their nodes.
-_FREE_NODES = 40
-#: A joint node of the enumerated shocks is dropped if it has less than this weight.
-_UNLIKELY = 1e-9
 #: A predetermined value may differ from the expected one by this share of the mesh's width.
 _ROUNDING = 1e-12
-
-
-class _Passes(NamedTuple):
-    """A kernel on a mesh. Each matrix acts on one variable, and ``None`` is the identity."""
-
-    own: list[Array | None]
-    #: For each common shock and each of its nodes, a weight and the matrices by variable.
-    common: list[list[tuple[float, dict[int, Array]]]]
-
-
-@dataclass(frozen=True, eq=False)
-class Mesh:
-    """The nodes on which a model is tabulated, and the rule for each of its shocks."""
-
-    structure: Structure
-    axes: Sequence[Interpolant]
-    integrator: Any
-    #: A risk transform and its inverse. W is then the certainty equivalent, which is as easy to
-    #: interpolate as the value itself.
-    risk: tuple[Function, Function] | None = None
-    #: The matrices so far. Meshes that differ only in their axes share it.
-    _known: dict[Any, Any] = field(default_factory=dict, repr=False)
-
-    @property
-    def nodes(self) -> list[Array]:
-        return [axis.nodes for axis in self.axes]
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(map(len, self.axes))
-
-    def states(self, combinations: Array) -> Array:
-        """Return the full states at which a table has its values, in its order."""
-        cells, points = self.structure.space.cells, cartesian(self.nodes)
-        if cells is None:
-            return points
-        return row_product([points, cells.values[cells.numbers(combinations)]])
-
-    def as_table(self, values: Array) -> Array:
-        """Give values at ``states`` the shape of a table."""
-        cells = self.structure.space.cells
-        n_values = 1 if cells is None else cells.per_combination
-        return values.reshape(*self.shape, -1, n_values, values.shape[1])
-
-    def with_nodes(self, j: int, nodes: Array) -> "Mesh":
-        """Return the mesh with other nodes in one variable."""
-        axes = [axis.on(nodes) if i == j else axis for i, axis in enumerate(self.axes)]
-        return replace(self, axes=axes)
-
-    def with_integrator(self, integrator: Any) -> "Mesh":
-        """Return the mesh with another rule for each shock."""
-        return Mesh(self.structure, self.axes, integrator, self.risk)
-
-    @property
-    def neutral(self) -> "Mesh":
-        """The same mesh without a risk transform. It serves for small changes in a table."""
-        return self if self.risk is None else replace(self, risk=None)
-
-    @cached_property
-    def flat(self) -> "Mesh":
-        """The same mesh, with functions that are constant beyond it."""
-        return replace(self, axes=[Interpolant(a.nodes, a.degree, "clip") for a in self.axes])
-
-    @cached_property
-    def outcomes(self) -> Outcomes:
-        """The terms that are summed one by one: those of the discrete and the enumerated shocks."""
-        structure = self.structure
-        if structure.rule is None or not structure.enumerated:
-            return structure.outcomes
-        moves, weights = _joint(structure.enumerated, lambda s: self.integrator.rule(s.law))
-        likely = abs(weights) > _UNLIKELY
-        nodes, weights = structure.rule[0] + moves[likely], weights[likely]
-        return structure.outcomes_under((nodes, weights / weights.sum()))
-
-    def placed(self, points: Array, kernels: Array | int) -> Array:
-        """Return where post-decision states lie among the nodes."""
-        if self.structure.positive:
-            points = np.array(points)
-        for j in self.structure.positive:
-            points[:, j] -= self._offsets[j][kernels]
-        return points
-
-    @cached_property
-    def _offsets(self) -> dict[int, Array]:
-        numbers = range(len(self.structure.kernels))
-        return {j: np.array([self._offset(n, j) for n in numbers]) for j in self.structure.positive}
-
-    def _offset(self, number: int, j: int) -> float:
-        """Return how far W's nodes in variable j lie above the table's.
-
-        Cash is savings plus income, so its post-decision value is at least the median income. From
-        any less, a low income would lead below zero, and the wild values that W has there would
-        spoil its interpolation. Its nodes therefore begin where no shock does that.
-        """
-        kernel = self.structure.kernels[number]
-        shared = any(j in moved for _, moved in kernel.common)
-        if j not in self.structure.positive or shared or not kernel.own[j]:
-            return 0.0
-        _, a, b = self._maps(number, kernel.own[j])
-        least = np.max(-b[:, j] / a[:, j], where=a[:, j] > 0, initial=0)
-        return max(least - max(self.axes[j].nodes[0], 0), 0.0)
-
-    def passes(self, number: int) -> _Passes:
-        """Return the matrices that take the expectation under one of the kernels."""
-        kernel = self.structure.kernels[number]
-        own = [self._matrices(number, s, j)[0] if s else None for j, s in enumerate(kernel.own)]
-        common = []
-        for shock, moved in kernel.common:
-            by_node = zip(*(self._matrices(number, [shock], j) for j in moved.tolist()))
-            weights = self._maps(number, [shock])[0]
-            common.append(
-                [(w, dict(zip(moved, matrices))) for w, matrices in zip(weights, by_node)]
-            )
-        return _Passes(own, common)
-
-    def _matrices(self, number: int, shocks: list[int], j: int) -> list[Array]:
-        """Return variable j's matrix for its own shocks, or one for each node of a common shock."""
-        if (key := (number, *shocks, axis := self.axes[j])) not in self._known:
-            weights, a, b = self._maps(number, shocks)
-            points = a[:, [j]] * (axis.nodes + self._offset(number, j)) + b[:, [j]]
-            own = shocks == self.structure.kernels[number].own[j]
-            self._known[key] = (
-                [axis.matrix(points, weights)] if own else [*map(axis.matrix, points)]
-            )
-        return self._known[key]
-
-    def _maps(self, number: int, shocks: list[int]) -> tuple[Array, Array, Array]:
-        """Return the weights of some shocks' joint nodes, and the kernel's a and b at each."""
-        if (key := (number, *shocks)) not in self._known:
-            kernel = self.structure.kernels[number]
-            rule = partial(self._rule, n_shocks=len(shocks), own=shocks in kernel.own)
-            moves, weights = _joint([self.structure.shocks[i] for i in shocks], rule)
-            self._known[key] = weights, *self.structure.maps(kernel, moves)
-        return self._known[key]
-
-    def _rule(self, shock: Shock, n_shocks: int, own: bool) -> Rule:
-        """Return the integrator's rule for a shock, or a shorter one if that costs too much."""
-        rule = Rule(*map(np.asarray, self.integrator.rule(shock.law)))
-        if self.structure.enumerated:
-            rule = Trapezoid(_FREE_NODES * len(rule.weights)).rule(shock.law)
-        n = len(rule.weights)
-        most = (n * n / _JOINT_SAVING) ** (1 / n_shocks) if own else _COMMON_SHARE * math.sqrt(n)
-        most = max(round(most), _COMMON_NODES if n_shocks <= 3 else 5)
-        return rule if n <= most else Trapezoid(most).rule(shock.law)
-
-
-def _joint(shocks: list[Shock], rule_for: Callable[[Shock], Any]) -> tuple[Array, Array]:
-    """Return the moves and the weights of some shocks' joint nodes."""
-    moves, weights = np.zeros((1, 1)), np.ones(1)
-    for shock in shocks:
-        rule = Rule(*map(np.asarray, rule_for(shock)))
-        moves = (moves[:, None] + shock.moves(rule.nodes)).reshape(-1, len(shock.loading))
-        weights = np.outer(weights, rule.weights).ravel()
-    return moves, weights
+#: W is turned into polynomials once it has been read this often for each of their coefficients,
+#: unless they would have more than so many.
+_READINGS, _MAX_COEFFICIENTS = 0.1, 6e6
 
 
 class Lookup:
@@ -267,22 +98,18 @@ class Lookup:
 
         Both are ``(width, n)``. The result is ``None`` if a fixed variable has another value.
         """
-        chain, parts, strides = self._structure.space.chain, [], []
-        first: Any = 0
-        stride = math.prod(self._sizes)
-        if chain is not None:
-            first = chain.index_of(points) * stride
-        for j, (axis, x) in enumerate(zip(self.mesh.axes, points.T)):
+        if (places := self._places(points)) is None:
+            return None
+        parts, strides, stride = [], [], math.prod(self._sizes)
+        first = places[0] * stride
+        for j, axis in enumerate(self.mesh.axes):
             stride //= self._sizes[j]
-            if j not in self.fixed:
-                place, weights = axis.local(x)
+            if j in self.fixed:
+                place = places[1][j]
+            else:
+                place, weights = axis.local(points[:, j])
                 parts.append(weights)
                 strides.append(stride)
-            else:
-                values = self.fixed[j]
-                place = np.searchsorted((values[1:] + values[:-1]) / 2, x)
-                if (abs(values.take(place) - x) > _ROUNDING * np.ptp(axis.nodes)).any():
-                    return None
             first = first + place * stride
         if not parts:
             return np.array([first]), np.ones((1, len(points)))
@@ -291,6 +118,46 @@ class Lookup:
         for more in parts[1:]:
             weights = (weights[:, None] * more).reshape(-1, len(points))
         return first + offsets.astype(np.intp)[:, None], weights
+
+    def _places(self, points: Array) -> tuple[Any, dict[int, Array]] | None:
+        """Number the chain's values and each fixed variable's; ``None`` if one has another."""
+        chain, places = self._structure.space.chain, {}
+        for j, (edges, rounding) in self._edges.items():
+            places[j] = edges.searchsorted(points[:, j])
+            if (abs(self.fixed[j].take(places[j]) - points[:, j]) > rounding).any():
+                return None
+        return 0 if chain is None else chain.index_of(points), places
+
+    @cached_property
+    def _edges(self) -> dict[int, tuple[Array, float]]:
+        return {
+            j: ((values[1:] + values[:-1]) / 2, _ROUNDING * np.ptp(self.mesh.nodes[j]))
+            for j, values in self.fixed.items()
+        }
+
+    def as_polynomials(self, coefficients: Array) -> Callable[[Array, Any], Array | None]:
+        """Return W as a function of points and of their slots among these ``coefficients``.
+
+        It is twice as quick as the B-splines, and takes ``width`` times their memory.
+        """
+        axes, d, k = self.mesh.axes, len(self._sizes), len(coefficients)
+        free = [j for j in range(d) if j not in self.fixed]
+        table = coefficients.reshape(-1, *self._sizes)
+        table = table.transpose(0, *(j + 1 for j in [*self.fixed, *free]))
+        table = table.reshape(-1, math.prod(self._sizes[j] for j in free))
+        pieces = PiecewisePolynomial([axes[j].spline for j in free], table, axes[0].extrapolate)
+        outputs = np.arange(k)[:, None] * (len(table) // k)
+        n_values = self.size // math.prod(self._sizes)
+
+        def evaluate(points: Array, slots: Any) -> Array | None:
+            if (places := self._places(points)) is None:
+                return None
+            group = slots * n_values + places[0]
+            for j, place in places[1].items():
+                group = group * self._sizes[j] + place
+            return pieces([points[:, j] for j in free], outputs + group).T
+
+        return evaluate
 
     @cached_property
     def general(self) -> "Lookup":
@@ -326,39 +193,66 @@ def _under_a_common_shock(terms: list[tuple[float, dict[int, Array]]], table: Ar
 
 
 class Expectation:
-    """W for one table. Each kernel and combination is worked out when it is first needed."""
+    """W for one table. Each key, a kernel in a combination, is worked out when it is first needed.
+
+    A search reads W so often that it pays to expand the keys in use into polynomials.
+    """
 
     def __init__(self, lookup: Lookup, source: Source) -> None:
         self.lookup, self.source = lookup, source
-        self._slots = np.full(len(lookup.mesh.structure.kernels) * lookup.n_combinations, -1)
+        n_keys = len(lookup.mesh.structure.kernels) * lookup.n_combinations
+        #: Each key's slot among the coefficients and among the polynomials, or -1.
+        self._slots, self._expanded = np.full((2, n_keys), -1)
         self._coefficients: Any = None
+        self._polynomials: Any = None
+        #: How often each key has been read from the coefficients since the last expansion.
+        self._readings = np.zeros(n_keys, int)
 
     def __call__(self, points: Array, kernels: Array | int = 0) -> Array:
         """Return W at full post-decision states, ``(n, outputs)``."""
-        starts, placed = self._starts(points, kernels), self.lookup.mesh.placed(points, kernels)
+        lookup, placed = self.lookup, self.lookup.mesh.placed(points, kernels)
+        keys = np.zeros(1, int) if len(self._slots) == 1 else lookup.keys(points, kernels)
+        read, slots = self._reader(keys, len(points))
 
         def block(rows: slice) -> Array:
-            if (located := self.lookup.locate(placed[rows])) is None:
+            found = read(placed[rows], slots if len(slots) == 1 else slots[rows])
+            if found is None:
                 return self._general(points[rows], np.broadcast_to(kernels, len(points))[rows])
-            places = located[0] if starts is None else located[0] + starts[rows]
-            return np.einsum("kwn,wn->kn", self._coefficients.take(places, axis=1), located[1]).T
+            return found
 
-        return map_blocks(block, len(points), self.lookup.width + 4, 64)
+        width = lookup.width + 4 if read == self._from_coefficients else 8
+        return map_blocks(block, len(points), width, 64)
 
     @cached_property
     def _general(self) -> "Expectation":
         return Expectation(self.lookup.general, self.source)
 
-    def _starts(self, points: Array, kernels: Array | int) -> Array | None:
-        """Work out what is missing, and return where each point's coefficients start."""
-        only = len(self._slots) == 1
-        keys = np.zeros(1, int) if only else self.lookup.keys(points, kernels)
-        if len(missing := np.unique(keys[self._slots.take(keys) < 0])):
-            new = self.lookup.coefficients_for(missing, self.source)
+    def _reader(self, keys: Array, n_points: int) -> tuple[Any, Array]:
+        """Return the quickest way to read W under these keys, and their slots in it."""
+        if (slots := self._expanded.take(keys)).min(initial=0) >= 0 and self._polynomials:
+            return self._polynomials, slots
+        lookup, counts = self.lookup, np.bincount(keys, minlength=len(self._slots))
+        if len(missing := np.flatnonzero((counts > 0) & (self._slots < 0))):
+            new, old = lookup.coefficients_for(missing, self.source), self._coefficients
             self._slots[missing] = self._slots.max() + 1 + np.arange(len(missing))
-            old = self._coefficients
             self._coefficients = new if old is None else np.hstack([old, new])
-        return None if only else self._slots.take(keys) * self.lookup.size
+        self._readings += counts * (n_points if len(keys) == 1 else 1)
+        used, k = np.flatnonzero(self._readings), len(self._coefficients)
+        size = len(used) * lookup.size * lookup.width * k
+        pays = 0 < size <= min(self._readings.sum() / _READINGS, _MAX_COEFFICIENTS)
+        if lookup.width == 1 or not pays:
+            return self._from_coefficients, self._slots.take(keys)
+        kept = self._coefficients.reshape(k, -1, lookup.size)[:, self._slots[used]]
+        self._polynomials = lookup.as_polynomials(kept)
+        self._expanded[:], self._readings[:] = -1, 0
+        self._expanded[used] = np.arange(len(used))
+        return self._polynomials, self._expanded.take(keys)
+
+    def _from_coefficients(self, points: Array, slots: Array) -> Array | None:
+        if (located := self.lookup.locate(points)) is None:
+            return None
+        places = located[0] if len(self._slots) == 1 else located[0] + slots * self.lookup.size
+        return np.einsum("kwn,wn->kn", self._coefficients.take(places, axis=1), located[1]).T
 
 
 @dataclass(frozen=True)

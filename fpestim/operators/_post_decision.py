@@ -23,7 +23,8 @@ from ._bound import BoundOperator
 from ._bound_bellman import relative_slope
 from ._choosing import Chooser
 from ._equilibrium import BoundTimeIteration
-from ._expectation import Expectation, Fixed, Lookup, Mesh, Slopes, in_combinations
+from ._expectation import Expectation, Fixed, Lookup, Slopes, in_combinations
+from ._mesh import Mesh
 from ._value import BoundValueIteration
 
 #: A mesh in more variables than this is too large.

@@ -10,7 +10,8 @@ import numpy as np
 from ..._numerics.arrays import Array, nonzero
 from ..._records import Fit
 from ...operators import Batch
-from ...operators._expectation import Expectation, Mesh
+from ...operators._expectation import Expectation
+from ...operators._mesh import Mesh
 from ...operators._post_decision import Expecting
 from .visits import probe_states
 
@@ -105,7 +106,7 @@ class Answers:
             return np.nan_to_num(
                 abs(operator.respond(self._W, batch) - self.targets) / self.size
             ).max(1)
-        moves = self._choose_again(self._W, batch, np.arange(len(self.X)))
+        moves = self._choose_again(self._W, batch, np.arange(len(self.X)), climbs=True)
         return np.nan_to_num(np.fmax(*moves))
 
     def _each(self, changes: Sequence[Change], measure: Callable[[Any], Array]) -> Array:
@@ -166,7 +167,7 @@ class Answers:
         return np.nan_to_num(found, posinf=0, neginf=0)
 
     def _choose_again(
-        self, W: Any, batch: Batch, rows: Array, halfway: Any = None
+        self, W: Any, batch: Batch, rows: Array, halfway: Any = None, climbs: bool = False
     ) -> tuple[Array, Array]:
         """Return the moves of the value and the chances, and those of the controls.
 
@@ -176,6 +177,8 @@ class Answers:
         """
         operator, equations = self._operator, self._fit.equations
         batch, old, shifts = batch[rows], self._controls[rows], np.zeros(len(rows))
+        if climbs:
+            batch.hasty, batch.memory["starts"] = True, self._batch.memory["starts"][:, rows]
         new, value = operator.choose(W, batch, in_step=False)
         moves = abs(value - self.targets[rows, 0]) / self.size
         if equations.taste_shock is not None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._numerics.arrays import Array
-from ..._records import SOURCES, ErrorEstimate, ErrorMap, Fit
+from ..._records import SOURCES, ErrorEstimate, ErrorMap, Fit, Searches
 from .answers import Answers, Change
 from .places import gaps_at_fault, sides_at_fault
 from .reach import outer_nodes, wandering
@@ -26,13 +26,13 @@ _STEERED_REACH = 0.3
 _N_CHECKED = 4000
 
 
-def estimate_tabulated(fit: Fit) -> ErrorEstimate:
+def estimate_tabulated(fit: Fit, searches: Searches) -> ErrorEstimate:
     """Estimate the distance from the answers of a tabulated solution to the true ones."""
-    tables = Tables(fit)
+    tables = Tables(fit, searches.starts)
     visits = follow(fit, policy := MeshPolicy(fit, tables.batch, tables.targets))
     finer = [tables.between_nodes(j) for j in range(fit.space.domain.n_dims)]
-    trials = tables.batch.memory.get("trials")
-    answers = Answers(fit, expectation_of(tables.mesh, tables.table), trials or 0)
+    in_full = searches.in_full or tables.batch.memory.get("trials", 0)
+    answers = Answers(fit, expectation_of(tables.mesh, tables.table), in_full)
     if flaw := _flaw(fit, visits, tables, answers):
         return flaw
     defect = np.sum([one.defect for one in finer], axis=0)
@@ -66,7 +66,9 @@ def estimate_tabulated(fit: Fit) -> ErrorEstimate:
         return ErrorMap(gaps, wider=sides_at_fault(fit, tables, joined(both), wider, of_sides))
 
     error, state = sum(sources.values()), answers.X[errors.argmax()]
-    return ErrorEstimate(error, sources, state, "", "", answers.error_of_f, trials, _Once(locate))
+    return ErrorEstimate(
+        error, sources, state, "", "", answers.error_of_f, tables.trials, _Once(locate)
+    )
 
 
 class _Once:

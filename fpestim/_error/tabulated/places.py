@@ -6,7 +6,7 @@ from ..._indicators import ErrorIndicators
 from ..._numerics.arrays import Array, nonzero
 from ..._numerics.tensor import along_axis
 from ..._records import Fit
-from ...operators._expectation import Mesh
+from ...operators._mesh import Mesh
 from ...spaces import Box
 from .reach import relevance, wandering
 from .tables import Enriched, Tables

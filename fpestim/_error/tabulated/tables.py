@@ -11,11 +11,15 @@ from ..._numerics.tensor import along_axis
 from ..._records import Fit
 from ...integrators import Trapezoid
 from ...operators import Batch
-from ...operators._expectation import Expectation, Lookup, Mesh, Slopes, as_source
+from ...operators._expectation import Expectation, Lookup, Slopes, as_source
+from ...operators._mesh import Mesh
 from .linearized import Linearized
 
 #: A root need only be found to this share of its distance from the interpolated policy.
 _SLACK = 0.01
+#: A maximiser's choice in the middle of a gap is on the same hill as those at its ends if it is
+#: within this share of their distance from their mean, or this share of its typical size.
+_LEEWAY, _STILL = 0.3, 1e-4
 #: A finer rule has this many times the nodes, and at least so many.
 _RULE_GROWTH, _FEWEST_NODES = 2.3, 101
 
@@ -59,16 +63,20 @@ class _Added(NamedTuple):
 
 
 class Tables:
-    """It takes one step at the nodes, which gives the ``targets`` and their derivative."""
+    """It takes one step at the nodes, which gives the ``targets`` and their derivative.
 
-    def __init__(self, fit: Fit) -> None:
+    A maximiser climbs from the solve's own ``starts``, if those are known.
+    """
+
+    def __init__(self, fit: Fit, starts: Array | None) -> None:
         operator: Any = fit.operator
         self._fit, self._operator, self.mesh = fit, operator, operator.mesh
         self._values = fit.function.on_grid(self.mesh.nodes)
         self.table = self.mesh.as_table(operator.tabulated(fit.states, self._values))
-        batch = Batch.of(fit.space, fit.states, None)
-        self.batch = replace(batch, guess=self._values, slack=_SLACK, linearizing=True)
+        self.batch = self._batch(fit.states, self._values, starts)
         self.targets = operator.step(fit.function, self.batch)
+        #: A maximiser's trials in all of the steps here, for each node of the mesh.
+        self.trials: float = self.batch.memory.get("trials", 0.0)
         self._slopes: Slopes = operator.slopes_on_mesh(fit.function, self.batch, self.targets)
         self._base = self._slopes.under(self.mesh, self.table)
         whole = [(self._slopes, np.arange(len(fit.states)))]
@@ -79,7 +87,7 @@ class Tables:
     def between_nodes(self, j: int) -> Enriched:
         """Halve the gaps of one variable."""
         old = self.mesh.nodes[j]
-        added = self._step_at(j, new := (old[1:] + old[:-1]) / 2)
+        added = self._step_at(j, new := (old[1:] + old[:-1]) / 2, *self._between_choices(j))
         mesh = self.mesh.with_nodes(j, np.union1d(old, new))
         return self._enriched(j, mesh, _merged(j, old, new, self.table, added.table))
 
@@ -88,9 +96,9 @@ class Tables:
         mesh = self.mesh.with_integrator(finer_rule(self.mesh.integrator, self.mesh))
         if not mesh.structure.enumerated:
             return self._enriched(None, mesh, self.table)
-        batch = Batch.of(self._fit.space, self._fit.states, None)
-        batch = replace(batch, guess=self.targets, slack=_SLACK)
+        batch = self._batch(self._fit.states, self.targets, self.batch.memory.get("starts"))
         targets = self._operator.on_mesh(mesh).step(self._fit.function, batch)
+        self.trials += _RULE_GROWTH * batch.memory.get("trials", 0.0)
         return Enriched(None, mesh, self.table, np.nan_to_num(targets - self.targets))
 
     def beyond_nodes(self, j: int, new: Array, negligible: float) -> Enriched | None:
@@ -141,7 +149,27 @@ class Tables:
     def _enriched(self, j: int | None, mesh: Mesh, table: Array) -> Enriched:
         return Enriched(j, mesh, table, self._slopes.under(mesh, table) - self._base)
 
-    def _step_at(self, j: int, new: Array) -> _Added:
+    def _batch(self, X: Array, guess: Array, starts: Array | None, leeway: Any = None) -> Batch:
+        """Return a batch for one step, in which a maximiser climbs from any known ``starts``."""
+        batch = Batch.of(self._fit.space, X, None)
+        if starts is not None and starts.size and not np.isnan(starts).any():
+            batch = replace(batch, hasty=True, memory={"starts": starts, "leeway": leeway})
+        return replace(batch, guess=guess, slack=_SLACK, linearizing=True)
+
+    def _between_choices(self, j: int) -> tuple[Array | None, Array | None]:
+        """Return the mean of the best controls at both ends of each gap, and a leeway around it.
+
+        A peak that is much nearer to one end's shows a jump in the gap, which needs a full search.
+        """
+        starts = self.batch.memory.get("starts")
+        if starts is None or not starts.size:
+            return None, None
+        a, _, k = starts.shape
+        table = starts.reshape(a, *self.mesh.shape, -1, k)
+        one, other = (np.delete(table, end, j + 1).reshape(a, -1, k) for end in (0, -1))
+        return (one + other) / 2, _LEEWAY * abs(one - other) + _STILL * self._fit.equations.scale
+
+    def _step_at(self, j: int, new: Array, starts: Any = None, leeway: Any = None) -> _Added:
         """Take a step at further nodes of one variable. Where it fails, the table is continued."""
         space, operator, mesh = self._fit.space, self._operator, self.mesh
         points = [new if i == j else nodes for i, nodes in enumerate(mesh.nodes)]
@@ -151,10 +179,10 @@ class Tables:
         )
         guess = along_axis(mesh.flat.axes[j].matrix(new), mesh.as_table(self._values), j)
         guess = guess.reshape(len(X), -1)
-        batch = operator.at_median(Batch.of(space, X, None))
-        batch = replace(batch, guess=guess, slack=_SLACK, linearizing=True)
+        batch = operator.at_median(self._batch(X, guess, starts, leeway))
         W = Expectation(Lookup(mesh, operator.fixed_for(batch)), as_source(self.table))
         table = operator.tabulated(X, values := operator.respond(W, batch))
+        self.trials += batch.memory.get("trials", 0.0) * len(X) / len(self._values)
         bad = ~np.isfinite(table).all(1, keepdims=True)
         interior = (abs(space.domain.to_cube(X[:, : space.domain.n_dims])) < 1).all(1)
         if (failed := bad[:, 0] & interior).any():

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from ..._numerics.arrays import Array, even_slices
+from ..._numerics.arrays import ALL, Array, Rows, even_slices
 from ..._numerics.lstsq import LeastSquares
 from ..._parts.approximation import Approximation
-from ..._records import Iterate
+from ..._records import Iterate, Searches
 from ..._validation import describe_state
 from ...approximators._base import Tuning
 from ...operators import Batch, BoundOperator, Sensitivity
@@ -76,7 +76,7 @@ class Discretization:
         self._move_to(states, None)
 
     def _move_to(self, states: Array, realized: Array | None) -> None:
-        self.states, self._fitted_to = states, None
+        self.states, self._fitted_to, self.searches = states, None, Searches()
         self._realized = realized
         if realized is not None and self.space.cells is not None:
             realized = np.repeat(realized, self.space.n_cells, axis=0)
@@ -115,7 +115,14 @@ class Discretization:
         return targets
 
     def _step(self, f: Function, values: Array, effort: Effort) -> Array:
-        return self._workers.step(f, values, effort)
+        targets = self._workers.step(f, values, effort)
+        self._note_the_searches(ALL, climbed=effort is Effort.CLIMBING)
+        return targets
+
+    def _note_the_searches(self, rows: Rows, climbed: bool) -> None:
+        if starts := self._workers.recall("starts"):
+            trials = float(np.mean(self._workers.recall("trials")))
+            self.searches.note(np.concatenate(starts, 1), rows, len(self.batch.X), trials, climbed)
 
     def _check_shape(self, targets: Array, values: Array, raw: bool) -> None:
         """Refuse targets of another shape. Only a start's one output may stand for several."""
@@ -155,7 +162,9 @@ class Discretization:
     ) -> tuple[Array, list[dict[str, Any]]]:
         """Return another operator's targets in some of the cells, and what its step remembers."""
         batch = replace(self.batch[rows], line=self.batch.line)
-        return self._workers.step_elsewhere(operator, batch, f, guess)
+        found = self._workers.step_elsewhere(operator, batch, f, guess)
+        self._note_the_searches(rows, climbed=False)
+        return found
 
     def function_on(self, space: StateSpace, values: Array, tune: bool) -> Approximation:
         """Fit an approximator like the working one to the values in some of the cells."""

@@ -47,13 +47,15 @@ class Settings:
 
 
 class Effort(Enum):
-    """How hard an operator's inner solves work: ``Batch.slack`` and ``Batch.linearizing``."""
+    """How hard an operator's inner solves work: a batch's ``slack``, ``linearizing``, ``hasty``."""
 
-    EXACT = (0.0, False)
+    EXACT = (0.0, False, False)
     #: Enough for a stepper that gains less than two digits in a step.
-    ROUGH = (0.01, False)
+    ROUGH = (0.01, False, False)
     #: Enough for Newton's method, whose derivative is only that accurate.
-    BEFORE_LINEARIZING = (1e-4, True)
+    BEFORE_LINEARIZING = (1e-4, True, False)
+    #: The same, for a maximiser who need not look for other peaks than its last.
+    CLIMBING = (1e-4, True, True)
 
 
 @dataclass(frozen=True, eq=False)

@@ -50,9 +50,9 @@ class Manner:
 def _step(
     share: Share, memory: dict[str, Any], f: Function, guess: Array | None, manner: Manner
 ) -> Outcome:
-    (slack, linearizing), batch = manner.effort.value, share.batch
+    (slack, linearizing, hasty), batch = manner.effort.value, share.batch
     batch = replace(batch.at_mean() if manner.at_mean else batch, memory=memory, guess=guess)
-    batch = replace(batch, slack=slack, linearizing=linearizing, hasty=manner.hasty)
+    batch = replace(batch, slack=slack, linearizing=linearizing, hasty=hasty or manner.hasty)
     configured = config_context(**manner.config) if manner.config else nullcontext()
     with np.errstate(all="ignore"), configured:
         return share.operator.step(f, batch), memory
@@ -117,6 +117,10 @@ class Workers(ExitStack):
             (replace(share.batch, memory=memory), rows)
             for share, memory, rows in zip(self._shares, self._memories, self._slices)
         ]
+
+    def recall(self, key: str) -> list[Any]:
+        """Return what each worker's last step has remembered under a key, if it has."""
+        return [memory[key] for memory in self._memories if key in memory]
 
     def step(
         self,
