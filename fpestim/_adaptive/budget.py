@@ -10,16 +10,14 @@ from .._validation import check_number, check_option
 
 #: ``"auto"`` aims at the first while that is cheap, and warns above the second.
 _AUTO_GOAL, _AUTO_LIMIT = 1e-4, 1e-3
-#: The default budget: a few seconds.
+#: The default budget: about ten seconds.
 MAX_WORK = 3e8
 #: More work is offered as a remedy if this multiple of the budget would let refinement go on.
 _AMPLE = 100
-#: Cheap is this share of ``max_work``.
-_CHEAP = 0.2
 #: Within this factor of the limit, this multiple of the budget is spent rather than give up.
 _IN_SIGHT, _LAST_LAP = 2.0, 1.4
 #: The budget is for this many ages or periods, so that a longer life is no less accurate.
-_STAGES = 10
+_STAGES = 30
 #: ``tol`` is at most this share of a given accuracy.
 _TOL_SHARE = 0.1
 
@@ -33,6 +31,8 @@ class Budget:
     max_work: float
     #: Whether the user named the accuracy.
     given: bool
+    #: The share of ``max_work`` for one method to reach the limit with, if another may follow.
+    share: float = 1.0
 
     @classmethod
     def of(cls, accuracy: Any, max_work: Any) -> "Budget | None":
@@ -52,18 +52,18 @@ class Budget:
         """Return a far larger budget, to find out whether more work would help."""
         return replace(self, max_work=_AMPLE * max(self.max_work, MAX_WORK))
 
-    def allowance(self, error: float, n_stages: int) -> float:
-        """Return the work that is worth spending in all, on a solution with this error."""
+    def allowance(self, error: float, n_stages: int, cheap: float) -> float:
+        """Return the work to spend in all on this error; within the limit, the ``cheap`` share."""
         if error <= self.goal:
             return 0.0
         if error <= self.limit:
-            return _CHEAP * self.max_work
+            return cheap * self.max_work
         last_lap = _LAST_LAP if error <= _IN_SIGHT * self.limit else 1
-        return self.max_work * max(n_stages / _STAGES, last_lap)
+        return self.max_work * max(n_stages / _STAGES, self.share * last_lap)
 
-    def aim(self, work: float) -> float:
+    def aim(self, work: float, cheap: float) -> float:
         """Return the error at which refinement will end, if it takes at least this work in all."""
-        return self.goal if work < _CHEAP * self.max_work else self.limit
+        return self.goal if work < cheap * self.max_work else self.limit
 
     def missed(self, run: Run) -> bool:
         """Tell whether a run's error is above the limit, or unknown."""

@@ -26,7 +26,7 @@ _SHARE = 0.4
 _GAINS = (40.0, 10.0, 3.0, 1.5)
 #: Runs make progress if they cut the least error to this share, or cost less than this share of
 #: the budget, as closing in on a jump does.
-_PROGRESS, _TRIFLE = 0.7, 0.05
+_PROGRESS, _TRIFLE = 0.7, 0.02
 #: The most runs in all.
 MAX_RUNS = 40
 #: Estimates within this factor of each other do not tell which solution is better.
@@ -77,10 +77,11 @@ class Strategy:
     patience = 6
     #: A run that multiplies the error by this has found another root.
     setback = 30.0
+    #: The share of the budget that is spent on a solution which is within the limit already.
+    cheap = 0.06
 
     def __init__(self, method: Method, first: Scheme, freedom: Freedom) -> None:
         self.method, self.first, self.freedom = method, first, freedom
-        self.n_stages = method.n_stages
 
     def next(self, runs: list[Run], budget: Budget | None) -> Scheme | None:
         """Propose a scheme, or ``None`` if there is nothing left to try."""
@@ -128,7 +129,7 @@ class Strategy:
         stuck = len(least) > self.patience and not least[-1] < _PROGRESS * least[-1 - self.patience]
         if stuck and spent > _TRIFLE * budget.max_work:
             return 0.0
-        return budget.allowance(least[-1], self.n_stages) - spent
+        return budget.allowance(least[-1], self.method.n_stages, self.cheap) - spent
 
     def _sort_out(self, solutions: list[Run]) -> tuple[Run, list[Run]]:
         """Return the latest run that can be built on, and all that led nowhere."""

@@ -15,7 +15,7 @@ from .._simulation.coverage import check_coverage
 from .driver import Method
 from .handover import best_run
 from .request import Request
-from .work import run_work, step_work
+from .work import run_work, work_for
 
 #: The iterations that a refinement is expected to take, from the last solution.
 EXPECTED_STEPS = 4
@@ -50,7 +50,7 @@ class Iteration(Method):
 
     def spent(self, run: Run) -> float:
         if run.failure:
-            return run.n_steps * step_work(run.scheme, run)
+            return work_for(run.scheme, run).of_steps(run.n_steps)
         return run_work(run.scheme, run, run.n_steps)
 
 

@@ -17,6 +17,7 @@ from .._simulation.reach import reached_box
 from .._validation import REFUSALS
 from ..operators import PostDecision
 from ..operators._post_decision import post_decision_for
+from ..operators._tabulated import MAX_TABULATED_DIMS
 from .budget import Budget
 from .driver import Method, drive, most_accurate
 from .evidence import Evidence
@@ -29,6 +30,8 @@ from .tabulation import FAR_OFF, Hint, Tabulation
 _POLICY_STEPS = 12
 #: Where that is costly, it gets this many starts.
 _COSTLY_STARTS = 2
+#: The general method gets this share of the budget, so that little is added to the other's time.
+_FIRST_SHARE = 0.3
 #: A function that errs by more is no solution at all.
 _NO_SOLUTION = 1.0
 #: A series that errs by less may owe its error to the box alone, and gets a wider one first. It
@@ -45,8 +48,10 @@ def best_run(request: Request, method: Method, verbose: int) -> Run:
         return run_of(Tabulation(method, _tabulated_request(request) or request))
     if budget is None or not _may_hand_over(request):
         return run_of(Recovery(method, request))
-    smooth = _WhileSmooth(method, request)
-    runs = [run_of(smooth)] if smooth.next([], budget) else []
+    smooth, general = _WhileSmooth(method, request), run_of
+    if 0 < request.given.box.n_dims <= MAX_TABULATED_DIMS:
+        general = partial(run_of, budget=replace(budget, share=_FIRST_SHARE))
+    runs = [general(smooth)] if smooth.next([], budget) else []
     if not (smooth.has_stopped or budget.missed(runs[0])) or smooth.successor is None:
         return runs[0]
     try:
@@ -56,7 +61,7 @@ def best_run(request: Request, method: Method, verbose: int) -> Run:
     # The structure may not hold. And in one variable the general method costs little.
     limit = budget.limit if request.given.box.n_dims == 1 else _NO_SOLUTION
     if smooth.has_stopped and not runs[-1].error <= limit:
-        runs[:-1] = [run_of(Recovery(method, request))]
+        runs[:-1] = [general(Recovery(method, request))]
     solved = [run for run in runs if not run.failure]
     return most_accurate(solved, budget) if solved else runs[0]
 

@@ -25,7 +25,7 @@ from .budget import Budget
 from .driver import Method, Strategy
 from .first import first_approximators
 from .request import Request
-from .work import estimate_steps, step_work
+from .work import affordable_steps
 
 #: From a nearby solution, an accelerated run that needs more steps is not on its way to a better
 #: one; and the same for policy iteration, whose steps gain more.
@@ -162,9 +162,7 @@ class Recovery(Strategy):
         elif rebuilt and not base.error < 1:
             # That is no solution at all, and may hold a root from which there is no way back.
             start = own or self._fresh_start(runs)
-        n_steps = min(
-            left / step_work(scheme, base) - estimate_steps(scheme), request.settings.max_iter
-        )
+        n_steps = min(affordable_steps(scheme, base, left), request.settings.max_iter)
         if request.settings.acceleration is not None:
             n_steps = min(
                 n_steps, _POLICY_STEPS if request.iterates_on_policies else _REFINEMENT_STEPS

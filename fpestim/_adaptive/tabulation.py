@@ -20,7 +20,7 @@ from .driver import Method, Strategy
 from .first import OFFSETS, is_defined
 from .first_mesh import first_knots
 from .request import Request
-from .work import estimate_steps, step_work
+from .work import affordable_steps
 
 #: By the number of variables, the knots of the first mesh in each.
 _FIRST_KNOTS = {1: 33, 2: 17, 3: 9, 4: 3, 5: 2, 6: 2}
@@ -43,8 +43,6 @@ _COMPANION = 0.15
 #: A first solve that needs more steps is not on its way to a solution. A refinement gets what the
 #: budget affords, within these limits.
 _FIRST_STEPS, _REFINEMENT_STEPS = 30, (16, 25)
-#: The budget grows with the ages of a life, so many times more slowly than a general method's.
-_CHEAPER_STAGES = 3
 #: The ripples are taken to be this many times the error of the variables that cause them, but to
 #: leave this share of a variable's own.
 _RIPPLE, _OWN_SHARE = 2.0, 0.3
@@ -64,12 +62,12 @@ class Hint(NamedTuple):
 class Tabulation(Strategy):
     """The way that follows a ``hint`` is tried first."""
 
-    patience = 6
+    #: Its estimate of a kinked policy is less sure than a series', so it aims lower for longer.
+    cheap = 0.2
 
     def __init__(self, method: Method, request: Request, hint: Hint | None = None) -> None:
         self._request, self._ways = request, _ways(request, hint)
         super().__init__(method, self._ways[0], Freedom.of(request.given))
-        self.n_stages = max(method.n_stages // _CHEAPER_STAGES, 1)
 
     def next(self, runs: list[Run], budget: Budget | None) -> Scheme | None:
         if not self.solutions(runs):
@@ -89,7 +87,7 @@ class Tabulation(Strategy):
             return None
         found, smooths = base.estimate.locate(), self._may_smooth(solutions, base)
         errors = ErrorMap(_without_ripples(found.inside, base), wider=found.wider)
-        aim = budget.aim(sum(map(self.method.spent, runs)) + self.method.spent(base))
+        aim = budget.aim(sum(map(self.method.spent, [*runs, base])), self.cheap)
         growth = np.clip(base.error / aim, *_GROWTH)
         for gain in _GAINS:
             try:
@@ -102,7 +100,7 @@ class Tabulation(Strategy):
                 return None
             most = growth * self.method.work(base.scheme, base) if gain > _GAINS[-1] else left
             if work <= min(most, left):
-                n_steps = left / step_work(scheme, base) - estimate_steps(scheme, base)
+                n_steps = affordable_steps(scheme, base, left)
                 plain = self._request.settings.acceleration is None
                 n_steps = n_steps if plain else np.clip(n_steps, *_REFINEMENT_STEPS)
                 return replace(scheme, may_give_up=True, max_steps=int(n_steps))

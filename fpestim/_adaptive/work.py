@@ -1,8 +1,10 @@
 """The work of a solve, counted before it is done.
 
-The unit is one value of a linear spline. The weights are rough: they keep a budget within a
-factor of two or three, and never depend on a clock.
+The unit is about three values of a linear spline. The weights are rough: they keep a budget within
+a factor of two or three, and never depend on a clock.
 """
+
+from typing import Protocol
 
 from .._parts.binding import make_rule
 from .._parts.capabilities import Capabilities, knots_of, offered, refines_itself
@@ -14,6 +16,10 @@ from ..problems._bellman import BellmanEquations
 from ..spaces._shocks import n_shocks
 from .tabulated_work import TabulatedWork
 
+#: The weights below count single values, of which each is this share of the unit.
+UNIT = 0.3
+#: The steps over which the work of a typical one is averaged.
+_USUAL_STEPS = 8
 #: What any step costs in calls alone, however few its states, per value of f at a state and node.
 _OVERHEAD = 3000
 #: What a state costs beside its nodes, and what it does in the search for a maximum.
@@ -38,46 +44,26 @@ _ESTIMATE_STEPS = {0: 3, 1: 6, 2: 7}
 _CAP_STEPS = 4
 
 
-def step_work(scheme: Scheme, like: Run | None = None) -> float:
-    """Predict the work of one iteration. A run ``like`` it tells what cannot be counted."""
-    operator, space, equations = scheme.operator, scheme.operator.space, scheme.operator.equations
-    if operator.traits.tabulates:
-        return TabulatedWork(scheme, like).of_step()
-    n_states, cost = _size(scheme, like)
-    n_states *= space.n_cells
-    rule = make_rule(scheme.integrator, space, scheme.seed)[1]
-    n_nodes = space.outcomes(rule).size
-    if isinstance(scheme.approximator, Capped):
-        cost *= 2  # Points beyond the box are evaluated three times.
-    elif isinstance(equations, BellmanEquations) and equations.averages_first:
-        n_nodes = Batch.of(space, space.spread(1), rule).holding_the_chain().n_nodes
-    if equations is not None:
-        cost += max(equations.width + n_shocks(space.law) - _FREE_VARIABLES, 0) / 2
-    per_state = n_nodes * cost + (_PER_SEARCH if _searches(operator) else _PER_STATE)
-    work = _values_per_node(operator, like) * (n_states * per_state + _OVERHEAD)
-    factorizes = scheme.box.n_dims > 1 and not is_finite_lived(operator)
-    if factorizes and knots_of(scheme.regressor, scheme.box):
-        work += _FACTORIZATION * n_states**1.5 / (len(operator.stages) or 1) ** 0.5
-    return work
+class Work(Protocol):
+    def of_steps(self, n_steps: int) -> float: ...
+    def of_estimate(self) -> float: ...
 
 
-def estimate_steps(scheme: Scheme, like: Run | None = None) -> float:
-    """Return what an estimate of the error costs, in iterations."""
-    if scheme.operator.traits.tabulates:
-        work = TabulatedWork(scheme, like)
-        return work.of_estimate() / work.of_step()
-    steps = _ESTIMATE_STEPS.get(scheme.box.n_dims, _ESTIMATE_STEPS[0])
-    return steps + _CAP_STEPS * isinstance(scheme.approximator, Capped)
+def work_for(scheme: Scheme, like: Run) -> Work:
+    """Predict the work of a scheme. A run ``like`` it tells what cannot be counted."""
+    return (TabulatedWork if scheme.operator.traits.tabulates else _NodeByNode)(scheme, like)
 
 
 def run_work(scheme: Scheme, like: Run, n_steps: int) -> float:
     """Predict the work of so many iterations, with the estimate of their error."""
-    operator = scheme.operator
-    n_steps = 1 if is_finite_lived(operator) else n_steps
-    # Each stage is solved by calls of its own, but the error of all is estimated together.
-    calls = _values_per_node(operator, like) * _OVERHEAD * max(len(operator.stages) - 1, 0)
-    calls *= not operator.traits.tabulates
-    return (n_steps + estimate_steps(scheme, like)) * step_work(scheme, like) + n_steps * calls
+    work = work_for(scheme, like)
+    return work.of_steps(1 if is_finite_lived(scheme.operator) else n_steps) + work.of_estimate()
+
+
+def affordable_steps(scheme: Scheme, like: Run, left: float) -> float:
+    """Count the iterations that leave enough of some work for the estimate of their error."""
+    work = work_for(scheme, like)
+    return (left - work.of_estimate()) / work.of_steps(_USUAL_STEPS) * _USUAL_STEPS
 
 
 def period_work(scheme: Scheme, like: Run) -> float:
@@ -85,12 +71,52 @@ def period_work(scheme: Scheme, like: Run) -> float:
     return (1 if _searches(scheme.operator) else _WITHOUT_DERIVATIVE) * run_work(scheme, like, 1)
 
 
+class _NodeByNode:
+    """The work of an operator that evaluates f at each node of its rule."""
+
+    def __init__(self, scheme: Scheme, like: Run) -> None:
+        self._scheme, self._like, self._step = scheme, like, self._of_a_full_step(scheme, like)
+
+    def of_steps(self, n_steps: int) -> float:
+        """About half of a step's work is its search. Each stage is solved by calls of its own."""
+        operator, like = self._scheme.operator, self._like
+        calls = _values_per_node(operator, like) * _OVERHEAD * max(len(operator.stages) - 1, 0)
+        in_full = like.trials(n_steps) / like.trials(1) if like.trials(1) else n_steps
+        return UNIT * (in_full + n_steps) / 2 * (self._step + calls)
+
+    def of_estimate(self) -> float:
+        scheme = self._scheme
+        steps = _ESTIMATE_STEPS.get(scheme.box.n_dims, _ESTIMATE_STEPS[0])
+        return UNIT * (steps + _CAP_STEPS * isinstance(scheme.approximator, Capped)) * self._step
+
+    @staticmethod
+    def _of_a_full_step(scheme: Scheme, like: Run) -> float:
+        operator = scheme.operator
+        space, equations = operator.space, operator.equations
+        n_states, cost = _size(scheme, like)
+        n_states *= space.n_cells
+        rule = make_rule(scheme.integrator, space, scheme.seed)[1]
+        n_nodes = space.outcomes(rule).size
+        if isinstance(scheme.approximator, Capped):
+            cost *= 2  # Points beyond the box are evaluated three times.
+        elif isinstance(equations, BellmanEquations) and equations.averages_first:
+            n_nodes = Batch.of(space, space.spread(1), rule).holding_the_chain().n_nodes
+        if equations is not None:
+            cost += max(equations.width + n_shocks(space.law) - _FREE_VARIABLES, 0) / 2
+        per_state = n_nodes * cost + (_PER_SEARCH if _searches(operator) else _PER_STATE)
+        work = _values_per_node(operator, like) * (n_states * per_state + _OVERHEAD)
+        factorizes = scheme.box.n_dims > 1 and not is_finite_lived(operator)
+        if factorizes and knots_of(scheme.regressor, scheme.box):
+            work += _FACTORIZATION * n_states**1.5 / (len(operator.stages) or 1) ** 0.5
+        return work
+
+
 def _searches(operator: BoundOperator) -> bool:
     equations = operator.equations
     return operator.traits.maximizes and equations is not None and equations.has_bounds
 
 
-def _values_per_node(operator: BoundOperator, like: Run | None) -> float:
+def _values_per_node(operator: BoundOperator, like: Run) -> float:
     """Count the values of f that a step takes for each state and node."""
     equations = operator.equations
     if equations is None:
@@ -99,20 +125,20 @@ def _values_per_node(operator: BoundOperator, like: Run | None) -> float:
         return 2 * equations.n_choices + _PLAIN
     k = equations.n_controls - equations.n_action_columns
     if operator.traits.maximizes:
-        trials = like.estimate.trials if like and like.estimates else None
+        trials = like.estimate.trials if like.estimates else None
         return trials or _TRIALS * k**2 * equations.n_choices
     nested = operator.traits.represents == "expectation" and not equations.has_control
     return _PER_CONTROL * k * (_NESTED if nested else 1)
 
 
-def _size(scheme: Scheme, like: Run | None) -> tuple[int, float]:
+def _size(scheme: Scheme, like: Run) -> tuple[int, float]:
     """Return the number of continuous states, and the cost of one value of f."""
     part, box = scheme.regressor, scheme.box
     if not box.n_dims:
         return 1, 1.0
     has_nodes, cost = Capabilities(part).has_nodes, offered(part, "evaluation_cost", box)
     n_states = len(part.nodes(box)) if has_nodes else _REGRESSOR_STATES
-    if cost is None and refines_itself(part) and like and like.fits:
+    if cost is None and refines_itself(part) and like.fits:
         # All that is known of such a part is the size of its last fit. A finer one may be double.
         growth, known = 1 if part is like.scheme.regressor else 2, like.fit.function
         cost = max(growth * known.n_parameters, _REGRESSOR_COST)

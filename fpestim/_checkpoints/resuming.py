@@ -17,7 +17,7 @@ from .._adaptive.driver import Method
 from .._adaptive.fixed_point import Iteration, with_coverage
 from .._adaptive.recovery import stalled
 from .._adaptive.request import Request
-from .._adaptive.work import step_work
+from .._adaptive.work import work_for
 from .._iteration.run import iterate, recall
 from .._iteration.starts import FromRecord, Services
 from .._numerics.arrays import Array, nonzero
@@ -30,7 +30,7 @@ from .schemes import Unstorable, describe_scheme, with_size
 from .store import Checkpoint
 
 #: About a second, in the units of ``max_work``.
-_LITTLE_WORK = 1e8
+_LITTLE_WORK = 3e7
 #: One step is the same twice to this share of f.
 _ROUNDING = 1e-10
 #: Up to this, a difference may be an ill-conditioned fit's rounding on another machine.
@@ -175,7 +175,7 @@ class _Journaled(Iteration):
         interrupted = not record.reason and self._past.max_iter == self._journal.max_iter
         if not (fast and interrupted) or "stages" in record.iterate.progress:
             return False
-        return len(record.progress.history) * step_work(scheme) <= _LITTLE_WORK
+        return work_for(scheme, Run(scheme)).of_steps(len(record.progress.history)) <= _LITTLE_WORK
 
     def _iterate(self, scheme: Scheme, record: Record | None = None, n_saved: int = -1) -> Run:
         """Solve from the scheme's start or from a record, saving all but ``n_saved`` iterations."""

@@ -14,6 +14,8 @@ from .discretization.types import Effort
 _SMALL_MOVE = 0.03
 #: A full search holds for values within this share of their size from those that it was made for.
 _SAME = 1e-7
+#: If it finds more than this share above what climbing did, all further searches are full.
+_ROUNDING = 1e-11
 
 
 class Climbing:
@@ -38,7 +40,7 @@ class Climbing:
             if not may_stop or abs(values - self._searched).max() < _SAME * size:
                 return climbed
         found, self._searched = self._gamma.apply(values, effort), values
-        if climbed is not None and not abs(found - climbed).max() < self._tol * size:
+        if climbed is not None and not abs(found - climbed).max() < _ROUNDING * size:
             self._trusted = False
         return found
 

@@ -9,7 +9,7 @@ import numpy as np
 from .._numerics.arrays import Array
 from .._parts.defaults import is_finite_lived, scoring_rule
 from .._parts.wrappers import Homogeneous, unwrapped
-from .._records import Ending, Failure, Fit, Progress, Record, Run, Scheme
+from .._records import Ending, Failure, Fit, Progress, Record, Run, Scheme, Searches
 from .._validation import REFUSALS
 from ..operators import BoundOperator
 from .discretization.assembly import discretize
@@ -43,13 +43,16 @@ def iterate(scheme: Scheme, settings: Settings, services: Services) -> Run:
         assert services.save is not None
         services.save(Record(gamma.snapshot(values), progress))
 
+    searches = Searches()
     try:
-        found = _Runner(scheme, settings, services, save if services.save else None).solve()
+        runner = _Runner(scheme, settings, services, save if services.save else None)
+        found, searches = runner.solve(), runner.gamma.searches
     except REFUSALS as error:
         if not scheme.changes:
             raise
         found = Failure(error)  # A choice of the solver, such as a wider box, is not a mistake.
-    return Run(scheme, failure=found) if isinstance(found, Failure) else found
+    run = Run(scheme, failure=found) if isinstance(found, Failure) else found
+    return replace(run, searches=searches)
 
 
 def recall(scheme: Scheme, settings: Settings, services: Services, record: Record) -> Run:
@@ -158,8 +161,7 @@ class _Runner:
         noisy = bool(gamma.noisy or stop.rough)
         record = Record(gamma.snapshot(stop.values), stop.progress, stop.reason, noisy, start_size)
         run = Run(self._scheme, [fit], sampler=parts.sampler, integrator=parts.integrator)
-        prepared = gamma.function if keeps else None
-        return replace(run, record=record, prepared=prepared, searches=gamma.searches)
+        return replace(run, record=record, prepared=gamma.function if keeps else None)
 
     def _solve_roughly(self, operator: BoundOperator, approximator: Any) -> Fit | Failure:
         """Solve quickly on a simple approximator's own nodes, as a start for this map."""

@@ -107,6 +107,9 @@ class _OnStage(BoundOperator):
     def slopes_on_mesh(self, f: Function, batch: Batch, targets: Array) -> Any:
         return self._whole.slopes_on_mesh(self._joined(f, batch), batch, targets)
 
+    def table_slopes(self, X: Array, values: Array) -> Array:
+        return self._whole.table_slopes(X, values)
+
     def product_on_mesh(self, *arguments: Any) -> Any:
         return self._whole.product_on_mesh(*arguments)
 

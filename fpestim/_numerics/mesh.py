@@ -38,6 +38,22 @@ def extended(axis: Array, beyond: Callable[..., Array], *ends: Sequence[float]) 
     return np.concatenate([-below[::-1], axis, beyond(axis, *(pair[1] for pair in ends))])
 
 
+def growing_gaps(axis: Array, end: float, growth: float, most: int) -> Array:
+    """Return at most so many points above an axis, up to ``end``, at gaps that grow.
+
+    Towards zero, where a function may blow up, they shrink with the distance to it instead.
+    """
+    last, gap = axis[-1], axis[-1] - axis[-2]
+    if not end > last:
+        return np.empty(0)
+    if last / 2 < end < 0:
+        n = int(np.ceil(np.log(last / end) / np.log(growth)))
+        return np.geomspace(last, end, min(n, most) + 1)[1:]
+    n = int(np.ceil(np.log1p((end - last) / gap * (growth - 1)) / np.log(growth)))
+    steps = np.cumsum(growth ** np.arange(min(n, most)))
+    return np.append(last + (end - last) * steps[:-1] / steps[-1], end)
+
+
 def jumps(curves: Array, axis: Array, least: Array) -> Array:
     """Return the move of some curves ``(points, ...)`` in each gap where they jump, and else 0.
 

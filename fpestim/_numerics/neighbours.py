@@ -111,6 +111,7 @@ def _climb(
     """The smooth peaks, or the bounds, that Newton's method reaches; elsewhere the value is NaN."""
     y, value, live = start.copy(), np.full(len(rows), np.nan), np.arange(len(rows))
     span = np.where(np.isfinite(upper - lower), upper - lower, 8 * (abs(start) + 1))
+    best = np.full(len(rows), -np.inf)
     for _ in range(_MAX_STEPS):
         x, h, low, high = y[live], _DIFFERENCE * span[live], lower[live], upper[live]
         # The three points include x, and stay within the bounds.
@@ -122,6 +123,9 @@ def _climb(
         held = ((x == low) & (below > middle)) | ((x == high) & (above > middle))
         held &= (here > -np.inf) & ~((bend > 0) & (move * side > 0))
         curved = np.isfinite(bend) & (bend > 1e3 * EPS * abs(here)) & ~held
+        # A step that leads down has met a kink, beside which differences give a false peak.
+        curved &= here >= best[live] - 8 * EPS * abs(here)
+        best[live] = here
         settled = curved & (abs(move) < _SETTLED * span[live]) & (side == 0)
         y[live[curved]] = np.clip(x + move, low, high)[curved]
         value[live[held]] = here[held]

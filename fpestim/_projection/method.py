@@ -13,7 +13,7 @@ import numpy as np
 from .._adaptive.budget import Budget, Freedom
 from .._adaptive.driver import MAX_RUNS, Method, Strategy, drive
 from .._adaptive.fixed_point import EXPECTED_STEPS
-from .._adaptive.work import run_work
+from .._adaptive.work import UNIT, run_work
 from .._error.effects import SAFETY
 from .._error.estimate import estimate_error
 from .._error.probes import spread_to_boundary
@@ -84,7 +84,7 @@ class _Projection(Method):
 
     def work(self, scheme: Scheme, like: Run) -> float:
         system = system_work(scheme.approximator, scheme.operator)
-        return run_work(scheme, like, EXPECTED_STEPS) + system
+        return run_work(scheme, like, EXPECTED_STEPS) + UNIT * system
 
 
 class _Comparison(_Projection):
@@ -120,11 +120,11 @@ class _Comparison(_Projection):
     def work(self, scheme: Scheme, like: Run) -> float:
         """The scheme is solved already, so its work is that of the next comparison."""
         finer = self._finer and finer_than(self._finer.fit.function.estimator, scheme.operator)
-        return system_work(finer, scheme.operator)
+        return UNIT * system_work(finer, scheme.operator)
 
     def spent(self, run: Run) -> float:
         finer = finer_than(run.fit.function.estimator, run.scheme.operator)
-        return 0.0 if finer is None else system_work(finer, run.scheme.operator)
+        return 0.0 if finer is None else UNIT * system_work(finer, run.scheme.operator)
 
     @property
     def has_met_rounding(self) -> bool:

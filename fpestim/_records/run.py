@@ -136,6 +136,14 @@ class Run:
     def n_steps(self) -> int:
         return self.failure.n_steps if self.failure else len(self.fit.ending.progress.history)
 
+    def trials(self, n_steps: int) -> float:
+        """Predict a maximiser's trials at a state in so many steps, of which two search in full."""
+        in_full, in_all = self.searches.in_full, self.searches.in_all
+        if not in_full:
+            return 0.0
+        later = max(in_all - 2 * in_full, 0) / (self.n_steps - 2) if self.n_steps > 2 else in_full
+        return min(n_steps, 2) * in_full + max(n_steps - 2, 0) * later
+
     def results(self) -> list[Fit]:
         """Return the fits as a user gets them: with their errors, but not the means to refine."""
         kept = [replace(one, locate=None, rule_errors=None) for one in self.estimates]

@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from .._indicators import ErrorIndicators
 from .._numerics.arrays import Array
-from .._numerics.mesh import LOCATED, extended, subdivided
+from .._numerics.mesh import LOCATED, extended, growing_gaps, subdivided
 
 #: The error falls like this power of the spacing: between a kink's 1 and a smooth cubic's 4.
 _ORDER = 2.5
@@ -104,18 +104,5 @@ def graded(knots: Array) -> Array:
 
 def extended_knots(knots: list[Array], lower: Array, upper: Array) -> list[Array]:
     """Add knots out to the sides of a wider box, at gaps that grow."""
-    outward = partial(_outward, growth=_GROWTH[len(knots) > 2])
+    outward = partial(growing_gaps, growth=_GROWTH[len(knots) > 2], most=_MAX_ADDED)
     return [extended(axis, outward, ends) for axis, *ends in zip(knots, lower, upper)]
-
-
-def _outward(knots: Array, new: float, growth: float) -> Array:
-    """Return the knots above the last one, up to ``new``."""
-    old, gap = knots[-1], knots[-1] - knots[-2]
-    if not new > old:
-        return np.empty(0)
-    if new < 0 and old < 2 * new:  # Towards zero, where a function that keeps its sign may blow up.
-        n = int(np.ceil(np.log(old / new) / np.log(growth)))
-        return np.geomspace(old, new, min(n, _MAX_ADDED) + 1)[1:]
-    n = int(np.ceil(np.log1p((new - old) / gap * (growth - 1)) / np.log(growth)))
-    steps = np.cumsum(np.geomspace(1, growth ** (n - 1), min(n, _MAX_ADDED)))
-    return np.append(old + (new - old) * steps[:-1] / steps[-1], new)

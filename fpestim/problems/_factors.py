@@ -57,15 +57,15 @@ class Unfactored:
         return np.zeros(len(x), bool)
 
 
-class Factors(Unfactored):
+class Factors:
     """The integrand is a factor that the outcome settles, times a function of tomorrow.
 
-    Each is the integrand itself, with the other period held at one fixed point.
+    Each is the integrand itself, with the other period held at one fixed point. Its methods mean
+    what those of ``Unfactored`` do.
     """
 
     def __init__(self, equations: EquilibriumEquations, structure: Structure) -> None:
-        super().__init__(equations)
-        self._structure = structure
+        self._equations, self._structure = equations, structure
         (x, y, *_), (x_next, y_next, *_) = structure.any_probes(), structure.any_probes()
         eps = equations.space.trial_eps(x, y)
         whole = equations.integrand(x, y, x_next, y_next, eps)
@@ -112,7 +112,7 @@ class Factors(Unfactored):
         return [np.broadcast_to(part, (n, len(part))) for part in self._anchor]
 
 
-def factorize(equations: EquilibriumEquations) -> tuple[Structure, Unfactored]:
+def factorize(equations: EquilibriumEquations) -> tuple[Structure, Factors | Unfactored]:
     """Find the structure of some equations. Factors are used if they save a sum over outcomes."""
     structure = Structure(equations, partial(_reads, equations))
     saves = structure.shocks or structure.averages_chain

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from ..._records import Fit
 from ...operators import Batch
 from ...operators._expectation import Expectation
 from ...operators._mesh import Mesh
-from ...operators._post_decision import Expecting
+from ...operators._tabulated import Expecting
 from .visits import probe_states
 
 #: By the number of variables, the states at which the answers are compared.
@@ -43,6 +43,15 @@ _SUDDEN = 0.01
 Change = tuple[float, Expectation, bool]
 
 
+class Moves(NamedTuple):
+    """The largest relative move of any answer at each probe, and each change's share of it."""
+
+    errors: Array
+    shares: Array
+    #: The largest move of f, without those of a maximiser's controls.
+    of_f: float
+
+
 def n_probes(n_dims: int, n_outcomes: int, n_trials: float) -> int:
     """Count the probes, if each takes so many trials with so many outcomes."""
     affordable = _MAX_TERMS / (n_outcomes * max(n_trials, _FEWEST_TRIALS))
@@ -65,8 +74,6 @@ class Answers:
         else:
             self._controls = self.targets = operator.respond(W, self._batch)
         self._slopes = operator.slopes(W, self._batch, self.targets, {})
-        #: After ``errors``: the largest move of f, without that of a maximiser's controls.
-        self.error_of_f = np.nan
         size, typical = np.fmax.reduce(abs(self._controls), initial=0), fit.equations.scale
         self._sizes = size = np.where(size > _VANISHED * typical, size, typical)
         self.size = (
@@ -83,20 +90,17 @@ class Answers:
         interior = (abs(box.to_cube(self.X[:, : box.n_dims])) < 1 - _INSIDE).all(1)
         return self.X[interior & ~np.isfinite(self.targets).all(1)]
 
-    def errors(self, changes: Sequence[Change], everywhere: bool) -> tuple[Array, Array]:
-        """Return the largest relative move of any answer at each probe, and each change's share.
-
-        A maximiser chooses again where the move seems large, or else ``everywhere``.
-        """
+    def errors(self, changes: Sequence[Change], everywhere: bool) -> Moves:
+        """A maximiser chooses again where the move seems large, or else ``everywhere``."""
         slopes = self._slopes
         moves = self._each(
             changes, lambda W: slopes.of(W(slopes.points, slopes.kernels)) / self.size
         )
         errors, parts = abs(moves.sum(0)).max(1), abs(moves).max(2)
-        self.error_of_f = float(errors.max())
+        of_f = float(errors.max())
         if self._operator.traits.maximizes:
-            errors, parts = self._of_a_maximizer(changes, errors, parts, everywhere)
-        return errors, parts / nonzero(parts.sum(0))
+            errors, parts, of_f = self._of_a_maximizer(changes, errors, parts, everywhere)
+        return Moves(errors, parts / nonzero(parts.sum(0)), of_f)
 
     def moves_under(self, mesh: Mesh) -> Array:
         """Return the largest relative move of any answer at each probe, under other outcomes."""
@@ -116,7 +120,7 @@ class Answers:
 
     def _of_a_maximizer(
         self, changes: Sequence[Change], errors: Array, parts: Array, everywhere: bool
-    ) -> tuple[Array, Array]:
+    ) -> tuple[Array, Array, float]:
         """Add the moves of the controls and the chances, choosing again where they seem large."""
         shifts = self._shifts(changes) / self._scales
         likely = abs(shifts.sum(0)).max(1)
@@ -132,11 +136,10 @@ class Answers:
         halfway = partial(corrected, share=0.5)
         of_value, of_controls = self._choose_again(corrected, self._batch, rows, halfway)
         errors[rows] = np.fmax(errors[rows], of_value)
-        self.error_of_f = float(errors.max())
-        steered = rows[of_controls > errors[rows]]
+        of_f, steered = float(errors.max()), rows[of_controls > errors[rows]]
         errors[rows] = np.fmax(errors[rows], of_controls)
         parts[:, steered] = abs(shifts[:, steered]).max(2) + _ROUNDING
-        return errors, parts
+        return errors, parts, of_f
 
     def _shifts(self, changes: Sequence[Change]) -> Array:
         """Predict how each change moves each continuous control: its slope over the curvature."""

@@ -23,7 +23,7 @@ _MINOR = 1e-3
 #: for this share of the width of the user's box.
 _STEERED_REACH = 0.3
 #: The choices at which the model's own transition is compared with its kernels.
-_N_CHECKED = 4000
+_N_CHECKED = 1500
 
 
 def estimate_tabulated(fit: Fit, searches: Searches) -> ErrorEstimate:
@@ -49,7 +49,7 @@ def estimate_tabulated(fit: Fit, searches: Searches) -> ErrorEstimate:
             direct = _SAFETY * answers.moves_under(rule.mesh)
         if abs(rule.defect / fit.scale).max() > minor:
             changes.append((_SAFETY, tables.carried(rule.defect), False))
-    errors, shares = answers.errors(changes, everywhere=_is_held_back(fit, tables))
+    errors, shares, of_f = answers.errors(changes, everywhere=_is_held_back(fit, tables))
     effects, errors = np.append((errors * shares).max(1), direct.max()), errors + direct
     effects *= errors.max() / (effects.sum() or 1.0)
     of_gaps, of_sides, (carried,), of_rule = np.split(
@@ -66,9 +66,7 @@ def estimate_tabulated(fit: Fit, searches: Searches) -> ErrorEstimate:
         return ErrorMap(gaps, wider=sides_at_fault(fit, tables, joined(both), wider, of_sides))
 
     error, state = sum(sources.values()), answers.X[errors.argmax()]
-    return ErrorEstimate(
-        error, sources, state, "", "", answers.error_of_f, tables.trials, _Once(locate)
-    )
+    return ErrorEstimate(error, sources, state, "", "", of_f, tables.trials, _Once(locate))
 
 
 class _Once:

@@ -43,7 +43,7 @@ class Linearized:
     @cached_property
     def _product(self) -> Callable[[Array], Array]:
         slopes, places = zip(*self.shares)
-        product = self.operator.product_on_mesh(slopes, self.X, self.values)
+        product = self.operator.product_on_mesh(slopes, self.X, self._by_value)
         order, shape = np.argsort(np.concatenate(places)), self.values.shape
         return lambda z: product(z.reshape(shape))[order].ravel()
 

@@ -1,11 +1,12 @@
 """How far a mesh must reach, and how much a place on it matters, by the mass of the paths."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..._numerics.arrays import Array
-from ..._numerics.mesh import extended
+from ..._numerics.mesh import extended, growing_gaps
 from ..._parts.defaults import is_finite_lived
 from ..._records import Fit
 from ...spaces import Box
@@ -19,8 +20,6 @@ _NO_MASS, _ROUNDING = 1e-12, 1e-9
 _GROWTH, _MAX_ADDED = 1.8, 5
 #: A variable that keeps its sign may be singular at zero, and comes this many times nearer at most.
 _TOWARD_ZERO = 8.0
-#: Each node on the way there is this many times nearer than the one before.
-_CLOSING = 1.6
 #: A place beyond the user's box counts fully if this share of the mass lies further out.
 _FULL_MASS = 0.03
 
@@ -54,20 +53,8 @@ def outer_nodes(nodes: Array, visits: Visits, j: int, least: float, wanders: boo
         if keeps_sign and sign * end < 0:
             reach = min(reach, abs(end) * (1 - 1 / _TOWARD_ZERO))
         ends.append(end + sign * reach)
-    wider = extended(nodes, _above, ends)
+    wider = extended(nodes, partial(growing_gaps, growth=_GROWTH, most=_MAX_ADDED), ends)
     return wider[(wider < nodes[0]) | (wider > nodes[-1])]
-
-
-def _above(nodes: Array, end: float) -> Array:
-    reach, gap = end - nodes[-1], nodes[-1] - nodes[-2]
-    if not reach > 0:
-        return np.empty(0)
-    if nodes[-1] / 2 < end < 0:  # Towards zero, the gaps shrink with the distance to it.
-        n = np.ceil(np.log(nodes[-1] / end) / np.log(_CLOSING))
-        return np.geomspace(nodes[-1], end, int(n) + 1)[1:]
-    n = np.ceil(np.log1p(reach / gap * (_GROWTH - 1)) / np.log(_GROWTH))
-    steps = np.cumsum(_GROWTH ** np.arange(min(n, _MAX_ADDED)))
-    return nodes[-1] + reach * steps / steps[-1]
 
 
 def relevance(visits: Visits, promised: Box) -> Array:

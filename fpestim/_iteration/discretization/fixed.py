@@ -193,7 +193,8 @@ class Discretization:
         operator: Any = self.operator
         f, shares = self.fit(point.values), self._workers.shares()
         slopes = [operator.slopes_on_mesh(f, part, point.targets[rows]) for part, rows in shares]
-        return operator.product_on_mesh(slopes, self.batch.X, point.values, flat)
+        by_value = operator.table_slopes(self.batch.X, point.values)
+        return operator.product_on_mesh(slopes, self.batch.X, by_value, flat)
 
     def sensitivities_in_blocks(self, point: Point, n_rows: int) -> Iterator[list[Sensitivity]]:
         """Yield the derivative for ``n_rows`` states at a time, which costs one more step."""
