@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache, partial
 
+from .._error.dead_ends import dead_end
 from .._error.deflated import rate_along
 from .._error.estimate import estimate_error
 from .._error.tabulated.estimate import estimate_tabulated
@@ -19,6 +20,8 @@ from .work import run_work, work_for
 
 #: The iterations that a refinement is expected to take, from the last solution.
 EXPECTED_STEPS = 4
+#: Only a solution with a smaller error is examined for dead ends.
+_PLAUSIBLE = 0.01
 #: A density may lose this share in a step, as over the ends of its box, and still be a solution.
 _LEAK = 1e-5
 #: One that loses less than this was probably meant to lose nothing.
@@ -39,9 +42,12 @@ class Iteration(Method):
         """A refinement that has not settled is nothing to build on, and gets no estimate."""
         if run.scheme.changes and run.fit.ending.reason == "max_iter":
             return []
-        if run.fit.operator.traits.tabulates:
-            return [estimate_tabulated(run.fit, run.searches)]
-        return [estimate_error(run.fit)]
+        fit = run.fit
+        tabulates = fit.operator.traits.tabulates
+        found = estimate_tabulated(fit, run.searches) if tabulates else estimate_error(fit)
+        if found.error < _PLAUSIBLE and (flaw := dead_end(fit)):
+            return [replace(flaw, trials=found.trials)]
+        return [found]
 
     def work(self, scheme: Scheme, like: Run) -> float:
         # Without Newton's method, a refinement takes about as long as the one before.

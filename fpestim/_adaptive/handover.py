@@ -58,9 +58,11 @@ def best_run(request: Request, method: Method, verbose: int) -> Run:
         runs.append(run_of(Tabulation(method, smooth.successor, _hint_from(*runs))))
     except REFUSALS:  # The model may refuse the states beyond its box, where a mesh must reach.
         return run_of(Recovery(method, request)) if smooth.has_stopped else runs[0]
-    # The structure may not hold. And in one variable the general method costs little.
-    limit = budget.limit if request.given.box.n_dims == 1 else _NO_SOLUTION
-    if smooth.has_stopped and not runs[-1].error <= limit:
+    # The structure may not hold. And in one variable the general method often costs little.
+    cheap = request.given.box.n_dims == 1 and (
+        method.work(smooth.first, Run(smooth.first)) < smooth.cheap * budget.max_work
+    )
+    if smooth.has_stopped and not runs[-1].error <= (budget.limit if cheap else _NO_SOLUTION):
         runs[:-1] = [general(Recovery(method, request))]
     solved = [run for run in runs if not run.failure]
     return most_accurate(solved, budget) if solved else runs[0]
@@ -97,7 +99,8 @@ class _WhileSmooth(Recovery):
     def next(self, runs: list[Run], budget: Budget | None) -> Scheme | None:
         assert budget is not None
         scheme = super().next(runs, budget)
-        if not self._series_serves(scheme, runs, budget) and self._hands_over:
+        is_kinked = not self._series_serves(scheme, runs, budget) and self._hands_over
+        if is_kinked or self._needs_a_long_rule(scheme, runs, budget):
             self.has_stopped = True
             return None
         if scheme and not scheme.changes and self._is_costly and self.successor:
@@ -108,17 +111,25 @@ class _WhileSmooth(Recovery):
     def _hands_over(self) -> bool:
         """Whether the successor comes before a spline of f itself.
 
-        In one variable it does only for a maximiser whose kinks a shock smooths: all that come from
-        its actions, or any in a finite life, where a spline of f costs most.
+        In one variable it does only if a shock smooths kinks: all that come from a maximiser's
+        actions, or any in a finite life, where a spline of f costs most.
         """
         operator, in_several = self.first.operator, self.first.box.n_dims > 1
-        if in_several or not operator.traits.maximizes or self.successor is None:
+        may_pay = operator.traits.maximizes or is_finite_lived(operator)
+        if in_several or operator.traits.takes_line or not may_pay or self.successor is None:
             return in_several and self.successor is not None
         tabulated: Any = self.successor.given.operator
         smoothed = [bool(kernel.own[0]) for kernel in tabulated.structure.kernels]
         if is_finite_lived(operator):
             return any(smoothed)
         return all(smoothed) and tabulated.equations.actions is not None
+
+    def _needs_a_long_rule(self, scheme: Scheme | None, runs: list[Run], budget: Budget) -> bool:
+        """Tell whether the rule must grow once more, where the successor's would cost nothing."""
+        if not (scheme and runs and Change.RULE in scheme.changes & runs[-1].scheme.changes):
+            return False
+        tabulated: Any = budget.missed(runs[-1]) and self.successor
+        return bool(tabulated) and not tabulated.given.operator.structure.enumerated
 
     @property
     def _is_costly(self) -> bool:

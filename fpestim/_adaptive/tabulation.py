@@ -225,7 +225,9 @@ def _ways(request: Request, hint: Hint | None) -> list[Scheme]:
         knots = first_knots(operator, box, n_knots)
         linear, cubic = _spline(knots, False), _spline(knots, True).set_params(degree=3)
         # On a line, a linear spline costs little, and may be exact where a cubic never is.
-        on_a_line = maximizes and request.refines and box.n_dims == 1
+        equations = operator.equations
+        one_control = equations.n_controls - equations.n_action_columns <= 1
+        on_a_line = maximizes and request.refines and box.n_dims == 1 and one_control
         # It also keeps the Bellman operator monotone, and a flat end makes that contract.
         splines = [linear, cubic] if on_a_line else [cubic, linear]
         splines += [_spline(knots, False, "clip")] * maximizes

@@ -11,7 +11,7 @@ from .._parts.wrappers import CappedApproximation
 from .._records import Fit
 from .._validation import REFUSALS
 from ..integrators import Rule
-from ..operators import Batch, Sensitivity
+from ..operators import Batch, BoundBellman, Sensitivity
 from ..operators._batch import Function
 from ..problems._equations import EquilibriumEquations
 
@@ -90,7 +90,8 @@ def rule_effects(fit: Fit, found: DefectSample, rule: Rule, rows: Array) -> Rule
     batch = Batch.of(fit.space, found.X[rows], rule)
     batch = replace(batch, guess=targets, slack=_SLACK, near=near)
     change = operator.step(fit.following, batch) - targets
-    shift, residual = _best_controls(fit, batch) - found.controls[rows], found.residual[rows]
+    old, residual = found.controls[rows], found.residual[rows]
+    shift = needed_shifts(fit, fit.following, batch, old, _best_controls(fit, batch))
     # A finer rule reaches further, and may fail where its weights no longer matter.
     odds = _chances(fit, batch) - found.chances[rows]
     change, shift, odds = (_where_valid(found.valid[rows], a) for a in (change, shift, odds))
@@ -101,6 +102,13 @@ def rule_effects(fit: Fit, found: DefectSample, rule: Rule, rows: Array) -> Rule
             np.isfinite(again) & found.valid[rows][worst], again, residual[worst]
         )
     return RuleEffects(change, shift, odds, residual)
+
+
+def needed_shifts(fit: Fit, f: Function, batch: Batch, old: Array, new: Array) -> Array:
+    """Return a maximiser's moves. One that gains nothing, as in a share of no savings, is none."""
+    if not old.size or not isinstance(fit.operator, BoundBellman):
+        return new - old
+    return np.where(fit.operator.idle_shifts(f, batch, old, new), 0.0, new - old)
 
 
 def _where_valid(valid: Array, array: Array) -> Array:

@@ -14,8 +14,9 @@ from .._records import ErrorEstimate, Fit
 from ..approximators import SplineCollocation
 from ..operators import Batch
 from ..operators._batch import Function
-from .defects import DefectSample
+from .defects import DefectSample, needed_shifts
 from .propagation import Sum
+from .values import relative_to_range
 
 #: Covers what lies between the probes, and the linearisation.
 SAFETY = 1.5
@@ -69,7 +70,11 @@ def measure(
         size = np.minimum(size, sample.units[:, None])
     by_source = {}
     for name, error in errors.items():
-        columns = [error / fit.scale, shifts[name] / size, *([odds[name]] if odds else [])]
+        own = error / fit.scale
+        if fit.operator.traits.maximizes:
+            rows = promised & sample.valid
+            own[:, :1] = relative_to_range(error[:, :1], sample.values[:, :1], fit.scale[0], rows)
+        columns = [own, shifts[name] / size, *([odds[name]] if odds else [])]
         by_source[name] = np.nan_to_num(np.hstack(columns))
     if fit.operator.traits.predicts_policy:  # Then f itself is never shown.
         for effect in by_source.values():
@@ -146,7 +151,13 @@ class Maximizer:
         return y
 
     def shift(self, change: Function) -> Array:
-        return self._policy(Sum(self._fit.following, change)) - self._base
+        return self._shift_under(Sum(self._fit.following, change))
+
+    def _shift_under(self, f: Function) -> Array:
+        y, rows = self._policy(f), self._rows
+        shift = y - self._base
+        shift[rows] = needed_shifts(self._fit, f, self._batch, self._base[rows], y[rows])
+        return shift
 
     def shift_without_kinks(self, change: Function, axes: list[Array]) -> Array:
         """Smooth a linear spline first: a maximiser stays on its kinks, which the truth lacks."""
@@ -155,7 +166,7 @@ class Maximizer:
         smooth = Approximation(spline, space)
         smooth.place(sample.X[:: smooth.n_values, : space.domain.n_dims])
         smooth.fit(Sum(self._fit.following, change)(sample.X))
-        return self._policy(smooth) - self._base
+        return self._shift_under(smooth)
 
 
 def conclude(fit: Fit, sample: DefectSample, effects: Effects) -> ErrorEstimate:

@@ -15,6 +15,7 @@ from .climbing import Climbing
 from .discretization.fixed import Discretization
 from .discretization.jacobian import Jacobian, make_jacobian
 from .discretization.types import Point, Settings
+from .holes import Holes
 from .monitors.monitor import Monitor, Verdict
 from .steppers.methods import Stepper
 
@@ -53,6 +54,12 @@ class Loop:
         gamma, stepper, monitor = self.gamma, self.stepper, self.monitor
         for iteration in range(monitor.n_iter + 1, last_iteration + 1):
             raw, targets = gamma.starts_raw, self._targets(values)
+            around = self._holes.around(values, targets, stepper.accelerated)
+            if around is not None and iteration < last_iteration:
+                values = around
+                stepper.forget(relocated=True)
+                monitor.observe_failure(accelerated=False)
+                continue
             if not monitor.accepts(targets):
                 elsewhere = self._retreat(targets, iteration, iteration == last_iteration)
                 if isinstance(elsewhere, Failure):
@@ -93,6 +100,10 @@ class Loop:
     @cached_property
     def _climbing(self) -> Climbing:
         return Climbing(self.gamma, self.settings.tol)
+
+    @cached_property
+    def _holes(self) -> Holes:
+        return Holes(self.gamma)
 
     def _targets(self, values: Array) -> Array:
         try:

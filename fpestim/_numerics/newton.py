@@ -5,51 +5,20 @@ Every decision (bounds that bind, step length, a new Jacobian, stopping) is take
 row's answer does not depend on the others.
 """
 
-from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import ALL, Array, Rows, nonzero, row_blocks, row_max, tile_rows
+from .arrays import ALL, Array, Rows, nonzero, row_max
+from .derivatives import Bounds, System, difference_steps, finite_differences
 
-#: ``F(y, rows)``: residuals ``(k, m)`` at trial values ``(k, m)`` for those rows, which may repeat.
-System = Callable[[Array, Rows], Array]
-Bounds = tuple[Array, Array] | None
-
-_MAX_ROUNDS, _FEW_ROUNDS = 80, 6
+_MAX_ROUNDS = 80
+#: A short step ends the search only if the residual is at most this many times its length, or is
+#: below this. Otherwise it is short because the slope is huge, as beside a pole or across a jump.
+_ELASTICITY, _SOLVED = 1e3, 1e-6
 #: A step of this many times a variable's scale comes from a singular Jacobian. This share of each
 #: equation's slope is then added to its diagonal.
 _SINGULAR, _DIAGONAL = 1e3, 1e-4
-
-
-def finite_differences(
-    func: System, y: Array, rows: Array, step: Array, base: Array | None = None
-) -> tuple[Array, Array]:
-    """The values ``(n, k)`` and Jacobians ``(n, k, m)`` of a row-wise function.
-
-    If the values are not given as ``base``, they are found in the same call as the differences.
-    """
-    n, m = y.shape
-    skip, found = base is not None, []
-    for copies in row_blocks(m + 1 - skip, n * m):
-        moved = range(skip - 1, m)[copies]
-        trial = tile_rows(y, len(moved))
-        for copy, j in enumerate(moved):
-            if j >= 0:
-                trial[copy * n : (copy + 1) * n, j] += step[:, j]
-        found.append(func(trial, np.concatenate([rows] * len(moved))).T.reshape(-1, len(moved), n))
-    values = found[0] if len(found) == 1 else np.concatenate(found, axis=1)
-    if base is None:
-        base, values = values[:, 0].T, values[:, 1:]
-    return base, ((values - base.T[:, None]) / step.T).transpose(2, 0, 1)
-
-
-def difference_steps(
-    y: Array, scale: Array, bounds: Bounds = None, width: Array | float = 1.0
-) -> Array:
-    """Steps for forward differences, turned round where they would cross an upper bound."""
-    step = 5e-7 * width * (abs(y) + 0.1 * scale)
-    return step if bounds is None else np.where(y + step > bounds[1], -step, step)
 
 
 def invert(matrices: Array) -> Array:
@@ -94,11 +63,13 @@ class Jacobians:
     reach: Array  # How much each residual moves when a variable moves by its scale.
     binding: Array  # The bounds that were taken to bind in ``inverse``.
     inverse: Array
+    jumps: Array  # Where a variable's equation was found to jump across zero; otherwise NaN.
 
     @classmethod
     def empty(cls, n: int, m: int) -> "Jacobians":
         at = np.full((n, m), np.nan)
-        return cls(at, np.empty((n, m, m)), at.copy(), np.zeros((n, m), bool), np.empty((n, m, m)))
+        matrix, inverse = np.empty((2, n, m, m))
+        return cls(at, matrix, at.copy(), np.zeros((n, m), bool), inverse, at.copy())
 
     def reinvert(self, rows: Rows, binding: Array) -> None:
         """Invert with each binding equation replaced by "the variable is at its bound"."""
@@ -140,11 +111,19 @@ class _Search:
         return renew
 
 
+def _without(pinned: Array, system: System) -> System:
+    """Drop the equations of the pinned variables, which need not even be defined."""
+    return lambda y, rows: np.where(pinned[rows], 0.0, system(y, rows))
+
+
 class PointwiseNewton:
     """Newton's method on every row at once, keeping its Jacobians from one solve to the next.
 
     ``scale`` is each variable's typical size. ``rough`` is a cheaper system with nearly the same
-    Jacobian; a row on which it does not pay goes back to the true one.
+    Jacobian; a row on which it does not pay goes back to the true one. Differences are
+    ``two_sided`` for a system whose roots lie on a kink.
+
+    A variable whose bounds meet, or whose equation is zero whatever its value, stays where it is.
     """
 
     def __init__(
@@ -154,53 +133,24 @@ class PointwiseNewton:
         scale: Array,
         memory: Jacobians,
         rough: System | None = None,
+        two_sided: bool = False,
     ) -> None:
         self.system, self.rough, self.bounds = system, rough, bounds
-        self.scale, self.memory = scale, memory
+        self.scale, self.memory, self.two_sided = scale, memory, two_sided
+        self._pinned = None
+        if bounds is not None and (pinned := bounds[0] == bounds[1]).any():
+            self._pinned, self.system = pinned, _without(pinned, system)
+            self.rough = rough and _without(pinned, rough)
 
-    def solve(
-        self,
-        guess: Array,
-        spares: Callable[[], Iterable[Array]],
-        slack: float = 0.0,
-        reuse: float = 0.01,
+    def iterate(
+        self, start: Array, rows: Array, slack: float, reuse: float, n_rounds: int = _MAX_ROUNDS
     ) -> Array:
-        """The roots, with NaN in each row that has none.
+        """The roots in some rows, with NaN in each for which this start leads to none.
 
         With ``slack``, a row stops once its step has shrunk to that share of its first step, or
         at once if the first is small. Jacobians taken within ``reuse`` (relative) are kept.
-        ``spares`` gives other starts for the rows that fail from ``guess``.
         """
-        y = self._iterate(clip(guess, self.bounds), np.arange(len(guess)), slack, reuse)
-        if not np.isfinite(y).all():
-            rows, others = np.flatnonzero(~np.isfinite(y).all(1)), iter(spares())
-            searches = np.zeros(len(y), int)
-            while len(rows) and (spare := next(others, None)) is not None:
-                # A start that cannot be evaluated is cheap to rule out; a failed search is not.
-                start = clip(spare[rows], self.bounds, rows)
-                usable = ~np.isnan(self.system(start, rows)).any(1)
-                if usable.any():
-                    y[rows[usable]] = self._iterate(start[usable], rows[usable], 0.0, 0.0)
-                searches[rows] += usable
-                rows = rows[~np.isfinite(y[rows]).all(1) & (searches[rows] < (2 if slack else 6))]
-        return y
-
-    def solve_briefly(self, guess: Array, slack: float, reuse: float) -> Array:
-        """The roots that a few rounds find, for equations that may have none."""
-        return self._iterate(
-            clip(guess, self.bounds), np.arange(len(guess)), slack, reuse, _FEW_ROUNDS
-        )
-
-    def sensitivity(self, y: Array) -> Array:
-        """How the roots ``y`` move, ``(n, m, m)``, when a constant is added to each residual."""
-        rows = np.flatnonzero(~(self._size(y - self.memory.at, y) < 1e-3))
-        if len(rows):
-            self._renew(y[rows], rows, None, False, np.ones(len(rows)))
-        return -self.memory.inverse * ~self.memory.binding[:, None]
-
-    def _iterate(
-        self, y: Array, rows: Array, slack: float, reuse: float, n_rounds: int = _MAX_ROUNDS
-    ) -> Array:
+        y = clip(start, self.bounds, rows)
         out = np.full(y.shape, np.nan, order="F")
         index: Rows = ALL if len(rows) == len(self.memory.at) else rows
         renew = ~(self._size(y - self.memory.at[index], y) < reuse)
@@ -222,13 +172,13 @@ class PointwiseNewton:
                 )
             s.trial = clip(s.y + s.length[:, None] * step, self.bounds, index)
             left = row_max(np.where(self.memory.binding[index], 0.0, abs(s.F)))
-            # A step that is short because the slope is huge, as beside a pole, solves nothing.
-            done = (s.size <= s.goal) & ((s.size < 1e-14) | (left < 1))
+            believed = (s.size < 1e-14) | (left < np.clip(_ELASTICITY * s.size, _SOLVED, 1))
             # Where Newton stumbles twice this close to a root, the residual is down to its noise.
             s.close = (s.size < 1e-7) | ((s.size < 1e-5) & (left < 1e-8))
-            done |= s.close & (s.setbacks > 1)
+            stuck = s.close & (s.setbacks > 1)
+            done = ((s.size <= s.goal) & believed) | (stuck & (left < _ELASTICITY * _SOLVED))
             out[s.place[done]] = s.trial[done]
-            going = ~done & np.isfinite(s.merit) & (s.length > 1e-6)
+            going = ~(done | stuck) & np.isfinite(s.merit) & (s.length > 1e-6)
             going &= np.isfinite(s.size) | ~s.fresh | (s.width == 1)
             if not going.all():
                 if not going.any():
@@ -238,6 +188,13 @@ class PointwiseNewton:
             F = self.system(s.trial, index)
             renew = s.judge(F, self._merit(s.trial, F, index)[1], max(0.03, slack))
         return out
+
+    def sensitivity(self, y: Array) -> Array:
+        """How the roots ``y`` move, ``(n, m, m)``, when a constant is added to each residual."""
+        rows = np.flatnonzero(~(self._size(y - self.memory.at, y) < 1e-3))
+        if len(rows):
+            self._renew(y[rows], rows, None, False, np.ones(len(rows)))
+        return -self.memory.inverse * ~self.memory.binding[:, None]
 
     def _size(self, step: Array, y: Array) -> Array:
         return row_max(abs(step) / (abs(y) + 0.01 * self.scale))
@@ -249,7 +206,9 @@ class PointwiseNewton:
             system, F = self.rough, None
         bounds = None if self.bounds is None else (self.bounds[0][rows], self.bounds[1][rows])
         step = difference_steps(y, self.scale, bounds, width[:, None])
-        F, matrix = finite_differences(system, y, rows, step, F)
+        F, matrix = finite_differences(system, y, rows, step, F, self.two_sided)
+        if self._pinned is not None:
+            matrix = np.where(self._pinned[rows, None], 0.0, matrix)
         edge = (
             ~np.isfinite(matrix).all((1, 2)) & ~np.isnan(F).any(1)
             if not np.isfinite(matrix).all()
@@ -273,9 +232,12 @@ class PointwiseNewton:
 
     def _step(self, y: Array, F: Array, rows: Rows) -> tuple[Array, Array]:
         gap, merit = self._merit(y, F, rows)
+        binding = F == 0
+        if binding.any():
+            binding &= ~self.memory.matrix[rows].any(2)
         if self.bounds is None:
-            return self._apply_inverse(F, rows), merit
-        binding = (gap != F / self.memory.reach[rows]) & np.isfinite(gap)
+            return self._apply_inverse(F, rows, binding), merit
+        binding |= (gap != F / self.memory.reach[rows]) & np.isfinite(gap)
         F = np.where(binding, gap * self.scale, F)
         step = self._apply_inverse(F, rows, binding)
         # A variable that sits on a bound, nearly satisfied, must not be stepped across it.
@@ -313,8 +275,9 @@ class PointwiseNewton:
         F[at], binding[at] = np.where(met, -distance, F[at]), binding[at] | met
         return F, rows, binding
 
-    def _apply_inverse(self, F: Array, rows: Rows, binding: Array | None = None) -> Array:
+    def _apply_inverse(self, F: Array, rows: Rows, binding: Array) -> Array:
         memory = self.memory
-        if binding is not None and (changed := (binding != memory.binding[rows]).any(1)).any():
+        if (changed := binding != memory.binding[rows]).any():
+            changed = changed.any(1)
             memory.reinvert(np.arange(len(memory.at))[rows][changed], binding[changed])
         return -np.einsum("nij,nj->ni", memory.inverse[rows], F)

@@ -9,7 +9,8 @@ from joblib import Parallel, delayed
 from sklearn import config_context, get_config
 
 from .._numerics.arrays import ALL, Array, even_slices, row_blocks
-from .._numerics.newton import difference_steps, finite_differences, natural_residual
+from .._numerics.derivatives import difference_steps, finite_differences
+from .._numerics.newton import natural_residual
 from .._numerics.resources import single_threaded_blas
 from .._parts.approximation import Approximation
 from .._parts.slopes import coefficient_slopes

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._error.estimate import estimate_error, estimate_horizon
 from .._numerics.arrays import Array
-from .._numerics.newton import difference_steps, finite_differences
+from .._numerics.derivatives import difference_steps, finite_differences
 from .._numerics.random import make_generator
 from .._records import ErrorEstimate, Fit
 from .._simulation.paths import long_run_paths

@@ -43,6 +43,11 @@ class NodeAware(ABC):
         return None
 
 
+def by_outcome(rows: Array, n_outcomes: int, n_states: int) -> Array:
+    """Return the places that some states have among all states under all outcomes."""
+    return (np.arange(n_outcomes)[:, None] * n_states + rows).ravel()
+
+
 def averaged(f: Function) -> Function | None:
     return f.averaged() if isinstance(f, NodeAware) else None
 

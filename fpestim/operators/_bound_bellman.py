@@ -11,14 +11,17 @@ from ..problems import BellmanModel
 from ..problems._bellman import BellmanEquations
 from ..problems._equations import check_kind
 from ._action_table import action_table
-from ._batch import Batch, Function, Sensitivity, averaged, constant_function
+from ._batch import Batch, Function, Sensitivity, averaged, by_outcome, constant_function
 from ._bound import BoundOperator, Traits
 from ._choosing import Choice, Chooser
 from ._preferences import false_value, marginal_reward_scales
-from ._rest import reward_at_rest
+from ._rest import controls_at_rest, reward_at_rest
+from ._stalling import Stalling
 
 #: The relative step of a central difference; a value counts as at least this share of the largest.
 _DIFFERENCE, _LEAST = 1e-5, 1e-4
+#: A loss below this share of the value is rounding.
+_NO_LOSS = 2e-15
 #: The sizes between which a first value is looked for, and the halvings that then find it.
 _SIZES, _HALVINGS = 100.0 ** np.arange(-6, 8), 36
 
@@ -55,7 +58,8 @@ class BoundBellman(BoundOperator):
         equations, x = self.equations, batch.X
         reward = reward_at_rest(equations, x) if policy is None else None
         if reward is None and not equations.is_linear:
-            return self._for_ever(x, (policy or equations.guess)(x))
+            y = controls_at_rest(equations, x) if policy is None else None
+            return self._for_ever(x, (policy or equations.guess)(x) if y is None else y)
         if reward is None and equations.has_guess:
             reward = equations.reward(x, (policy or equations.guess)(x))
         if reward is None or not np.isfinite(reward).all() or equations.discount is None:
@@ -94,9 +98,26 @@ class BoundBellman(BoundOperator):
         return map_blocks(block, len(y), 4 * batch.n_nodes * equations.width)[:, 0]
 
     def _discounted(self, f: Function, batch: Batch, y: Array) -> Array:
-        value, discount = self.equations.reward(batch.X, y), self.equations.discount_at(batch.X, y)
+        value, discount = self._reward(batch, y), self._discount(batch, y)
         going = ((value > -np.inf) & (discount != 0))[:, 0]
         return value + np.where(going[:, None], discount * self._certain(f, batch, y, going), 0.0)
+
+    def _reward(self, batch: Batch, y: Array) -> Array:
+        if self.equations.random_reward:
+            return batch.average(self.equations.reward(*batch.expand(y)))
+        return self.equations.reward(batch.X, y)
+
+    def _discount(self, batch: Batch, y: Array) -> Array | float:
+        """The factor outside the expectation. Of a random discount it tells only if that is 0."""
+        if self.equations.random_discount:
+            return 1.0 * (batch.average(self._discount_by_node(batch, y)) != 0)
+        return self.equations.discount_at(batch.X, y)
+
+    def _discount_by_node(self, batch: Batch, y: Array) -> Array:
+        """The factor inside the expectation, with one row per state and node."""
+        if self.equations.random_discount:
+            return np.asarray(self.equations.discount_at(*batch.expand(y)))
+        return np.ones((batch.n_nodes * len(y), 1))
 
     def _aggregated(self, f: Function, batch: Batch, y: Array) -> Array:
         equations = self.equations
@@ -119,7 +140,14 @@ class BoundBellman(BoundOperator):
         return self.equations.inverse_risk_transform(self._expected(f, batch, y))
 
     def _expected(self, f: Function, batch: Batch, y: Array) -> Array:
-        return batch.average(self.equations.risk_transform(f(self._next_states(batch, y))))
+        values = self.equations.risk_transform(self._values_ahead(f, batch, y))
+        if self.equations.random_discount:
+            discount = self._discount_by_node(batch, y)
+            values = np.where(discount == 0, 0.0, discount * values)
+        return batch.average(values)
+
+    def _values_ahead(self, f: Function, batch: Batch, y: Array) -> Array:
+        return f(self._next_states(batch, y))
 
     def _next_states(self, batch: Batch, y: Array) -> Array:
         expanded = batch.expand(y)
@@ -130,33 +158,35 @@ class BoundBellman(BoundOperator):
 
     def future_slopes(self, f: Function, batch: Batch, y: Array, chance: Array) -> Sensitivity:
         """How ``chance`` times the worth of the controls ``y`` depends on f."""
-        equations, q, n = self.equations, batch.n_nodes, len(y)
-        factor = chance[:, None] * equations.discount_at(batch.X, y)
+        q, n, factor = batch.n_nodes, len(y), chance[:, None] * self._discount(batch, y)
         if (factor != 0).all():
             return self._slopes(f, batch, y, factor)
         points, weights = tile_rows(batch.X, q), np.zeros((q, n, 1, 1))
         if len(rows := np.flatnonzero(factor)):
             some = self._slopes(f, batch[rows], y[rows], factor[rows])
-            points[(np.arange(q)[:, None] * n + rows).ravel()], weights[:, rows] = some
+            points[by_outcome(rows, q, n)], weights[:, rows] = some
         return Sensitivity(points, weights)
 
     def _slopes(self, f: Function, batch: Batch, y: Array, factor: Array) -> Sensitivity:
-        equations, x_next = self.equations, self._next_states(batch, y)
-        by_value = np.ones((len(x_next), 1))
+        x_next = self._next_states(batch, y)
+        weights = self._weights_ahead(batch.evaluator(f), batch, y, factor)
+        idle = ~weights.ravel().astype(bool)
+        if idle.any():  # A move that cannot happen may lead anywhere.
+            x_next = np.where(idle[:, None], tile_rows(batch.X, batch.n_nodes), x_next)
+        return Sensitivity(x_next, weights)
+
+    def _weights_ahead(self, f: Function, batch: Batch, y: Array, factor: Array) -> Array:
+        """How ``factor`` times the worth of the future depends on its value at each node."""
+        equations, by_value = self.equations, self._discount_by_node(batch, y)
         if not equations.is_linear:
-            values, g = batch.evaluator(f)(x_next), equations.risk_transform
+            values, g = self._values_ahead(f, batch, y), equations.risk_transform
             certain = equations.inverse_risk_transform(batch.average(g(values)))
             by_value = relative_slope(g, values)
             factor = factor / relative_slope(g, certain)
             if equations.aggregates:
                 factor *= relative_slope(partial(equations.aggregate, batch.X, y), certain)
         weights = batch.weigh(by_value[:, :, None]) * factor[:, :, None]
-        if not equations.is_linear:
-            weights = np.nan_to_num(weights, posinf=0, neginf=0)
-        idle = ~weights.ravel().astype(bool)
-        if idle.any():  # A move that cannot happen may lead anywhere.
-            x_next = np.where(idle[:, None], tile_rows(batch.X, batch.n_nodes), x_next)
-        return Sensitivity(x_next, weights)
+        return weights if equations.is_linear else np.nan_to_num(weights, posinf=0, neginf=0)
 
     def maximize(self, f: Function, batch: Batch) -> tuple[Array, Array]:
         """The best controls ``(n, k)``, and the value of choosing. The search starts from the last.
@@ -169,9 +199,24 @@ class BoundBellman(BoundOperator):
         equations, quickly = self.equations, None
         if equations.averages_first and (expected := averaged(f)) is not None:
             quickly = partial(self.worth, expected, batch.holding_the_chain())
-        table = action_table(equations, batch, f, self._next_states)
+        table = (
+            None if equations.sees_shocks else action_table(equations, batch, f, self._next_states)
+        )
         chooser = Chooser(equations, batch, partial(self.worth, f, batch), quickly, in_step)
-        return self._remember(chooser.choose(table.worth_under(f) if table else None), batch)
+        found = chooser.choose(table.worth_under(f) if table else None)
+        return self._remember(found if in_step else self._without_stalling(f, batch, found), batch)
+
+    def _without_stalling(self, f: Function, batch: Batch, found: Choice) -> Choice:
+        equations = self.equations
+        may_stall = equations.discount is None and not equations.aggregates
+        if not (may_stall and equations.only_actions and equations.taste_shock is None):
+            return found
+        if self.stages and not any(stage.cyclic for stage in self.stages):
+            return found
+        best = Stalling(equations, partial(self.worth, f), batch).best_actions(found.best[0], f)
+        assert equations.actions is not None
+        controls = np.where(np.isnan(found.controls), np.nan, equations.actions[best])
+        return found._replace(controls=controls, options=controls[None], best=best[None])
 
     @staticmethod
     def _remember(found: Choice, batch: Batch) -> tuple[Array, Array]:
@@ -193,6 +238,14 @@ class BoundBellman(BoundOperator):
     def control_scales(self, x: Array, y: Array, size: Array) -> Array:
         """The change in each control that upsets its first-order condition, up to ``size``."""
         return marginal_reward_scales(self.equations, x, y, size)
+
+    def idle_shifts(self, f: Function, batch: Batch, old: Array, new: Array) -> Array:
+        """Mark the controls that could go back from ``new`` to ``old`` at no loss under f."""
+        best, idle = self.worth(f, batch, new), np.zeros(new.shape, bool)
+        for j in range(self.equations.n_action_columns, new.shape[1]):
+            back = np.where(np.arange(new.shape[1]) == j, old, new)
+            idle[:, j] = abs(best - self.worth(f, batch, back)) <= _NO_LOSS * abs(best)
+        return idle
 
     def refute(
         self, X: Array, values: Array, size: float, policy: Function

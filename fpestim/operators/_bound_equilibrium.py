@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from .._numerics.arrays import ALL, Array, Rows, map_blocks, take_rows
+from .._numerics.arrays import ALL, Array, Rows, map_blocks, row_max, take_rows
+from .._numerics.derivatives import difference_steps, finite_differences
 from .._numerics.newton import (
     Jacobians,
     PointwiseNewton,
     clip,
-    difference_steps,
-    finite_differences,
     natural_residual,
 )
+from .._numerics.roots import MAX_BISECTED, find_roots
 from ..problems import EquilibriumModel
 from ..problems._equations import EquilibriumEquations, check_kind
 from ._batch import Batch, CheckedCallable, Function
@@ -25,6 +25,8 @@ _MIN_BLOCK = 48
 #: A bound that is this many times further than the residual is large, in units of the control's
 #: typical size, could excuse it only if the control all but dropped out of the equations.
 _NEAR_BOUND = 1e3
+#: A jump is looked for where a residual is above this; first at so many states, and only roughly.
+_LEAST_JUMP, _N_TRIED, _SLACK = 1e-3, 16, 0.01
 
 
 class BoundEquilibrium(BoundOperator):
@@ -85,7 +87,7 @@ class BoundEquilibrium(BoundOperator):
     def residuals(self, f: Function, batch: Batch, following: Function, size: Array) -> Array:
         """The model's residual, but no more than moving a control to its bound would change it."""
         y, bounds = self.policy(f, batch), self.equations.bounds(batch.X)
-        residual = self.residual_at(following, batch, y)
+        residual = self._beside_jumps(following, batch, y, self.residual_at(following, batch, y))
         if bounds is None:
             return residual
         unit = np.broadcast_to(self.equations.scale, y.shape).copy()
@@ -98,6 +100,27 @@ class BoundEquilibrium(BoundOperator):
             slopes = abs(finite_differences(system, y[rows], rows, step, residual[rows])[1]).max(1)
             unit[rows] = np.where(slopes > 0, 1 / slopes, unit[rows])
         return natural_residual(residual, y, bounds, unit)
+
+    def _beside_jumps(self, f: Function, batch: Batch, y: Array, residual: Array) -> Array:
+        """If residuals jump across zero, none is larger than the relative distance to its root."""
+        bounds, scale = self.equations.bounds(batch.X), self.equations.scale
+        size = abs(y) + 0.01 * scale
+        left = row_max(np.nan_to_num(abs(natural_residual(residual, y, bounds, size))))
+        large = np.flatnonzero(left > _LEAST_JUMP)
+        # Most models have no jump, and a few of these states show that.
+        for rows in large[:: len(large) // _N_TRIED + 1], large:
+            if not len(rows) or y.shape[1] > MAX_BISECTED:
+                return residual
+            memory, part = Jacobians.empty(*y[rows].shape), batch[rows]
+            limits = self.equations.bounds(part.X)
+            newton = PointwiseNewton(partial(self.residual_at, f, part), limits, scale, memory)
+            roots = find_roots(newton, y[rows], tuple, _SLACK)
+            if np.isnan(memory.jumps).all():
+                return residual
+        residual, distance = np.array(residual), row_max(abs(y[large] - roots) / size[large])
+        most = np.nan_to_num(distance, nan=np.inf)[:, None]
+        residual[large] = np.clip(residual[large], -most, most)
+        return residual
 
     def solve_given(self, x: Array, e: Array, near: Array | None = None) -> Array:
         """The controls that solve the equations at ``x`` when the expectations are ``e``."""
@@ -126,7 +149,7 @@ def solve_given(
         equations.scale,
         jacobians or Jacobians.empty(*guess.shape),
     )
-    return newton.solve(guess, partial(spare_starts, equations, x, guess), slack)
+    return find_roots(newton, guess, partial(spare_starts, equations, x, guess), slack)
 
 
 def expectation(equations: EquilibriumEquations, batch: Batch, y: Array, tomorrow: Any) -> Array:

@@ -16,8 +16,8 @@ import numpy as np
 from scipy import sparse
 
 from .._numerics.arrays import ALL, EPS, Array, Rows, take_rows
-from .._numerics.derivatives import slopes
-from .._numerics.newton import clip, difference_steps
+from .._numerics.derivatives import difference_steps, slopes
+from .._numerics.newton import clip
 from .._numerics.secant import follow_roots
 from ..problems._budget import Budget
 from ._batch import Batch, Function, NodeAware

@@ -32,7 +32,7 @@ def _never_ends(equations: BellmanEquations, operator: BoundOperator) -> bool:
     """Whether no choice that is tried discounts the future."""
     if equations.discount is not None or equations.aggregates:
         return (equations.discount or 0.0) >= 1
-    if not all(stage.cyclic for stage in operator.stages):
+    if equations.random_discount or not all(stage.cyclic for stage in operator.stages):
         return False
     space = equations.space
     X = np.vstack([trial_states(equations), space.spread(_N_ENDING_TRIALS)])

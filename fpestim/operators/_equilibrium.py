@@ -5,21 +5,26 @@ controls are solved for. All three have the same fixed point, up to approximatio
 """
 
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from .._numerics.arrays import ALL, Array, Rows, even_slices, nonzero, tile_rows
-from .._numerics.derivatives import chain, differentiate, slopes
+from .._numerics.arrays import ALL, Array, Rows, even_slices, nonzero, take_rows, tile_rows
+from .._numerics.derivatives import (
+    chain,
+    difference_steps,
+    differentiate,
+    finite_differences,
+    slopes,
+)
 from .._numerics.newton import (
     Jacobians,
     PointwiseNewton,
     clip,
-    difference_steps,
-    finite_differences,
     invert,
 )
+from .._numerics.roots import FEW_ROUNDS, find_roots
 from ._base import ModelOperator
 from ._batch import Batch, CheckedCallable, Function, NodeAware, Sensitivity
 from ._bound import BoundOperator, Traits
@@ -39,6 +44,8 @@ _MANY_CONTROLS = 4
 _LONGEST_CHORD = 0.1
 #: The most numbers in Jacobians that are kept from step to step; and in those of one block, if not.
 _MAX_REMEMBERED, _MAX_AT_ONCE = 20_000_000, 2_000_000
+#: At a kink, the slopes on both sides differ by more than this share of their sizes.
+_KINK = 0.01
 #: How far f goes past a bound at most, in units of the control's typical size.
 _REACH = 0.25
 
@@ -156,9 +163,8 @@ class BoundTimeIteration(BoundEquilibrium):
         if equations.n_controls > 2 and batch.rule is not None and len(batch.rule.weights) > 3:
             rough = partial(self.residual_at, f, batch.at_mean())
         system = partial(self.residual_at, f, batch)
-        return PointwiseNewton(
-            system, batch.memory["bounds"], equations.scale, batch.memory["jacobians"], rough
-        )
+        bounds, jacobians = batch.memory["bounds"], batch.memory["jacobians"]
+        return PointwiseNewton(system, bounds, equations.scale, jacobians, rough, self.on_a_kink)
 
     def step(self, f: Function, batch: Batch) -> Array:
         guess = f(batch.X) if batch.guess is None else batch.guess
@@ -177,14 +183,14 @@ class BoundTimeIteration(BoundEquilibrium):
         newton = self._newton(f, batch)
         if isinstance(f, NodeAware) and f.may_jump:
             # An equation may jump over its root. With its expectation held, it has one again.
-            y = newton.solve_briefly(guess, batch.slack, reuse)
+            y = newton.iterate(guess, np.arange(len(guess)), batch.slack, reuse, FEW_ROUNDS)
             if len(rows := np.flatnonzero(np.isnan(y).any(1))):
                 part = batch[rows]
                 near = self.controls(part.X, guess[rows])
                 y[rows] = self.solve_given(part.X, self.expect(f, part, near), near)
             if np.isfinite(y).all():
                 return y
-        return newton.solve(guess, spares, batch.slack, reuse)
+        return find_roots(newton, guess, spares, batch.slack, reuse)
 
     def _chord_step(self, f: Function, batch: Batch, y: Array) -> Array | None:
         """One step of Newton's method, with the Jacobian of a central state for all of them."""
@@ -207,8 +213,36 @@ class BoundTimeIteration(BoundEquilibrium):
     def future_slopes(self, f: Function, batch: Batch, y: Array) -> Sensitivity:
         """How the residual at the controls ``y`` depends on tomorrow's policy."""
         e, (points, weights) = _expectation_slopes(self, f, batch, y)
-        by_e = slopes(lambda e, rows: self.equations.residual(batch.X[rows], y[rows], e), e)
-        return Sensitivity(points, chain(by_e, weights))
+        return Sensitivity(points, chain(self.slopes_by_expectation(batch.X, y, e), weights))
+
+    def slopes_by_expectation(self, x: Array, y: Array, e: Array) -> Array:
+        """How the residual depends on the expectations."""
+
+        def residual(e: Array, rows: Rows) -> Array:
+            return self.equations.residual(take_rows(x, rows), take_rows(y, rows), e)
+
+        return slopes(residual, e, two_sided=self.on_a_kink)
+
+    @cached_property
+    def on_a_kink(self) -> bool:
+        """Whether the roots lie on a kink of the residual, as with a price that is a maximum."""
+        equations, x = self.equations, self.equations.probes
+        if not 1 < equations.n_controls < _MANY_CONTROLS or not equations.has_bounds:
+            return False
+        y = equations.guess(x)
+        eps = self.space.typical_eps(x, y)
+        e = equations.integrand(x, y, equations.transition(x, y, eps), y, eps)
+
+        def system(y: Array, rows: Rows) -> Array:
+            return equations.residual(x[rows], y, e[rows])
+
+        memory, rows = Jacobians.empty(*y.shape), np.arange(len(y))
+        newton = PointwiseNewton(system, equations.bounds(x), equations.scale, memory, None, True)
+        y = newton.iterate(y, rows, 0.0, 0.0, 2 * FEW_ROUNDS)
+        step = difference_steps(y, equations.scale)
+        ahead, behind = (finite_differences(system, y, rows, k * step)[1] for k in (1, -1))
+        differs = abs(ahead - behind) > _KINK * (abs(ahead) + abs(behind)).max(2, keepdims=True)
+        return bool(differs[~memory.binding.any(1)].any((1, 2)).sum() > 1)
 
     def linearize(self, f: Function, batch: Batch, targets: Array) -> list[Sensitivity]:
         points, weights = self.future_slopes(f, batch, targets)

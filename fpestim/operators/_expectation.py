@@ -12,6 +12,7 @@ import numpy as np
 from .._numerics.arrays import Array, cartesian, map_blocks
 from .._numerics.splines import PiecewisePolynomial, to_sparse
 from .._numerics.tensor import along_axes, along_axis
+from ._batch import by_outcome
 from ._mesh import Mesh
 
 #: ``source(combinations)``: the table in these combinations of the discrete states.
@@ -266,7 +267,7 @@ class Slopes:
 
     def __getitem__(self, rows: Array) -> "Slopes":
         q, n = self.weights.shape[:2]
-        at = (np.arange(q)[:, None] * n + rows).ravel()
+        at = by_outcome(rows, q, n)
         kernels = self.kernels if isinstance(self.kernels, int) else self.kernels[at]
         return Slopes(self.points[at], kernels, self.weights[:, rows], self.fixed)
 

@@ -11,12 +11,21 @@ from .._numerics.arrays import Array, row_blocks
 from .._numerics.maximize import maximize
 from ..problems._bellman import BellmanEquations
 
+#: It stands in for the discount of an aggregator.
+_USUAL_DISCOUNT = 0.95
+
 
 def reward_at_rest(equations: BellmanEquations, X: Array) -> Array | None:
-    """``(n, 1)``, or ``None`` if the states cannot be held, or only at a ruinous cost."""
-    space = equations.space
-    d, bounds, discount = space.domain.n_dims, equations.bounds(X), equations.discount
-    if bounds is None or not d or equations.actions is not None or discount is None:
+    """``(n, 1)``; ``None`` without a constant discount, or without ``controls_at_rest``."""
+    y = None if equations.discount is None else controls_at_rest(equations, X)
+    return None if y is None else equations.reward(X, y)
+
+
+def controls_at_rest(equations: BellmanEquations, X: Array) -> Array | None:
+    """``(n, k)``, or ``None`` if the states cannot be held, or only at a ruinous cost."""
+    space, discount = equations.space, equations.discount or _USUAL_DISCOUNT
+    d, bounds = space.domain.n_dims, equations.bounds(X)
+    if bounds is None or not d or equations.actions is not None:
         return None
     eps = space.typical_eps(X, equations.guess(X))
     lower, upper = bounds
@@ -44,5 +53,5 @@ def reward_at_rest(equations: BellmanEquations, X: Array) -> Array | None:
     if cornered or middle - reward.min() >= 300 * (high - low):
         return None
     if equations.n_controls > 1:  # Several controls can hold a state in many ways: take the best.
-        reward = equations.reward(X, settle(y, 0.01 * (1 - discount) / (high - low)))
-    return reward
+        return settle(y, 0.01 * (1 - discount) / (high - low))
+    return y

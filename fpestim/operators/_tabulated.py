@@ -46,7 +46,7 @@ class BoundPostDecision(BoundOperator):
             self._find_structure()
 
     def _find_structure(self) -> None:
-        self.structure = Structure(self.equations, lambda columns: False)
+        raise NotImplementedError
 
     def tabulated(self, X: Array, values: Array) -> Array:
         """Return what the expectation is taken of, where f has these values."""

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._numerics.arrays import ALL, Array, Rows, map_blocks, take_rows
-from .._numerics.derivatives import chain, slopes
+from .._numerics.arrays import ALL, Array, Rows, map_blocks
+from .._numerics.derivatives import chain
+from .._numerics.newton import clip
 from ..problems._factors import Expanded, factorize
 from ._batch import Batch, Function
 from ._equilibrium import BoundTimeIteration
@@ -23,7 +24,12 @@ class TabulatedPolicies(BoundPostDecision, BoundTimeIteration):
         self.n_tabulated = self.tabulated(x, self.equations.guess(x)).shape[1]
 
     def tabulated(self, X: Array, values: Array) -> Array:
-        return self._factors.tomorrow(X, values)
+        table = self._factors.tomorrow(X, values)
+        if self.equations.has_bounds and len(rows := np.flatnonzero(np.isnan(table).any(1))):
+            # A fast step may cross a bound beyond which the model is not defined.
+            table, within = np.array(table), clip(values[rows], self.equations.bounds(X[rows]))
+            table[rows] = self._factors.tomorrow(X[rows], within)
+        return table
 
     def misfit(self, x: Array, y: Array, rng: np.random.Generator) -> Array:
         return super().misfit(x, y, rng) | self._factors.misfit(x, y, y, rng)
@@ -75,12 +81,11 @@ class TabulatedPolicies(BoundPostDecision, BoundTimeIteration):
         today, points, values, unlisted = self._ahead(W, batch, y)
         expected = batch.average(self._factors.integrand(today, points, values))
 
-        def by_expectation(rows: slice) -> Array:
-            X, Y, e = x[rows], y[rows], expected[rows]
-            residual = self.equations.residual
-            return slopes(lambda e, at: residual(take_rows(X, at), take_rows(Y, at), e), e)
-
-        by_e = map_blocks(by_expectation, len(y), 4 * self.equations.width)
+        by_e = map_blocks(
+            lambda rows: self.slopes_by_expectation(x[rows], y[rows], expected[rows]),
+            len(y),
+            4 * self.equations.width,
+        )
         response = chain(self._newton(f, batch).sensitivity(y), by_e[None])
         by_value = batch.weigh(self._factors.slopes(today, points, values))
         if unlisted is not None:

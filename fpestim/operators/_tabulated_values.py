@@ -6,11 +6,15 @@ from typing import Any
 import numpy as np
 
 from .._numerics.arrays import Array, map_blocks, tile_rows
-from ._batch import Batch, Function
-from ._bound_bellman import relative_slope
+from ..problems._stages import trial_choices
+from ..problems._structure import Structure
+from ._batch import Batch, Function, by_outcome
 from ._choosing import Chooser
 from ._tabulated import BoundPostDecision, Expecting
 from ._value import BoundValueIteration
+
+#: The states at which it is asked whether the reward or the discount reads a shock.
+_N_PROBES = 200
 
 
 class TabulatedValues(BoundPostDecision, BoundValueIteration):
@@ -19,11 +23,29 @@ class TabulatedValues(BoundPostDecision, BoundValueIteration):
     def tabulated(self, X: Array, values: Array) -> Array:
         return values
 
-    def _expected(self, f: Any, batch: Batch, y: Array) -> Array:
+    def _find_structure(self) -> None:
+        self.structure = Structure(self.equations, self._is_read)
+
+    def _is_read(self, columns: Array) -> bool:
+        """Tell whether the reward or the discount takes these columns of eps."""
+        if not self.equations.sees_shocks:
+            return False
+        x, y = trial_choices(self.equations, self.space.spread(_N_PROBES))
+        one = self.space.trial_eps(x, y)
+        other = np.array(one)
+        other[:, columns] = np.random.default_rng(0).permutation(one[:, columns])
+        return bool(self.equations.sees_other_shocks(x, y, one, other).any())
+
+    def misfit(self, x: Array, y: Array, rng: np.random.Generator) -> Array:
+        wrong = super().misfit(x, y, rng)
+        if self.equations.sees_shocks:
+            wrong |= self.equations.sees_other_shocks(x, y, *self.structure.draw(x, rng))
+        return wrong
+
+    def _values_ahead(self, f: Any, batch: Batch, y: Array) -> Array:
         if not isinstance(f, Expecting):
-            return super()._expected(f, batch, y)
-        values = f.W(self._next_states(batch, y), self._kernels(batch, y))
-        return batch.average(self.equations.risk_transform(values))
+            return super()._values_ahead(f, batch, y)
+        return f.W(self._next_states(batch, y), self._kernels(batch, y))
 
     def choose(self, W: Any, batch: Batch, in_step: bool) -> tuple[Array, Array]:
         """Return the best controls under W, and their value. The batch must be ``at_median``."""
@@ -38,7 +60,10 @@ class TabulatedValues(BoundPostDecision, BoundValueIteration):
     def _maximize(self, f: Function, batch: Batch, in_step: bool) -> tuple[Array, Array]:
         if self.mesh is None:
             return super()._maximize(f, batch, in_step)
-        return self.choose(self._kept_expectation(f, batch), self.at_median(batch), in_step)
+        W, median = Expecting(self._kept_expectation(f, batch)), self.at_median(batch)
+        chooser = Chooser(self.equations, median, partial(self.worth, W, median), None, in_step)
+        found = chooser.choose(None)
+        return self._remember(found if in_step else self._without_stalling(W, median, found), batch)
 
     def predict(self, f: Function, batch: Batch) -> Array:
         return self._maximize(f, batch, in_step=False)[1][:, None]
@@ -64,23 +89,15 @@ class TabulatedValues(BoundPostDecision, BoundValueIteration):
         return points, kernels, weights
 
     def _of_option(self, W: Any, batch: Batch, y: Array, chance: Array) -> tuple[Array, ...]:
-        equations, q, n = self.equations, batch.n_nodes, len(y)
+        q, n = batch.n_nodes, len(y)
         points, kernels = tile_rows(batch.X, q), np.zeros(q * n, int)
         weights, rows = np.zeros((q, n, 1, 1)), np.flatnonzero((chance > 0) & np.isfinite(y).all(1))
-        if len(rows):
-            rows = rows[~equations.ends(batch.X[rows], y[rows])]
+        if len(rows) and not self.equations.random_discount:
+            rows = rows[~self.equations.ends(batch.X[rows], y[rows])]
         if not len(rows):
             return points, kernels, weights
-        part, y, at = batch[rows], y[rows], (np.arange(q)[:, None] * n + rows).ravel()
-        factor = chance[rows, None] * equations.discount_at(part.X, y)
+        part, y, at = batch[rows], y[rows], by_outcome(rows, q, n)
+        factor = chance[rows, None] * self._discount(part, y)
         points[at], kernels[at] = self._next_states(part, y), self._kernels(part, y)
-        by_value = np.ones((len(at), 1))
-        if not equations.is_linear:
-            values, g = W(points[at], kernels[at]), equations.risk_transform
-            certain = equations.inverse_risk_transform(part.average(g(values)))
-            by_value = relative_slope(g, values)
-            factor = factor / relative_slope(g, certain)
-            if equations.aggregates:
-                factor *= relative_slope(partial(equations.aggregate, part.X, y), certain)
-        weights[:, rows] = part.weigh(by_value[:, :, None]) * factor[:, :, None]
+        weights[:, rows] = self._weights_ahead(Expecting(W), part, y, factor)
         return points, kernels, weights

@@ -1,5 +1,6 @@
 """A ``BellmanModel`` behind checked calls: its choices, and how it values the future."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -7,10 +8,12 @@ import numpy as np
 
 from .._numerics.arrays import Array, nonzero, tile_rows
 from .._numerics.newton import Bounds, clip
+from .._numerics.random import sobol_points
 from .._validation import as_columns, check_number, describe_state
 from ._equations import Equations, EquilibriumEquations, inside
 from ._members import accepts, asks_for
 from ._models import BellmanModel
+from ._outcomes import Outcomes
 
 #: Values of the future at which an aggregator may be defined, in the order in which they are tried.
 _LEVELS = (1.0, -1.0, 0.0)
@@ -18,6 +21,8 @@ _LEVELS = (1.0, -1.0, 0.0)
 _N_CHAIN_TRIALS = 64
 #: The sizes of the values on which the transforms are tried.
 _TRIED_VALUES = np.array([0.003, 0.03, 0.3, 3.0, 30.0, 300.0, 3000.0])
+#: The values of the continuous shocks in a rough mean.
+_N_ROUGH = 16
 #: A relative change that is only rounding.
 _ROUNDING = 1e-12
 
@@ -60,6 +65,16 @@ class BellmanEquations(Equations):
         self.aggregates = members.has_method("aggregate")
         self.transforms = members.has_risk_transform()
         members.refuse_doubts()  # Before a missing discount is blamed for a faulty aggregator.
+        #: Whether each of these depends on the coming shocks.
+        self.random_reward, self.random_discount = (
+            not self.aggregates and callable(member) and asks_for(member, "eps")
+            for member in (getattr(self.model, name, None) for name in ("reward", "discount"))
+        )
+        if self.random_discount and self.transforms:
+            raise TypeError(
+                f"{self.name} has a risk_transform, so its discount cannot depend on eps: it "
+                "multiplies the certainty equivalent, which is taken over the shocks."
+            )
         #: The discount factor, if it is one number.
         self.discount = None if self.aggregates else self._constant_discount()
         if (scale := members.taste_shock()) is not None:
@@ -80,7 +95,7 @@ class BellmanEquations(Equations):
         discount = self._declared.get("discount")
         if not callable(discount):
             return check_number(discount, f"{self.name}.discount", 0)
-        if not accepts(discount, 2):
+        if not accepts(discount, 2 + self.random_discount):
             raise TypeError(f"{self.name}.discount must be a number, or a method discount(x, y).")
         return None
 
@@ -106,6 +121,10 @@ class BellmanEquations(Equations):
     def is_linear(self) -> bool:
         """Whether a choice is worth its reward plus a discounted expectation."""
         return not (self.aggregates or self.transforms)
+
+    @property
+    def sees_shocks(self) -> bool:
+        return self.random_reward or self.random_discount
 
     # The choices.
 
@@ -150,17 +169,28 @@ class BellmanEquations(Equations):
 
     # What they are worth.
 
-    def reward(self, x: Array, y: Array) -> Array:
-        """With an aggregator, what a choice is worth if the future is worth ``level``."""
+    def reward(self, x: Array, y: Array, eps: Array | None = None) -> Array:
+        """With an aggregator, what a choice is worth if the future is worth ``level``.
+
+        If it depends on the shocks and they are not given, it is a rough mean over them.
+        """
+        if self.random_reward:
+            if eps is None:
+                return self._rough_mean(self.reward, x, y)
+            return self._call("reward", 1, x, y, eps=eps)
         if self.aggregates:
             return self.aggregate(x, y, np.full((len(x), 1), self.level))
         return self._call("reward", 1, x, y)
 
-    def discount_at(self, x: Array, y: Array) -> Array | float:
-        """``(n, 1)`` or one number; with an aggregator, 1."""
+    def discount_at(self, x: Array, y: Array, eps: Array | None = None) -> Array | float:
+        """``(n, 1)`` or one number; with an aggregator, 1. ``eps`` is as for ``reward``."""
         if self.discount is not None or self.aggregates:
             return 1.0 if self.discount is None else self.discount
-        discount = self._with_constants(self._invoke("discount", x, y), len(x), 1, "discount")
+        if self.random_discount and eps is None:
+            return self._rough_mean(self.discount_at, x, y)
+        shocks: Any = {"eps": eps} if self.random_discount else {}
+        found = self._invoke("discount", x, y, **shocks)
+        discount = self._with_constants(found, len(x), 1, "discount")
         wrong = ~((discount >= 0) & (discount < np.inf))[:, 0]
         if wrong.any() and (wrong := wrong & self.feasible(x, y)).any():
             row = wrong.argmax()
@@ -170,6 +200,33 @@ class BellmanEquations(Equations):
                 f"{describe_state(y[row], self.controls)}. It must be finite and not negative."
             )
         return discount
+
+    def _rough_mean(self, method: Callable[..., Any], x: Array, y: Array) -> Array:
+        """Average over the discrete shocks and a few values of the others."""
+        chain, outcomes = self.space.chain, self._rough_outcomes
+        now, q = None if chain is None else chain.index_of(x), outcomes.size
+        values = method(tile_rows(x, q), tile_rows(y, q), outcomes.eps(len(x), now)).reshape(q, -1)
+        weights = outcomes.weights(x, y, now).reshape(q, -1)
+        return (np.where(weights > 0, weights * values, 0.0).sum(0) / weights.sum(0))[:, None]
+
+    @cached_property
+    def _rough_outcomes(self) -> Outcomes:
+        """The lottery's probabilities are read unchecked, since checking them needs the reward."""
+        law, rule = self.space.law, None
+        if law is not None:
+            nodes = law.from_uniform(sobol_points(_N_ROUGH, law.n_dims, 0))
+            rule = nodes, np.full(_N_ROUGH, 1 / _N_ROUGH)
+        return Outcomes(self.space.shocks, rule, self.space.chances and self._unchecked_chances)
+
+    def _unchecked_chances(self, x: Array, y: Array) -> Array:
+        return self._probabilities(x, y)[0]
+
+    def sees_other_shocks(self, x: Array, y: Array, one: Array, other: Array) -> Array:
+        """Mark the rows at which the reward or the discount differs between two sets of shocks."""
+        methods: list[Any] = [self.reward] * self.random_reward
+        methods += [self.discount_at] * self.random_discount
+        differs = [abs(method(x, y, one) - method(x, y, other))[:, 0] > 0 for method in methods]
+        return np.any([np.zeros(len(x), bool), *differs], axis=0)
 
     def aggregate(self, x: Array, y: Array, certain: Array) -> Array:
         """What a choice is worth, given the certainty equivalent of next period's value."""
@@ -185,12 +242,12 @@ class BellmanEquations(Equations):
 
     def ends(self, x: Array, y: Array, eps: Any = None, x_next: Any = None) -> Array:
         if not self.aggregates:
-            return np.broadcast_to(self.discount_at(x, y) == 0, (len(x), 1))[:, 0]
+            return np.broadcast_to(self.discount_at(x, y, eps) == 0, (len(x), 1))[:, 0]
         other = self.aggregate(x, y, np.full((len(x), 1), 1e-3 * self.level or 1.0))
         return (self.reward(x, y) == other)[:, 0] & self.feasible(x, y)
 
     def move_on(self, x: Array, y: Array, eps: Array, restarts: Array) -> Array:
-        if self.discount is not None or not (ended := self.ends(x, y)).any():
+        if self.discount is not None or not (ended := self.ends(x, y, eps)).any():
             return self.transition(x, y, eps)
         x_next, going = np.array(restarts), np.flatnonzero(~ended)
         if len(going):
@@ -256,7 +313,7 @@ class BellmanEquations(Equations):
         That needs a ``transition`` that ignores the chain's move, as far as some trials show.
         """
         space, chain = self.space, self.space.chain
-        if chain is None or self.transforms or not self.has_bounds:
+        if chain is None or self.transforms or self.sees_shocks or not self.has_bounds:
             return False
         x, rng = space.spread(_N_CHAIN_TRIALS), np.random.default_rng(0)
         y = self.guess(x)

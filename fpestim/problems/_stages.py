@@ -124,7 +124,7 @@ def _follow(equations: Equations, x: Array, y: Array, eps: Array) -> Array:
     cells = equations.space.cells
     assert cells is not None
     # A maximiser need not have a transition where the problem ends.
-    if isinstance(equations, BellmanEquations) and (ended := equations.ends(x, y)).any():
+    if isinstance(equations, BellmanEquations) and (ended := equations.ends(x, y, eps)).any():
         x, y, eps = x[~ended], y[~ended], eps[~ended]
     if not len(x):
         return np.empty(0, np.intp)

@@ -13,6 +13,7 @@ from ...operators import Batch
 from ...operators._expectation import Expectation
 from ...operators._mesh import Mesh
 from ...operators._tabulated import Expecting
+from ..values import relative_to_range
 from .visits import probe_states
 
 #: By the number of variables, the states at which the answers are compared.
@@ -93,9 +94,12 @@ class Answers:
     def errors(self, changes: Sequence[Change], everywhere: bool) -> Moves:
         """A maximiser chooses again where the move seems large, or else ``everywhere``."""
         slopes = self._slopes
-        moves = self._each(
-            changes, lambda W: slopes.of(W(slopes.points, slopes.kernels)) / self.size
-        )
+        moves = self._each(changes, lambda W: slopes.of(W(slopes.points, slopes.kernels)))
+        if self._operator.traits.maximizes:
+            known = np.isfinite(self.targets[:, 0])
+            moves = relative_to_range(moves, self.targets, self.size[0], known)
+        else:
+            moves = moves / self.size
         errors, parts = abs(moves.sum(0)).max(1), abs(moves).max(2)
         of_f = float(errors.max())
         if self._operator.traits.maximizes:

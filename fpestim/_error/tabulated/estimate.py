@@ -20,7 +20,7 @@ _DOMAIN_SAFETY = 4.0
 #: A defect below this share of the approximation's is not carried forward.
 _MINOR = 1e-3
 #: A path ends where a variable that the controls steer leaves the mesh. That side is then examined
-#: for this share of the width of the user's box.
+#: for this share of the mesh's width, and for more once the mesh has had to grow.
 _STEERED_REACH = 0.3
 #: The choices at which the model's own transition is compared with its kernels.
 _N_CHECKED = 1500
@@ -84,9 +84,13 @@ def _wider(fit: Fit, tables: Tables, visits: Visits, minor: float) -> list[Enric
     """Extend each variable in turn to where the paths go."""
     found, structure = [], tables.mesh.structure
     flat = _is_held_back(fit, tables)
-    for j, (nodes, half) in enumerate(zip(tables.mesh.nodes, fit.space.domain.half_width)):
-        least = 0.0 if j in structure.exogenous else 2 * _STEERED_REACH * half
-        new = outer_nodes(nodes, visits, j, least, j in wandering(fit) or (flat and least > 0))
+    for j, nodes in enumerate(tables.mesh.nodes):
+        widened = np.ptp(nodes) / (2 * fit.space.domain.half_width[j])
+        least = min(_STEERED_REACH * widened**2, 1) * np.ptp(nodes) * (j not in structure.exogenous)
+        # Few paths start where the worst is, as rich and young. The nodes miss no such state.
+        crossed = tables.crossed_sides(j) & (least > 0)
+        wanders = j in wandering(fit) or (flat and least > 0)
+        new = outer_nodes(nodes, visits, j, least, wanders, crossed)
         found.append(tables.beyond_nodes(j, new, minor))
     return [one for one in found if one is not None]
 

@@ -30,18 +30,20 @@ def wandering(fit: Fit) -> list[int]:
     return [] if is_finite_lived(operator) else operator.structure.wandering
 
 
-def outer_nodes(nodes: Array, visits: Visits, j: int, least: float, wanders: bool) -> Array:
+def outer_nodes(
+    nodes: Array, visits: Visits, j: int, least: float, wanders: bool, crossed: Array
+) -> Array:
     """Return further nodes of variable j, out to where nearly all of the paths stay.
 
-    A side that they cross moves out by ``least`` at any rate, and by no sliver: a narrow last gap
-    would make the tangent beyond it unstable. A variable that ``wanders`` has no last place, so
-    both of its sides move out by the whole width.
+    A side that they cross, or that is known to be ``crossed``, moves out by ``least`` at any rate,
+    and by no sliver: a narrow last gap would make the tangent beyond it unstable. A variable that
+    ``wanders`` has no last place, so both of its sides move out by the whole width.
     """
     x, mass, ends = visits.points[:, j], visits.mass, []
-    for sign, end, gap in zip((-1, 1), nodes[[0, -1]], np.diff(nodes)[[0, -1]]):
+    for sign, end, gap, known in zip((-1, 1), nodes[[0, -1]], np.diff(nodes)[[0, -1]], crossed):
         distance, width = sign * (x - end), np.ptp(nodes)
         beyond = distance > _ROUNDING * width
-        reach = width * wanders
+        reach = width if wanders else least * known
         if not wanders and mass[beyond].sum() > _NO_MASS:
             order = np.argsort(-distance[beyond])
             further = np.cumsum(mass[beyond][order])

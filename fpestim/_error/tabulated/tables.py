@@ -20,6 +20,8 @@ _SLACK = 0.01
 #: A maximiser's choice in the middle of a gap is on the same hill as those at its ends if it is
 #: within this share of their distance from their mean, or this share of its typical size.
 _LEEWAY, _STILL = 0.3, 1e-4
+#: A side is crossed by a choice that goes this share of the last gap beyond it.
+_CROSSED = 0.01
 #: A finer rule has this many times the nodes, and at least so many.
 _RULE_GROWTH, _FEWEST_NODES = 2.3, 101
 
@@ -83,6 +85,13 @@ class Tables:
         self._linear = Linearized(operator, whole, fit.states, self._values)
         #: A state inside the user's box at which the operator has failed.
         self.failed_at: Array | None = None
+
+    def crossed_sides(self, j: int) -> Array:
+        """Tell whether some node's choice leads below the mesh in one variable, and above it."""
+        slopes, nodes = self._slopes, self.mesh.nodes[j]
+        x = self.mesh.placed(slopes.points, slopes.kernels)[:, j]
+        margin = _CROSSED * np.diff(nodes)[[0, -1]]
+        return np.array([x.min() < nodes[0] - margin[0], x.max() > nodes[-1] + margin[1]])
 
     def between_nodes(self, j: int) -> Enriched:
         """Halve the gaps of one variable."""
