@@ -18,6 +18,8 @@ _CLOSING = {1: 1.25, 2: 1.5}
 _CLOSING_BEYOND = 1.8
 #: A table is steep while each halving of the distance to a side multiplies its slope by this.
 _STEEPER = 1.3
+#: They begin within this share of the width. Further from a side, mere curvature looks steep.
+_NEAR = 1 / 8
 #: The most halvings, and the most cells that are looked at.
 _N_HALVINGS, _N_CELLS = 30, 16
 
@@ -27,9 +29,10 @@ def first_knots(operator: Any, box: Box, n_knots: int) -> list[Array]:
     ratio, found = _CLOSING.get(box.n_dims, _CLOSING_BEYOND), []
     for j, knots in enumerate(np.linspace(box.lower, box.upper, n_knots).T):
         gap = knots[1] - knots[0]
-        for end, step in ((box.lower[j], gap), (box.upper[j], -gap)):
-            if depth := _steep_halvings(operator, box, j, end, step):
-                knots = _closing_in(knots, step / 2**depth, step, ratio)
+        near = min(gap, _NEAR * 2 * box.half_width[j])
+        for end, sign in ((box.lower[j], 1), (box.upper[j], -1)):
+            if depth := _steep_halvings(operator, box, j, end, sign * near):
+                knots = _closing_in(knots, sign * near / 2**depth, sign * gap, ratio)
             knots = knots[::-1]
         found.append(knots)
     return found

@@ -20,6 +20,8 @@ from .work import run_work, work_for
 
 #: The iterations that a refinement is expected to take, from the last solution.
 EXPECTED_STEPS = 4
+#: A step that fails has tried other starts, at about the cost of so many further steps.
+_FAILED_STEP = 5
 #: Only a solution with a smaller error is examined for dead ends.
 _PLAUSIBLE = 0.01
 #: A density may lose this share in a step, as over the ends of its box, and still be a solution.
@@ -56,7 +58,8 @@ class Iteration(Method):
 
     def spent(self, run: Run) -> float:
         if run.failure:
-            return work_for(run.scheme, run).of_steps(run.n_steps)
+            n_steps = run.n_steps + _FAILED_STEP * run.failure.n_failed
+            return work_for(run.scheme, run).of_steps(n_steps)
         return run_work(run.scheme, run, run.n_steps)
 
 

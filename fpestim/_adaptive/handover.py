@@ -103,7 +103,8 @@ class _WhileSmooth(Recovery):
         if is_kinked or self._needs_a_long_rule(scheme, runs, budget):
             self.has_stopped = True
             return None
-        if scheme and not scheme.changes and self._is_costly and self.successor:
+        searches = self.first.operator.traits.maximizes and self._is_costly
+        if scheme and not scheme.changes and searches and self.successor:
             return replace(scheme, max_steps=_POLICY_STEPS)
         return scheme
 
@@ -133,8 +134,9 @@ class _WhileSmooth(Recovery):
 
     @property
     def _is_costly(self) -> bool:
-        """Whether a series maximises in several variables, so that a futile start takes long."""
-        return self.first.operator.traits.maximizes and self.first.box.n_dims > 1
+        """Whether a series has so many variables that a futile start takes long."""
+        most = 1 if self.first.operator.traits.maximizes else MAX_MESH_DIMS
+        return self.first.box.n_dims > most
 
     def _series_serves(self, scheme: Scheme | None, runs: list[Run], budget: Budget) -> bool:
         """Tell whether the next scheme is a series that may yet reach the accuracy."""

@@ -43,6 +43,10 @@ _COMPANION = 0.15
 #: A first solve that needs more steps is not on its way to a solution. A refinement gets what the
 #: budget affords, within these limits.
 _FIRST_STEPS, _REFINEMENT_STEPS = 30, (16, 25)
+#: It is given up when more steps than this have failed.
+_MAX_FAILURES = 3
+#: After more failures of a wider box than this, the box stays as it is.
+_MAX_HALVINGS = 1
 #: The ripples are taken to be this many times the error of the variables that cause them, but to
 #: leave this share of a variable's own.
 _RIPPLE, _OWN_SHARE = 2.0, 0.3
@@ -87,6 +91,13 @@ class Tabulation(Strategy):
             return None
         found, smooths = base.estimate.locate(), self._may_smooth(solutions, base)
         errors = ErrorMap(_without_ripples(found.inside, base), wider=found.wider)
+        # A model is often undefined somewhere far out. After each failure there, go half as far.
+        n_beyond = sum(map(_has_holes, solutions))
+        if n_beyond and found.wider is not None:
+            share = 0.5**n_beyond * (n_beyond <= _MAX_HALVINGS)
+            ends = _ends(base.scheme.box) + share * (_ends(found.wider) - _ends(base.scheme.box))
+            errors = errors._replace(wider=Box(*ends))
+            n_failed -= sum(map(_has_holes, solutions[len(solutions) - n_failed :]))
         aim = budget.aim(sum(map(self.method.spent, [*runs, base])), self.cheap)
         growth = np.clip(base.error / aim, *_GROWTH)
         for gain in _GAINS:
@@ -103,7 +114,8 @@ class Tabulation(Strategy):
                 n_steps = affordable_steps(scheme, base, left)
                 plain = self._request.settings.acceleration is None
                 n_steps = n_steps if plain else np.clip(n_steps, *_REFINEMENT_STEPS)
-                return replace(scheme, may_give_up=True, max_steps=int(n_steps))
+                limits: Any = {"max_steps": int(n_steps), "max_failures": _MAX_FAILURES}
+                return replace(scheme, may_give_up=True, **limits)
         return None
 
     def _may_smooth(self, solutions: list[Run], base: Run) -> bool:
@@ -186,6 +198,12 @@ def _on_wider_box(scheme: Scheme, box: Box, own: bool) -> Scheme:
         pairs = zip(scheme.regressor.knots, wider.knots)
         wider.set_params(knots=[[new[0], new[-1]] if len(old) == 2 else new for old, new in pairs])
     return scheme.changed(Change.BOX, approximator=wider, box=box)
+
+
+def _has_holes(run: Run) -> bool:
+    """Tell whether a wider box has failed because some states had no solution."""
+    holes = run.failure.holes if run.failure else None
+    return Change.BOX in run.scheme.changes and holes is not None and len(holes) > 0
 
 
 def _ends(box: Box) -> Array:

@@ -24,7 +24,9 @@ class Holes:
         if accelerated or not self._steps_left or np.isfinite(targets).all():
             return None
         holes = ~np.isfinite(targets).all(1, keepdims=True)
-        if holes.mean() > _MOST_STATES:
+        found = np.where(holes, values, targets)
+        # No control moves by more than its own size unless the iteration is running away.
+        if holes.mean() > _MOST_STATES or (abs(found - values) > abs(values).max(0)).any():
             return None
         self._steps_left -= 1
-        return np.where(holes, values, targets)
+        return found

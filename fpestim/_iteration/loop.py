@@ -63,7 +63,7 @@ class Loop:
             if not monitor.accepts(targets):
                 elsewhere = self._retreat(targets, iteration, iteration == last_iteration)
                 if isinstance(elsewhere, Failure):
-                    return elsewhere
+                    return replace(elsewhere, holes=gamma.holes(targets))
                 values = elsewhere
                 continue
             point = Point(values, targets)
@@ -89,7 +89,7 @@ class Loop:
         if monitor.running_away() and np.isfinite(targets).all():
             return failure(iteration, f"{cause(targets)}. {_RUNAWAY}")
         drifts = self.may_give_up and not stepper.accelerated and monitor.drifting()
-        if drifts or monitor.n_failures == self.settings.max_failures:
+        if drifts or monitor.n_failures >= (self.settings.max_failures or np.inf):
             return failure(iteration, cause(targets), gave_up=True)
         monitor.observe_failure(stepper.accelerated)
         elsewhere = stepper.retreat()

@@ -93,9 +93,10 @@ class _Runner:
         limit, loop = min(allowed, self._scheme.max_steps or allowed), self._make_loop(start)
         stop = loop.iterate(start.values, len(start.past.history) + limit)
         if isinstance(stop, Failure):
-            return stop
+            return replace(stop, n_failed=loop.monitor.n_failures + 1)
         if stop.reason == "max_iter" and limit < allowed:
-            return failure(len(stop.progress.history), "it had not yet converged", gave_up=True)
+            slow = failure(len(stop.progress.history), "it had not yet converged", gave_up=True)
+            return replace(slow, n_failed=loop.monitor.n_failures)
         if stop.reason == "max_iter":
             return self.collect(stop)
         self._services.show(stop.progress.error)
@@ -106,6 +107,9 @@ class _Runner:
     def _make_loop(self, start: Beginning) -> Loop:
         """Choose the stepper and the monitor that suit the map."""
         gamma, settings = self.gamma, self._settings
+        settings = replace(
+            settings, max_failures=settings.max_failures or self._scheme.max_failures
+        )
         effort = Effort.ROUGH if settings.rough else start.effort
         stepper = make_stepper(gamma, settings, effort, start.has_accelerated)
         known = settings.tol, start.past, gamma.operator.traits.rate or 0.0

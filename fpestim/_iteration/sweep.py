@@ -178,7 +178,7 @@ class Sweep:
             return None
         self._values[rows] = targets = self._step(stage)
         if not np.isfinite(targets).all():
-            return failure(1, gamma.explain(self._values))
+            return replace(failure(1, gamma.explain(self._values)), holes=gamma.holes(self._values))
         self._keep(stage, targets)
         return None
 

@@ -45,6 +45,8 @@ def find_crossings(g: Curve, start: Array, size: Array, lower: Array, upper: Arr
         values = np.vstack([heights[:1], g(points[1:-1], rows), heights[1:]])
         pair = (values[1:] * values[:-1] <= 0).argmax(0) + np.array([[0], [1]])
         ends, heights = points[pair, each], values[pair, each]
+        if not (np.ptp(heights, axis=0) <= _POLE * first).any():
+            break
     last, nearer = np.ptp(heights, axis=0), abs(heights).argmin(0)
     found = (heights[0] * heights[1] <= 0) & (last <= _POLE * first)
     places[rows[found]] = ends[nearer, each][found]

@@ -17,6 +17,8 @@ FEW_ROUNDS = 6
 _N_SEARCHES = 2, 6
 #: With more variables, bisecting in each while solving for the rest costs too much.
 MAX_BISECTED = 4
+#: The rows at which it is tried first.
+_FEW_ROWS = 4
 
 
 def find_roots(
@@ -76,11 +78,16 @@ def _bisect(newton: PointwiseNewton, guess: Array, y: Array) -> None:
     m = y.shape[1]
     for j in range(m if m <= MAX_BISECTED else 0):
         rows = _unsolved(y)
-        if not len(rows := rows[np.isfinite(guess[rows]).all(1)]):
-            return
-        along = _Along(newton, guess[rows], rows, j)
-        places, jumps = find_crossings(along.curve, guess[rows, j], along.size, *along.bounds)
-        along.settle(y, places, jumps)
+        rows = rows[np.isfinite(guess[rows]).all(1)]
+        # Solving for the others is costly. It pays at many rows only if a few of them show a jump.
+        few = rows[:: len(rows) // _FEW_ROWS + 1] if m > 1 else rows
+        for some in few, np.setdiff1d(rows, few):
+            if len(some):
+                along = _Along(newton, guess[some], some, j)
+                found = find_crossings(along.curve, guess[some, j], along.size, *along.bounds)
+                along.settle(y, *found)
+            if np.isnan(newton.memory.jumps[:, j]).all():
+                break
 
 
 def _at_known_jumps(newton: PointwiseNewton, guess: Array) -> Array:

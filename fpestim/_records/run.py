@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._numerics.arrays import Array
 from .._parts.approximation import Approximation
 from .._parts.wrappers import unwrapped, wrapped_like
 from ..operators import BoundOperator, ModelOperator, ParameterizedExpectations
@@ -54,6 +55,8 @@ class Scheme:
     may_give_up: bool = False
     #: and after how many iterations to give up in any case, if that is fewer than ``max_iter``.
     max_steps: int | None = None
+    #: The same after so many steps that have failed, each of which has tried many starts.
+    max_failures: int | None = None
     #: The working copy of this approximator from an earlier solve, with its factorisation.
     prepared: Approximation | None = None
 
@@ -83,6 +86,9 @@ class Failure:
     #: Whether the run was merely abandoned, and might have converged in the end.
     gave_up: bool = False
     n_steps: int = 0
+    #: How many of those have failed, and the states at which the last one did.
+    n_failed: int = 0
+    holes: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)

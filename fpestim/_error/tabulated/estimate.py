@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._numerics.arrays import Array
+from ..._parts.defaults import is_finite_lived
 from ..._records import SOURCES, ErrorEstimate, ErrorMap, Fit, Searches
 from .answers import Answers, Change
 from .places import gaps_at_fault, sides_at_fault
@@ -20,7 +21,7 @@ _DOMAIN_SAFETY = 4.0
 #: A defect below this share of the approximation's is not carried forward.
 _MINOR = 1e-3
 #: A path ends where a variable that the controls steer leaves the mesh. That side is then examined
-#: for this share of the mesh's width, and for more once the mesh has had to grow.
+#: for this share of the width of the user's box.
 _STEERED_REACH = 0.3
 #: The choices at which the model's own transition is compared with its kernels.
 _N_CHECKED = 1500
@@ -85,8 +86,10 @@ def _wider(fit: Fit, tables: Tables, visits: Visits, minor: float) -> list[Enric
     found, structure = [], tables.mesh.structure
     flat = _is_held_back(fit, tables)
     for j, nodes in enumerate(tables.mesh.nodes):
-        widened = np.ptp(nodes) / (2 * fit.space.domain.half_width[j])
-        least = min(_STEERED_REACH * widened**2, 1) * np.ptp(nodes) * (j not in structure.exogenous)
+        width, promised = np.ptp(nodes), 2 * fit.space.domain.half_width[j]
+        # In a finite life a wide mesh cannot upset an iteration, so it may grow ever faster.
+        haste = (width / promised) ** 3 if is_finite_lived(fit.operator) else 1
+        least = min(_STEERED_REACH * promised * haste, width) * (j not in structure.exogenous)
         # Few paths start where the worst is, as rich and young. The nodes miss no such state.
         crossed = tables.crossed_sides(j) & (least > 0)
         wanders = j in wandering(fit) or (flat and least > 0)

@@ -230,6 +230,10 @@ class Discretization:
         )
         return f" at the state {state}" + f" ({bad.sum()} of {len(X)} states)" * bool(bad.any())
 
+    def holes(self, targets: Array) -> Array:
+        """Return the states at which a step has failed."""
+        return self._rows_of(targets)[~np.isfinite(targets).all(1)]
+
     def _rows_of(self, values: Array) -> Array:
         return self.batch.X
 
