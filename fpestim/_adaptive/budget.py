@@ -33,6 +33,8 @@ class Budget:
     given: bool
     #: The share of ``max_work`` for one method to reach the limit with, if another may follow.
     share: float = 1.0
+    #: The work that another method has done before.
+    spent: float = 0.0
 
     @classmethod
     def of(cls, accuracy: Any, max_work: Any) -> "Budget | None":
@@ -59,7 +61,7 @@ class Budget:
         if error <= self.limit:
             return cheap * self.max_work
         last_lap = _LAST_LAP if error <= _IN_SIGHT * self.limit else 1
-        return self.max_work * max(n_stages / _STAGES, self.share * last_lap)
+        return self.max_work * max(n_stages / _STAGES, self.share * last_lap) - self.spent
 
     def aim(self, work: float, cheap: float) -> float:
         """Return the error at which refinement will end, if it takes at least this work in all."""

@@ -55,7 +55,9 @@ def best_run(request: Request, method: Method, verbose: int) -> Run:
     if not (smooth.has_stopped or budget.missed(runs[0])) or smooth.successor is None:
         return runs[0]
     try:
-        runs.append(run_of(Tabulation(method, smooth.successor, _hint_from(*runs))))
+        tabulation = Tabulation(method, smooth.successor, _hint_from(*runs))
+        spent = min(smooth.spent, _FIRST_SHARE * budget.max_work)
+        runs.append(run_of(tabulation, budget=replace(budget, spent=spent)))
     except REFUSALS:  # The model may refuse the states beyond its box, where a mesh must reach.
         return run_of(Recovery(method, request)) if smooth.has_stopped else runs[0]
     # The structure may not hold. And in one variable the general method often costs little.
@@ -90,7 +92,7 @@ class _WhileSmooth(Recovery):
 
     def __init__(self, method: Method, request: Request) -> None:
         super().__init__(method, request)
-        self.has_stopped = False
+        self.has_stopped, self.spent = False, 0.0
 
     @cached_property
     def successor(self) -> Request | None:
@@ -107,6 +109,10 @@ class _WhileSmooth(Recovery):
         if scheme and not scheme.changes and searches and self.successor:
             return replace(scheme, max_steps=_POLICY_STEPS)
         return scheme
+
+    def conclude(self, runs: list[Run], budget: Budget | None) -> Run:
+        self.spent = sum(map(self.method.spent, runs))
+        return super().conclude(runs, budget)
 
     @property
     def _hands_over(self) -> bool:
@@ -144,6 +150,9 @@ class _WhileSmooth(Recovery):
             return True
         if not is_series(scheme.regressor, scheme.box) or Change.OPERATOR in scheme.changes:
             return False
+        equations = scheme.operator.equations
+        if equations.actions is not None and equations.taste_shock is None and self._is_costly:
+            return False  # The value has a kink wherever the best action changes.
         if not (solutions := runs and self.solutions(runs)):
             return not self._is_costly or len(runs) < _COSTLY_STARTS
         base, setbacks = self._sort_out(solutions)

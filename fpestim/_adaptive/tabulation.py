@@ -43,10 +43,10 @@ _COMPANION = 0.15
 #: A first solve that needs more steps is not on its way to a solution. A refinement gets what the
 #: budget affords, within these limits.
 _FIRST_STEPS, _REFINEMENT_STEPS = 30, (16, 25)
-#: It is given up when more steps than this have failed.
-_MAX_FAILURES = 3
-#: After more failures of a wider box than this, the box stays as it is.
-_MAX_HALVINGS = 1
+#: Equations start so near their solution that so many steps without a gain show they will miss it.
+_PATIENCE = 4
+#: A solution with a smaller error keeps its box, once a wider one has failed.
+_NEARLY = 0.02
 #: The ripples are taken to be this many times the error of the variables that cause them, but to
 #: leave this share of a variable's own.
 _RIPPLE, _OWN_SHARE = 2.0, 0.3
@@ -91,13 +91,10 @@ class Tabulation(Strategy):
             return None
         found, smooths = base.estimate.locate(), self._may_smooth(solutions, base)
         errors = ErrorMap(_without_ripples(found.inside, base), wider=found.wider)
-        # A model is often undefined somewhere far out. After each failure there, go half as far.
-        n_beyond = sum(map(_has_holes, solutions))
-        if n_beyond and found.wider is not None:
-            share = 0.5**n_beyond * (n_beyond <= _MAX_HALVINGS)
-            ends = _ends(base.scheme.box) + share * (_ends(found.wider) - _ends(base.scheme.box))
-            errors = errors._replace(wider=Box(*ends))
-            n_failed -= sum(map(_has_holes, solutions[len(solutions) - n_failed :]))
+        if base.error < _NEARLY and any(map(_failed_further_out, solutions)):
+            # The model may have no solution out there, and knots can still gain much.
+            errors = errors._replace(wider=base.scheme.box)
+            n_failed -= sum(map(_failed_further_out, solutions[len(solutions) - n_failed :]))
         aim = budget.aim(sum(map(self.method.spent, [*runs, base])), self.cheap)
         growth = np.clip(base.error / aim, *_GROWTH)
         for gain in _GAINS:
@@ -114,8 +111,9 @@ class Tabulation(Strategy):
                 n_steps = affordable_steps(scheme, base, left)
                 plain = self._request.settings.acceleration is None
                 n_steps = n_steps if plain else np.clip(n_steps, *_REFINEMENT_STEPS)
-                limits: Any = {"max_steps": int(n_steps), "max_failures": _MAX_FAILURES}
-                return replace(scheme, may_give_up=True, **limits)
+                patience = None if plain or scheme.operator.traits.maximizes else _PATIENCE
+                patience = patience if isinstance(scheme.start, FromCoarserMesh) else None
+                return replace(scheme, may_give_up=True, max_steps=int(n_steps), patience=patience)
         return None
 
     def _may_smooth(self, solutions: list[Run], base: Run) -> bool:
@@ -169,11 +167,13 @@ class Tabulation(Strategy):
         """Give a refinement its start. After failures, try another start and safer splines."""
         ways = [replace(scheme, start=FromCoarserMesh(base.fit))]
         afresh = replace(scheme, start=self._request.given.start or FromOperator())
-        ways.insert(0 if base.error > 1 else 1, afresh)
+        first = afresh if base.error > 1 else ways[0]
         if self.freedom.family and scheme.changes:
             knots, monotone = scheme.regressor.knots, scheme.operator.traits.monotone
             safer = [_spline(knots, smooth=False)] + [_spline(knots, False, "clip")] * monotone
-            ways += [ways[0].changed(Change.LINEAR, approximator=spline) for spline in safer]
+            ways += [first.changed(Change.LINEAR, approximator=spline) for spline in safer]
+        # Policy iteration converges from anywhere. Equations need a good start more than a cubic.
+        ways.insert(0 if base.error > 1 else 1 if scheme.operator.traits.maximizes else 2, afresh)
         return replace(ways[n_failed], way=n_failed) if n_failed < len(ways) else None
 
 
@@ -200,10 +200,9 @@ def _on_wider_box(scheme: Scheme, box: Box, own: bool) -> Scheme:
     return scheme.changed(Change.BOX, approximator=wider, box=box)
 
 
-def _has_holes(run: Run) -> bool:
-    """Tell whether a wider box has failed because some states had no solution."""
-    holes = run.failure.holes if run.failure else None
-    return Change.BOX in run.scheme.changes and holes is not None and len(holes) > 0
+def _failed_further_out(run: Run) -> bool:
+    is_wider = Change.BOX in run.scheme.changes
+    return is_wider and bool(run.failure) and not run.scheme.operator.traits.maximizes
 
 
 def _ends(box: Box) -> Array:

@@ -48,6 +48,8 @@ class Loop:
     may_give_up: bool
     #: Is handed each iterate that the loop goes on from.
     report: Callable[[Array, Monitor], None]
+    #: As a scheme's.
+    patience: int | None = None
 
     def iterate(self, values: Array, last_iteration: int) -> Stop | Failure:
         """Iterate from these values until the monitor has a verdict, or the iterations run out."""
@@ -55,7 +57,7 @@ class Loop:
         for iteration in range(monitor.n_iter + 1, last_iteration + 1):
             raw, targets = gamma.starts_raw, self._targets(values)
             around = self._holes.around(values, targets, stepper.accelerated)
-            if around is not None and iteration < last_iteration:
+            if around is not None and iteration < last_iteration and self._may_fail_again:
                 values = around
                 stepper.forget(relocated=True)
                 monitor.observe_failure(accelerated=False)
@@ -79,7 +81,7 @@ class Loop:
             self.report(values, monitor)
             # Without a model, a start may be so small that it has to run far.
             lost = gamma.operator.equations is not None and monitor.running_away()
-            if self.may_give_up and (lost or monitor.hopeless()):
+            if self.may_give_up and (lost or monitor.hopeless() or self._has_gained_nothing):
                 return failure(iteration, "progress had ceased", gave_up=True)
         return self._stop(values, "max_iter")
 
@@ -89,13 +91,24 @@ class Loop:
         if monitor.running_away() and np.isfinite(targets).all():
             return failure(iteration, f"{cause(targets)}. {_RUNAWAY}")
         drifts = self.may_give_up and not stepper.accelerated and monitor.drifting()
-        if drifts or monitor.n_failures >= (self.settings.max_failures or np.inf):
+        if drifts or not self._may_fail_again:
             return failure(iteration, cause(targets), gave_up=True)
         monitor.observe_failure(stepper.accelerated)
         elsewhere = stepper.retreat()
         if elsewhere is None or (is_last and not stepper.has_accelerated):
             return failure(iteration, cause(targets))
         return elsewhere
+
+    @property
+    def _has_gained_nothing(self) -> bool:
+        if self.patience is None or self.monitor.n_iter <= self.patience:
+            return False
+        first, *later = (entry.residual for entry in self.monitor.progress.history)
+        return not np.fmin.reduce(later[-self.patience :]) < first / 2
+
+    @property
+    def _may_fail_again(self) -> bool:
+        return self.monitor.n_failures < (self.settings.max_failures or np.inf)
 
     @cached_property
     def _climbing(self) -> Climbing:

@@ -107,16 +107,15 @@ class _Runner:
     def _make_loop(self, start: Beginning) -> Loop:
         """Choose the stepper and the monitor that suit the map."""
         gamma, settings = self.gamma, self._settings
-        settings = replace(
-            settings, max_failures=settings.max_failures or self._scheme.max_failures
-        )
         effort = Effort.ROUGH if settings.rough else start.effort
         stepper = make_stepper(gamma, settings, effort, start.has_accelerated)
         known = settings.tol, start.past, gamma.operator.traits.rate or 0.0
         monitor = NoisyMonitor(*known) if gamma.noisy else Monitor(*known, not settings.rough)
         # The plain iteration may well need more than a hundred steps for a digit.
         may_give_up = self._scheme.may_give_up and settings.acceleration is not None
-        return Loop(gamma, stepper, monitor, settings, may_give_up, self._report)
+        return Loop(
+            gamma, stepper, monitor, settings, may_give_up, self._report, self._scheme.patience
+        )
 
     def _report(self, values: Array, monitor: Monitor) -> None:
         if self._save:

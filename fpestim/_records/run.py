@@ -55,8 +55,8 @@ class Scheme:
     may_give_up: bool = False
     #: and after how many iterations to give up in any case, if that is fewer than ``max_iter``.
     max_steps: int | None = None
-    #: The same after so many steps that have failed, each of which has tried many starts.
-    max_failures: int | None = None
+    #: It is also given up if none of its last so many steps has had half the residual of its first.
+    patience: int | None = None
     #: The working copy of this approximator from an earlier solve, with its factorisation.
     prepared: Approximation | None = None
 

@@ -90,8 +90,8 @@ def _wider(fit: Fit, tables: Tables, visits: Visits, minor: float) -> list[Enric
         # In a finite life a wide mesh cannot upset an iteration, so it may grow ever faster.
         haste = (width / promised) ** 3 if is_finite_lived(fit.operator) else 1
         least = min(_STEERED_REACH * promised * haste, width) * (j not in structure.exogenous)
-        # Few paths start where the worst is, as rich and young. The nodes miss no such state.
-        crossed = tables.crossed_sides(j) & (least > 0)
+        # Among many ages few paths start where the worst is, as rich and young. The nodes do.
+        crossed = tables.crossed_sides(j) & (least > 0 and len(fit.operator.stages) > 1)
         wanders = j in wandering(fit) or (flat and least > 0)
         new = outer_nodes(nodes, visits, j, least, wanders, crossed)
         found.append(tables.beyond_nodes(j, new, minor))
