@@ -18,6 +18,7 @@ ROOT = Path(fpestim.__file__).parent
 LAYERS = [
     {
         "exceptions",
+        "_edits",
         "_estimators",
         "_indicators",
         "_numerics",

@@ -8,12 +8,14 @@ from sklearn.base import clone
 
 from .._estimators import derive_seed, fill_in, working_copy
 from .._numerics.arrays import ALL, Array, cartesian
+from .._rebuilding import up_to_date
 from .._warnings import warn
 from ..integrators import RealizedShock, Rule, Trapezoid
 from ..operators import BoundOperator, Operator
 from ..operators._default import operator_for
 from ..problems import EquilibriumModel
 from ..problems._checks import refuse_sure_faults, suspicions
+from ..problems._models import Model
 from ..problems._space import StateSpace
 from ..samplers import FixedStates, RandomChebyshevNodes, SobolSampler
 from ..spaces import Box, Discrete
@@ -31,6 +33,8 @@ _TABULATED_NODES = 701, 13, 6, 4, 3
 
 def choose_operator(problem: Any, approximator: Any) -> Any:
     """Return the operator for a model that was passed alone, or the operator that was passed."""
+    # Renewed once, so that each operator that is tried has the same model, whatever __init__ draws.
+    problem = up_to_date(problem) if isinstance(problem, Model) else problem
     linear = approximator is None
     if isinstance(problem, EquilibriumModel) and not linear:
         with suppress(ValueError):  # It is meant for more variables, or is refused later.

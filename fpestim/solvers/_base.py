@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
@@ -9,6 +10,7 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
+from .._adaptive.budget import MAX_WORK
 from .._numerics.arrays import Array
 from .._numerics.random import make_generator
 from .._records import Fit
@@ -26,6 +28,9 @@ class BaseSolver(SolutionMethods, BaseEstimator):
     random_state: Any
     warm_start: bool
     tol: float
+    # For a subclass whose __init__ stores its arguments itself, and does not know of these.
+    accuracy: float | str | None = "auto"
+    max_work: float = MAX_WORK
 
     _fit: Fit
     _seed: int
@@ -76,7 +81,7 @@ class BaseSolver(SolutionMethods, BaseEstimator):
         return old if alike else None
 
     def _draw_seed(self, warm: bool) -> int:
-        keeps_seed = warm and not isinstance(self.random_state, int)
+        keeps_seed = warm and not isinstance(self.random_state, Integral)
         return self._seed if keeps_seed else draw_seed(self.random_state)
 
     def _adopt(self, fit: Fit, seed: int) -> None:

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
+from scipy import special, stats
 
 from .._numerics.arrays import Array, count_passed, count_true, nonzero
 from .._numerics.markov import stationary
@@ -65,7 +65,11 @@ class MarkovChain(Value):
 
         def binomial(trials: int, p: float) -> Array:
             k = np.arange(trials + 1)
-            return special.comb(trials, k) * p**k * (1 - p) ** (trials - k)
+            ways = special.comb(trials, k)
+            if np.isinf(ways).any():
+                return stats.binom.pmf(k, trials, p)
+            # Checkpoints know a chain that is a model's parameter by the last bits of this product.
+            return ways * p**k * (1 - p) ** (trials - k)
 
         # The chain counts how many of n independent two-state chains are high.
         rows = [np.convolve(binomial(i, stay), binomial(n - i, 1 - stay)) for i in range(n + 1)]

@@ -1,6 +1,8 @@
 """Laws of independent shocks, and the adapter for SciPy's distributions."""
 
+import copyreg
 from collections.abc import Callable
+from functools import partial, wraps
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,23 @@ from ._box import Box
 
 #: The smallest probability that is sure to survive a subtraction from 1.
 _LEAST_TAIL = 1e-14
+#: No continuous law has whole numbers for its quantiles at all of these.
+_ODD_SHARES = (1 / np.pi, 1 / np.e, np.sqrt(0.5))
+
+
+def _by_name(init: Callable[..., None]) -> Any:
+    """Answer positional arguments of ``Normal`` with the call that was probably meant."""
+
+    @wraps(init)
+    def checked(self: Any, *args: Any, **kwargs: Any) -> None:
+        if args:
+            spread = "cov" if np.ndim(args[-1]) == 2 else "std"
+            names = ("mean", spread) if len(args) > 1 or {"std", "cov"} & {*kwargs} else (spread,)
+            call = ", ".join(f"{k}={v!r}" for k, v in (dict(zip(names, args)) | kwargs).items())
+            raise TypeError(f"Normal takes its arguments by name, as in Normal({call}).")
+        init(self, **kwargs)
+
+    return checked
 
 
 class Normal(Value, Law):
@@ -35,6 +54,7 @@ class Normal(Value, Law):
 
     _arguments = ("cov", "mean")
 
+    @_by_name
     def __init__(
         self, *, std: ArrayLike | None = None, cov: ArrayLike | None = None, mean: ArrayLike = 0
     ) -> None:
@@ -234,9 +254,18 @@ def _newer_law(measure: Any, name: str) -> Law:
     if isinstance(measure, stats.Uniform):
         return Box(*measure.support())
     law = _Frozen(measure)
-    return (
-        _listed_values(law, name) if law.pmf and law.pmf(measure.icdf(0.5)) > 0 else SciPyLaw(law)
-    )
+    # SciPy's discrete laws live on the integers. The pmf of a transformed law recurses without end.
+    whole = not (measure.icdf(np.array(_ODD_SHARES)) % 1).any()
+    return _listed_values(law, name) if whole and law.pmf else SciPyLaw(law)
+
+
+def _reduce_normal(law: Any) -> tuple[Any, ...]:
+    return partial(stats.Normal, mu=law.mu, sigma=law.sigma), (), vars(law)
+
+
+# A copy or a pickle of SciPy's Normal calls its __new__ without arguments, and so comes back as a
+# standard normal. Only this table reaches every such copy, also of a law inside another object.
+copyreg.pickle(stats.Normal, _reduce_normal)
 
 
 def as_law(measure: Any, name: str = "measure") -> Law:
