@@ -20,6 +20,9 @@ from ._warnings import warn
 
 Part = TypeVar("Part")
 
+#: The attribute that holds an object's history, under a name that no user's class has.
+_KEY = "_fpestim_history"
+
 
 @dataclass(frozen=True, eq=False)
 class _History:
@@ -77,16 +80,16 @@ class Rebuildable(BaseEstimator):
                 raise TypeError(f"{cls.__name__}() takes no arguments, since it has no __init__.")
         elif getattr(init, "_recorder", None) is not init:
             owner = next(base for base in cls.__mro__ if "__init__" in vars(base))
-            owner = owner if issubclass(owner, Rebuildable) else cls
-            owner.__init__ = _recording(init)  # type: ignore[misc]
+            target: Any = owner if issubclass(owner, Rebuildable) else cls
+            target.__init__ = _recording(init)
         return super().__new__(cls)
 
     def __setattr__(self, name: str, value: Any) -> None:
         own = vars(self)
         changes = name not in own or not is_same(own[name], value)
         super().__setattr__(name, value)
-        if (history := own.get("_history")) and (changes or name in history.derived):
-            own["_history"] = history.with_assigned(name)
+        if (history := own.get(_KEY)) and (changes or name in history.derived):
+            self.__dict__[_KEY] = history.with_assigned(name)
 
     def set_params(self, **params: Any) -> Self:
         """Set parameters, also nested ones, as in scikit-learn."""
@@ -102,25 +105,25 @@ class Rebuildable(BaseEstimator):
 
     def __getstate__(self) -> dict[str, Any]:
         state = dict(super().__getstate__())
-        if history := state.get("_history"):
+        if history := state.get(_KEY):
             if not _is_needed(history):  # Then the arguments need not be picklable.
                 history = replace(history, unstored=dict.fromkeys(history.unstored, ...))
-            state["_history"] = history.with_edits(self)
+            state[_KEY] = history.with_edits(self)
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if history := vars(self).get("_history"):
-            vars(self)["_history"] = history.watching(self)
+        if history := vars(self).get(_KEY):
+            self.__dict__[_KEY] = history.watching(self)
 
     def __sklearn_clone__(self) -> Self:
         """The clone is given all parameters, and must know which ``__init__`` had filled in."""
         current = up_to_date(self)
         twin = super(Rebuildable, current).__sklearn_clone__()
-        old, new = vars(current).get("_history"), vars(twin).get("_history")
+        old, new = vars(current).get(_KEY), vars(twin).get(_KEY)
         if old and new:
             filled_in = old.derived & set(old.arguments) - set(old.with_edits(current).assigned)
-            vars(twin)["_history"] = replace(new, unstored=new.unstored | dict.fromkeys(filled_in))
+            vars(twin)[_KEY] = replace(new, unstored=new.unstored | dict.fromkeys(filled_in))
         return twin
 
 
@@ -131,14 +134,14 @@ def _recording(init: Callable[..., None]) -> Any:
     def recorder(self: Any, /, *args: Any, **kwargs: Any) -> None:
         init(self, *args, **kwargs)
         if type(self).__init__ is recorder:  # Otherwise a subclass's __init__ is still under way.
-            vars(self)["_history"] = _first_history(self, args, kwargs)
+            self.__dict__[_KEY] = _first_history(self, args, kwargs)
 
     recorder._recorder = recorder  # type: ignore[attr-defined]
     return recorder
 
 
 @lru_cache(maxsize=256)
-def _signatures(kind: type) -> list[inspect.Signature]:
+def _signatures(kind: Any) -> list[inspect.Signature]:
     """Return that of ``__init__``, and of each one to which it may pass its ``**kwargs``."""
     found = []
     for base in kind.__mro__[:-1]:
@@ -169,7 +172,7 @@ def _first_history(part: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> 
         for name, value in given.items()
         if name not in own or own[name] is not value
     }
-    stored = tuple(name for name in own if name != "_history")
+    stored = tuple(name for name in own if name != _KEY)
     return _History(tuple(given), stored, unstored, args[len(positional) :]).watching(part)
 
 
@@ -187,10 +190,11 @@ def up_to_date(part: Part) -> Part:
 
     Any other attribute that was assigned after ``__init__`` is kept.
     """
-    if not isinstance(part, Rebuildable) or "_history" not in vars(part):
+    if not isinstance(part, Rebuildable) or _KEY not in vars(part):
         return part
-    own, history = vars(part), vars(part)["_history"].with_edits(part)
-    inherited = {p.name for signature in _signatures(part.__class__) for p in _named(signature)}
+    own, history = vars(part), vars(part)[_KEY].with_edits(part)
+    kind: Any = type(part)
+    inherited = {p.name for signature in _signatures(kind) for p in _named(signature)}
     changed = {
         name: getattr(part, name)
         for name in history.assigned
@@ -203,17 +207,17 @@ def up_to_date(part: Part) -> Part:
         return _without_cache(part, history)
     # Whatever is neither stored by __init__ nor cached has been assigned in some way.
     added = {name for name in own if name not in history.stored and not is_cached(part, name)}
-    kept = {*history.assigned, *added} - (changed.keys() & vars(new).keys()) - {"_history"}
+    kept = {*history.assigned, *added} - (changed.keys() & vars(new).keys()) - {_KEY}
     for name in kept:
         vars(new).pop(name, None)
     vars(new).update({name: own[name] for name in kept & own.keys()})
-    vars(new)["_history"] = vars(new)["_history"].with_assigned(*kept - changed.keys())
+    vars(new)[_KEY] = vars(new)[_KEY].with_assigned(*kept - changed.keys())
     return new
 
 
 def _rebuilt(part: Any, history: _History, changed: dict[str, Any]) -> Any:
     """Call the class with today's parameters. Return ``None`` if it cannot be given them."""
-    kind, own = type(part), vars(part)
+    kind, own = part.__class__, vars(part)
     given = {name: own.get(name) for name in history.arguments} | history.unstored | changed
     # Arguments go by position only if they must, since a decorator may insist on names.
     only = any(p.kind is p.POSITIONAL_ONLY for p in _named(_signatures(kind)[0]))

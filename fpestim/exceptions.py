@@ -28,4 +28,7 @@ class AccuracyWarning(UserWarning):
 
 
 class DomainWarning(UserWarning):
-    """Simulated states mostly lie outside the box on which the model was solved."""
+    """States lie outside the box on which the problem was solved.
+
+    They are most of a simulation's, or some far outside it that ``predict`` or ``policy`` got.
+    """

@@ -1,27 +1,32 @@
 """What a solver with ``warm_start`` keeps for its next ``fit``, as in an estimation.
 
 That is the parts as they were refined, the approximator's hyperparameters and its factorisation.
-The new solution is assessed like any other, and refined further if it needs to be.
+The new solution is assessed like any other. Its parts are refined further only if the error has
+grown clearly, since each refinement moves the solution by more than a small change of a parameter.
 """
 
 import pickle
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import joblib
 import numpy as np
 
-from .._iteration.starts import FromSolution
+from .._iteration.starts import FromSolution, Services
 from .._parts.capabilities import offered
 from .._parts.defaults import has_actions
 from .._parts.wrappers import wrapped_like
-from .._records import Run, Scheme
+from .._records import Fit, Run, Scheme
 from ..spaces import Box
-from .budget import Freedom
+from .budget import Budget, Freedom
+from .polish import polished, unless_unchanged
 from .request import Request
 
 #: Knots pile up as kinks move. When the states have grown by this factor, refinement starts anew.
 _MAX_GROWTH = 2
+#: Parts stay as they are until their error is this many times what it was when they were chosen.
+_SLACK = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,34 +34,67 @@ class Kept:
     """A solved scheme, which starts from its own solution, and the request that it served."""
 
     scheme: Scheme
+    fit: Fit
     fingerprint: str | None
-    #: The number of states now, and when the parts were last refined from the beginning.
-    n_states: int
+    #: The number of states when the parts were last refined from the beginning.
     n_at_first: int
+    #: The error up to which the parts stay as they are.
+    tolerated: float
     was_accurate: bool
 
 
+@dataclass(frozen=True)
+class _Settled(Budget):
+    """A budget that spends nothing on an error which an earlier fit has settled for."""
+
+    tolerated: float = 0.0
+
+    def allowance(self, error: float, *arguments: Any) -> float:
+        return 0.0 if error <= self.tolerated else super().allowance(error, *arguments)
+
+    def ample(self) -> Budget:
+        return replace(self, tolerated=0.0).ample() if self.tolerated else super().ample()
+
+
 def solve_again(
-    request: Request, solve: Callable[[Request], Run], kept: Kept | None
+    request: Request, solve: Callable[[Request], Run], kept: Kept | None, services: Services
 ) -> tuple[Run, Kept | None]:
     """Solve with the parts that were ``kept``, if they still serve; and say what to keep now."""
     fingerprint, budget = _fingerprint(request), request.budget
-    if kept and not _still_serves(kept, fingerprint, request.given):
-        kept = None
-    try:
-        adapted = (
-            replace(request, resumed=_adapted(kept.scheme, request.given)) if kept else request
-        )
-    except ValueError:  # The operator that was chosen does not apply at the new parameters.
-        adapted, kept = request, None
-    found = solve(adapted)
-    if kept and kept.was_accurate and budget and not found.failure and budget.missed(found):
+    last = kept.fit if kept and fingerprint and fingerprint == kept.fingerprint else None
+    # The knots of finite actions stand on the values that they reach, which may have changed.
+    usable = kept and last and not has_actions(request.given.operator)
+    found = _with_kept_parts(request, solve, kept) if kept and usable else None
+    if found is None:
         found, kept = solve(request), None
     if found.prepared is None or not found.converged:
         return found, None
-    scheme = replace(found.scheme, start=FromSolution(found.fit.function), prepared=found.prepared)
-    n, accurate = len(found.fit.states), not (budget and budget.missed(found))
-    return found, Kept(scheme, fingerprint, n, kept.n_at_first if kept else n, accurate)
+    found = polished(found, request.settings, services)
+    found = unless_unchanged(found, last, request.settings) if last else found
+    fit, accurate = found.fit, not (budget and budget.missed(found))
+    tolerated = _SLACK * found.error
+    if kept and found.error <= kept.tolerated and not found.scheme.changes:
+        tolerated = kept.tolerated
+    if budget and accurate:
+        tolerated = min(tolerated, budget.limit)
+    scheme = replace(found.scheme, start=FromSolution(fit.function), prepared=found.prepared)
+    n_at_first = kept.n_at_first if kept else len(fit.states)
+    tolerated = tolerated if np.isfinite(tolerated) else 0.0
+    return found, Kept(scheme, fit, fingerprint, n_at_first, tolerated, accurate)
+
+
+def _with_kept_parts(request: Request, solve: Callable[[Request], Run], kept: Kept) -> Run | None:
+    """Solve with the kept parts. Return ``None`` if they have to be chosen anew."""
+    try:
+        resumed = _adapted(kept.scheme, request.given)
+    except ValueError:  # The operator that was chosen does not apply at the new parameters.
+        return None
+    budget = request.budget and _Settled(**vars(request.budget), tolerated=kept.tolerated)
+    found = solve(replace(request, resumed=resumed, budget=budget))
+    if found.failure:
+        return found
+    lost = kept.was_accurate and budget and budget.missed(found)
+    return None if lost or len(found.fit.states) > _MAX_GROWTH * kept.n_at_first else found
 
 
 def _fingerprint(request: Request) -> str | None:
@@ -68,15 +106,6 @@ def _fingerprint(request: Request) -> str | None:
         return joblib.hash((problem, parts, settings.acceleration, settings.retune, request.budget))
     except (pickle.PicklingError, AttributeError, TypeError):
         return None
-
-
-def _still_serves(kept: Kept, fingerprint: str | None, given: Scheme) -> bool:
-    """Tell whether the kept parts suit a new request."""
-    same = fingerprint is not None and fingerprint == kept.fingerprint
-    # The knots of finite actions stand on the values that they reach, which may have changed.
-    return (
-        same and not has_actions(given.operator) and kept.n_states <= _MAX_GROWTH * kept.n_at_first
-    )
 
 
 def _adapted(old: Scheme, given: Scheme) -> Scheme:

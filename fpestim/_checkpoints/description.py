@@ -4,12 +4,15 @@ They are compared by name where both sides have the name, so that a file outlive
 a parameter.
 """
 
+import dis
 import hashlib
 import inspect
 import sys
 from collections.abc import Iterator
+from enum import Enum
 from functools import partial
-from numbers import Real
+from numbers import Integral, Real
+from pathlib import PurePath
 from types import CodeType, FunctionType, MethodType
 from typing import Any
 
@@ -20,28 +23,50 @@ from ..spaces._laws import as_law
 
 #: An object is looked into this many levels deep, since it may refer to itself.
 DEPTH = 4
+#: From here on, different integers may be the same float.
+_LARGE = 2**53
 
 
-def describe(value: Any, depth: int = 0) -> Any:
-    """Describe a value as JSON. Without ``depth``, one with no parameters is known by its name."""
+def describe(value: Any, depth: int = 0, within: tuple[int, ...] = ()) -> Any:
+    """Describe a value as JSON. Without ``depth``, one with no parameters is known by its name.
+
+    ``within`` has the ids of the containers that hold the value, which may be one of them.
+    """
     if value is None or isinstance(value, str | bool):
         return value
     if isinstance(value, Real):
-        return repr(float(value))
+        return _number(value)
     if isinstance(value, Value):
         return _named(value, value.arguments, depth)
     if hasattr(value, "get_params") and not isinstance(value, type):
         return _named(value, value.get_params(deep=False), depth)
+    if id(value) in within:
+        return "..."
     if isinstance(value, list | tuple | range):
-        return [describe(item, depth) for item in value]
+        return [describe(item, depth, (*within, id(value))) for item in value]
     if isinstance(value, dict):
-        return [[str(k), describe(v, depth)] for k, v in value.items()]
+        return [[str(k), describe(v, depth, (*within, id(value)))] for k, v in value.items()]
     if hasattr(value, "__array__") and np.asarray(value).dtype.kind in "fiub":
-        array = np.ascontiguousarray(value, dtype="<f8")
-        return f"{array.shape}:{_digest(array.tobytes())}"
+        return _array(np.asarray(value))
     name = getattr(value, "__name__", type(value).__name__)
     contents = _contents(value) if depth else {}
     return _named(value, contents, depth - 1) | {"class": name} if contents else name
+
+
+def _number(value: Any) -> Any:
+    """A large integer has its float under ``class``, which is all that older files hold of it."""
+    if isinstance(value, Integral) and abs(whole := int(value)) >= _LARGE:
+        rounded = float(whole) if whole.bit_length() < sys.float_info.max_exp else np.inf
+        return {"class": repr(rounded), "exactly": hex(whole)}
+    return repr(float(value))
+
+
+def _array(array: np.ndarray) -> Any:
+    floats = np.ascontiguousarray(array, dtype="<f8")
+    rounded = f"{floats.shape}:{_digest(floats.tobytes())}"
+    if array.dtype.kind in "iu" and (abs(floats) >= _LARGE).any():
+        return {"class": rounded, "exactly": _digest(repr(array.tolist()).encode())}
+    return rounded
 
 
 def _named(value: Any, fields: dict[str, Any], depth: int) -> dict[str, Any]:
@@ -54,10 +79,12 @@ def _digest(data: bytes) -> str:
 
 def _contents(value: Any) -> dict[str, Any]:
     """Return what tells an object from another of the same name."""
-    if isinstance(value, np.random.Generator):
-        return {"state": value.bit_generator.state}
-    if isinstance(value, np.random.RandomState):
-        return {"state": value.get_state(legacy=False)}
+    if (state := _random_state(value)) is not None:
+        return {"state": state}
+    if isinstance(value, set | frozenset):
+        return {"items": sorted(repr(describe(item)) for item in value)}
+    if isinstance(value, bytes | complex | Enum | PurePath | slice):
+        return {"text": repr(value)}
     if type(value).__module__.startswith("scipy.stats"):
         return _quantiles(value)
     if isinstance(value, partial):
@@ -69,6 +96,16 @@ def _contents(value: Any) -> dict[str, Any]:
     if isinstance(value, type) or inspect.ismodule(value):
         return {}
     return {k: v for k, v in getattr(value, "__dict__", {}).items() if "_" not in (k[0], k[-1])}
+
+
+def _random_state(value: Any) -> Any:
+    if isinstance(value, np.random.Generator):
+        return value.bit_generator.state
+    if isinstance(value, np.random.RandomState):
+        return value.get_state(legacy=False)
+    if isinstance(value, np.random.SeedSequence):
+        return value.generate_state(4)
+    return value.state if isinstance(value, np.random.BitGenerator) else None
 
 
 def _quantiles(distribution: Any) -> dict[str, Any]:
@@ -90,12 +127,23 @@ def _function(function: FunctionType) -> dict[str, Any]:
         for name, value in {**found.globals, **found.nonlocals}.items()
         if isinstance(value, Real | str | tuple | np.ndarray | np.ufunc | FunctionType)
     }
+    # A key of their own keeps the rest from being compared with files that do not have them.
+    names = function.__globals__.keys() & set(_global_names(function.__code__))
+    captured = {name: function.__globals__[name] for name in names} | dict(found.nonlocals)
     code = _digest(repr(list(_instructions(function.__code__))).encode())
     return {
         "defaults": [function.__defaults__, function.__kwdefaults__],
         "reads": dict(sorted(read.items())),
+        "captures": {name: captured[name] for name in sorted(captured.keys() - read.keys())},
         f"code on {sys.implementation.cache_tag}": code,  # Only one Python can compare it.
     }
+
+
+def _global_names(code: CodeType) -> Iterator[str]:
+    yield from (one.argval for one in dis.get_instructions(code) if one.opname == "LOAD_GLOBAL")
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _global_names(constant)
 
 
 def _instructions(code: CodeType) -> Iterator[Any]:

@@ -16,7 +16,7 @@ from .._version import __version__
 from .._warnings import warn
 from ..operators import BoundOperator
 from .description import DEPTH, agree, describe
-from .disk import check_writable, create, overwrite
+from .disk import check_writable, create, overwrite, remove_drafts
 from .file import File, Saved
 from .fingerprint import describe_problem, fingerprint, same_signature, signature
 
@@ -60,6 +60,9 @@ class Checkpoint:
         self._folder = given if self._main is None else given.parent
         self._stem = "checkpoint" if self._main is None else given.stem
         self._folder.mkdir(parents=True, exist_ok=True)
+        remove_drafts(self._folder, self._stem)
+        if self._main is not None and self._main.is_symlink():
+            remove_drafts(self._main.resolve().parent, self._main.resolve().stem)
         self._path: Path | None = None
         self._file: File | None = None
         self._unsaved: Saved | None = None

@@ -75,7 +75,8 @@ class Approximation(NodeAware):
 
     @property
     def tuning(self) -> Tuning:
-        return getattr(self.estimator, "tuning_", None) or self._process_tuning
+        own = getattr(self.estimator, "tuning_", None) if self.can.prepares else None
+        return own or self._process_tuning
 
     @property
     def layout(self) -> BasisLayout | None:

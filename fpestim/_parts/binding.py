@@ -1,10 +1,12 @@
 """Working copies of a solver's parts: seeded, given the domain, and checked against each other."""
 
+import copy
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from sklearn.base import clone
+from sklearn.pipeline import Pipeline
 
 from .._estimators import derive_seed, fill_in, working_copy
 from .._numerics.arrays import ALL, Array, cartesian
@@ -33,8 +35,9 @@ _TABULATED_NODES = 701, 13, 6, 4, 3
 
 def choose_operator(problem: Any, approximator: Any) -> Any:
     """Return the operator for a model that was passed alone, or the operator that was passed."""
-    # Renewed once, so that each operator that is tried has the same model, whatever __init__ draws.
-    problem = up_to_date(problem) if isinstance(problem, Model) else problem
+    # All operators that are tried share one model, whatever its __init__ draws. It is a copy, so
+    # that nothing which its methods cache stays on the user's.
+    problem = copy.deepcopy(up_to_date(problem)) if isinstance(problem, Model) else problem
     linear = approximator is None
     if isinstance(problem, EquilibriumModel) and not linear:
         with suppress(ValueError):  # It is meant for more variables, or is refused later.
@@ -99,7 +102,7 @@ def checked_rule(integrator: Any, law: Any) -> Rule:
 
 
 def _is_pipeline(estimator: Any) -> bool:
-    return hasattr(estimator, "steps")
+    return isinstance(estimator, Pipeline)
 
 
 def _has_open_domain(estimator: Any) -> bool:

@@ -3,6 +3,8 @@
 ``docs/extending.md`` describes them.
 """
 
+from functools import lru_cache
+from types import MethodType
 from typing import Any
 
 from sklearn.utils import get_tags
@@ -10,21 +12,34 @@ from sklearn.utils import get_tags
 from .._indicators import ErrorIndicators
 from .._numerics.arrays import Array
 from ..approximators import BasisLayout
+from ..problems._members import accepts
 from ..spaces import Box
+
+
+def has_method(part: Any, member: str, n_arguments: int) -> bool:
+    """Tell whether a part has this member of a protocol, and not something else of that name."""
+    method = getattr(part, member, None)
+    if isinstance(method, MethodType):
+        return _accepts(method.__func__, n_arguments + 1)
+    return callable(method) and accepts(method, n_arguments)
+
+
+#: Reading a signature is slow beside a small solve.
+_accepts = lru_cache(maxsize=1024)(accepts)
 
 
 class Capabilities:
     """The optional members that an approximator has."""
 
     def __init__(self, estimator: Any) -> None:
-        self.has_nodes = hasattr(estimator, "nodes")
-        self.has_exponents = hasattr(estimator, "exponents")
-        self.prepares = hasattr(estimator, "prepare")
-        self.evaluates = hasattr(estimator, "evaluate")
-        self.evaluates_nodes = hasattr(estimator, "evaluate_nodes")
-        self.evaluates_outputs = hasattr(estimator, "evaluate_outputs")
-        self.has_basis = hasattr(estimator, "basis_matrix")
-        self.sets_coefficients = hasattr(estimator, "set_coefficients")
+        self.has_nodes = has_method(estimator, "nodes", 1)
+        self.has_exponents = has_method(estimator, "exponents", 1)
+        self.prepares = has_method(estimator, "prepare", 2)
+        self.evaluates = has_method(estimator, "evaluate", 1)
+        self.evaluates_nodes = has_method(estimator, "evaluate_nodes", 2)
+        self.evaluates_outputs = has_method(estimator, "evaluate_outputs", 2)
+        self.has_basis = has_method(estimator, "basis_matrix", 1)
+        self.sets_coefficients = has_method(estimator, "set_coefficients", 1)
         #: Whether it says what happens beyond its domain.
         self.extrapolates = hasattr(estimator, "extrapolate")
 

@@ -7,6 +7,7 @@ import sys
 from typing import Any
 
 import numpy as np
+from sklearn.pipeline import Pipeline
 
 from .._numerics.arrays import Array
 from ..approximators._base import Tuning
@@ -19,7 +20,7 @@ _N_KEPT = 64
 
 def tuning_process(estimator: Any) -> Any:
     """The estimator, or a pipeline's last step, if that is such a process; otherwise ``None``."""
-    last = estimator.steps[-1][1] if hasattr(estimator, "steps") else estimator
+    last = estimator.steps[-1][1] if isinstance(estimator, Pipeline) else estimator
     module = sys.modules.get("sklearn.gaussian_process")  # It is slow to import.
     is_process = module is not None and isinstance(last, module.GaussianProcessRegressor)
     return last if is_process and None not in (last.optimizer, last.kernel) else None

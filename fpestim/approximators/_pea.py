@@ -49,7 +49,6 @@ class PEARegression(Approximator):
     link : {"log", "identity"}, default="log"
         The log link keeps predictions positive. Single targets may be negative; their conditional
         mean may not. An output that breaks this rule is fitted without the link, with a warning.
-        A target that is never positive, or a single one whose mean is not, is refused.
     log_inputs : "auto" or sequence of int, default="auto"
         Columns that enter through their logarithm, as capital does in the paper. ``"auto"`` picks
         positive columns only where that at least halves the error of the fit; ``()`` picks none.
@@ -279,7 +278,7 @@ class PEARegression(Approximator):
                 f"{(before & ~fits).argmax()}) is negative or zero on average, over some or all "
                 "of X."
             )
-            if not tune or Y.max() <= 0 or (len(positive) == 1 and not positive[0]):
+            if not tune:
                 raise ValueError(f'{fact} Use link="identity", or change the target\'s sign.')
             warn(f'{fact} Such outputs are fitted with link="identity".')
         return before & fits

@@ -61,11 +61,12 @@ def _place(fit: Fit, X: Array) -> Approximation:
     """The solution's approximator, with the same terms and hyperparameters, on other states."""
     fitted = fit.function.estimator
     estimator = clone(fitted, safe=False)
-    for name in ("degree", "terms", "knots"):
+    known = fit.function.can.prepares  # Any other regressor may mean something else by these names.
+    for name in ("degree", "terms", "knots") if known else ():
         given = getattr(fitted, name, False)
         if hasattr(fitted, f"{name}_") and (given is None or isinstance(given, str)):
             fill_in(estimator, **{name: getattr(fitted, f"{name}_")})
-    if hasattr(fitted, "basis_") and hasattr(fitted, "basis"):
+    if known and hasattr(fitted, "basis_") and hasattr(fitted, "basis"):
         fill_in(estimator, basis=fitted.basis_)
     function = Approximation(estimator, fit.space, fit.operator.traits.maximizes)
     function.place(X, fit.function.tuning)
@@ -161,7 +162,8 @@ def _share_of_states(fit: Fit, n_samples: int | None, random_state: Any) -> floa
         return 0.0
     own = fit.training_targets()
     n = max(4 * len(own[0]), _N_TESTS) if n_samples is None else n_samples
-    n = min(n, getattr(fit.function.estimator, "max_samples", n))
+    if fit.function.can.prepares:  # A forest, for one, means something else by max_samples.
+        n = min(n, getattr(fit.function.estimator, "max_samples", n))
     if fit.simulated:
         paths = simulate_quietly(fit, -(-(n + _N_TESTS) // 200), 200, 200, rng)
         X = rng.permutation(paths.states.reshape(-1, space.n_dims))

@@ -1,5 +1,6 @@
 """Finding the usual mistakes in a model before solving it."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,8 @@ def check_model(model: Any) -> None:
     in the wrong order, residuals whose sign does not suit the bounds, moves to values that are not
     listed, probabilities that are none, a negative discount, transforms that are not each other's
     inverse, an aggregator that falls with the future, and optional members that have no effect.
-    It warns of bounds that may be in SciPy's form.
+    It warns of bounds that may be in SciPy's form, of a ``transition`` that uses ``eps`` without
+    ``shocks``, and of a Markov chain that seems to be named first among the states.
 
     Raises
     ------
@@ -38,7 +40,7 @@ def check_model(model: Any) -> None:
     Traceback (most recent call last):
     ValueError: Slip.control contradicts Slip.residual: ...
     """
-    equations = equations_for(model)
+    equations = equations_for(copy.deepcopy(model))
     if equations.doubts:
         raise TypeError("\n".join(equations.doubts))
     try:

@@ -14,6 +14,7 @@ from ._bellman import BellmanEquations
 from ._bound_forms import all_pinned, may_be_scipys
 from ._equations import Equations, EquilibriumEquations
 from ._mixing import is_repeatable, mixes_rows
+from ._readings import misplaced_chain, undeclared_shocks
 from ._stages import trial_choices
 
 _N_STATES = 257
@@ -31,10 +32,12 @@ def refuse_sure_faults(equations: Equations) -> None:
 
 
 def suspicions(equations: Equations) -> list[str]:
-    """What is often a mistake in the bounds, but may be meant or do no harm."""
-    with np.errstate(all="ignore"), suppress(*REFUSALS):
-        return list(_Checker(equations, equations.probes).suspicions())
-    return []
+    """What is often a mistake, but may be meant or do no harm."""
+    found = list(filter(None, [misplaced_chain(equations)]))
+    for check in (_Checker(equations, equations.probes).suspicions(), undeclared_shocks(equations)):
+        with np.errstate(all="ignore"), suppress(*REFUSALS):
+            found.extend(check)
+    return found
 
 
 def all_faults(equations: Equations) -> list[str]:

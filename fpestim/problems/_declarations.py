@@ -12,7 +12,7 @@ from ..spaces._box import check_box
 from ..spaces._laws import as_law
 from ..spaces._shocks import Shocks
 from ._cells import Cells, Listed
-from ._members import Members, parameters
+from ._members import Members, misspelt_shocks, parameters
 from ._space import StateSpace
 
 #: The default of a model's ``max_discrete``.
@@ -89,6 +89,7 @@ class Declarations:
                 + f" and its Markov chain has {self._n_chain}, which come last"
                 * bool(self._n_chain)
                 + "."
+                + "".join(f" Rename `{slip}` to `shocks`." for slip in misspelt_shocks(self._model))
             )
         if set(discrete) != set(wanted := names[d : d + n_listed]):
             raise ValueError(

@@ -12,6 +12,8 @@ from numbers import Real
 from types import CodeType
 from typing import Any
 
+from ..spaces import MarkovChain
+from ..spaces._base import Law
 from ._models import BellmanModel, Model
 
 #: Each optional method, with its arguments.
@@ -26,6 +28,8 @@ _MISSPELT = {
     "probabilities": (("x", "y"), ("probability", "probs")),
     "bounds": (("x",), ("bound", "bnds", "get_bounds", "control_bounds")),
 }
+_SLIPS_OF_SHOCKS = ("shock", "Shock", "Shocks", "schocks", "shoks")
+SHOCKS_MISSPELT = "the member is called shocks"
 _BASIC = {
     *("domain", "shocks", "transition", "bounds", "initial_guess"),
     *("integrand", "residual", "control", "reward", "discount", "actions"),
@@ -52,6 +56,8 @@ class Members:
             reason = "`domain` and the chains account for every name in `states`"
             self.doubt("discrete", f"{reason}. Take them out of `domain`, or name the chain too")
         self._doubt_misspellings(maximizes)
+        for name in misspelt_shocks(model):
+            self.doubt(name, SHOCKS_MISSPELT)
 
     def _doubt_misspellings(self, maximizes: bool) -> None:
         model = self._model
@@ -84,7 +90,8 @@ class Members:
 
     def refuse_doubts(self) -> None:
         """A model that needs the optional members has no other reading to fall back on."""
-        if self.doubts and self.needs_them:
+        # Any model can be read as one without shocks.
+        if self.needs_them and any(SHOCKS_MISSPELT not in doubt for doubt in self.doubts):
             raise TypeError("\n".join(self.doubts))
 
     def is_read(self, member: str) -> bool:
@@ -131,6 +138,24 @@ class Members:
                 "store the number under a second name for reward."
             )
         return None
+
+
+def declares_shocks(model: Any) -> bool:
+    """Whether a model has ``shocks`` of its own, if only ``None``."""
+    owners = [model, *(base for base in type(model).__mro__ if base not in Model.__mro__)]
+    return any("shocks" in vars(owner) for owner in owners)
+
+
+def misspelt_shocks(model: Any) -> list[str]:
+    """The likely slips of ``shocks`` under which a model without any has a law."""
+    names = () if declares_shocks(model) else _SLIPS_OF_SHOCKS
+    return [name for name in names if _is_law(getattr(model, name, None))]
+
+
+def _is_law(value: Any) -> bool:
+    if isinstance(value, tuple | list):
+        return bool(value) and all(map(_is_law, value))
+    return isinstance(value, Law | MarkovChain) or type(value).__module__.startswith("scipy.stats")
 
 
 def parameters(method: Any) -> Mapping[str, inspect.Parameter]:

@@ -4,14 +4,14 @@ import numpy as np
 
 from .._adaptive.budget import Budget
 from .._adaptive.horizon import solve_horizon
-from .._adaptive.messages import progress_bar, warn_if_missed
+from .._adaptive.messages import progress_bar
 from .._adaptive.request import Request
 from .._iteration.discretization.workers import Workers
 from .._iteration.starts import FromInit, Services
 from .._parts.binding import bind_operator, choose_operator
 from .._validation import check_integer
 from ._base import draw_seed
-from ._diagnosis import check_signs, explained
+from ._diagnosis import check_signs, explained, warn_if_inaccurate
 from ._fixed_point import FixedPointSolver, check_settings, given_scheme
 from ._solution import Solution
 
@@ -61,5 +61,5 @@ def backward_induction(solver: FixedPointSolver, n_periods: int) -> list[Solutio
             raise explained(run.failure.error, operator, stationary=False)
         fits = run.results()
         check_signs(fits[0])
-    warn_if_missed(run, budget, f"Period {run.worst} (from 0)")
+    warn_if_inaccurate(run, budget, f"Period {run.worst} (from 0)")
     return [Solution(fit, solver.random_state) for fit in fits]

@@ -1,9 +1,12 @@
 """When a solve has gone wrong: looking for a mistake in the model, and what to suggest."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from .._adaptive.budget import Budget
+from .._adaptive.messages import warn_if_missed
 from .._records import Fit, Run
 from .._validation import REFUSALS
 from .._warnings import warn
@@ -11,6 +14,7 @@ from ..exceptions import DivergenceError
 from ..operators import BoundOperator
 from ..operators._perturbation import misplaced_domain
 from ..problems._checks import all_faults, wrong_signs
+from ..problems._readings import misplaced_chain
 
 
 def explained(error: Exception, operator: BoundOperator, stationary: bool = True) -> Exception:
@@ -21,12 +25,23 @@ def explained(error: Exception, operator: BoundOperator, stationary: bool = True
         faults = all_faults(operator.equations)
     except REFUSALS as refusal:
         faults = [str(refusal)] * isinstance(refusal, ValueError)
+    if order := misplaced_chain(operator.equations, has_failed=True):
+        faults.append(order)
     if faults:
         return DivergenceError(f"{' '.join(faults)} The solve failed: {error}")
     if not stationary:
         return error
     with np.errstate(all="ignore"):
         return DivergenceError(f"{error}{misplaced_domain(operator.equations)}")
+
+
+def warn_if_inaccurate(run: Run, budget: Budget | None, subject: str = "The solution") -> None:
+    """Warn of an error above the limit. A possible mistake in the model comes before any remedy."""
+    missed = budget is not None and budget.missed(run)
+    if missed and (order := misplaced_chain(run.fit.operator.equations, has_failed=True)):
+        estimates = [replace(one, remedy=f"{order} {one.remedy}") for one in run.estimates]
+        run = run.with_error(estimates)
+    warn_if_missed(run, budget, subject)
 
 
 def check_signs(fit: Fit) -> None:
@@ -50,9 +65,10 @@ def convergence_remedy(run: Run, approximator: Any, acceleration: str | None) ->
             "of many. Give an init or an initial_guess near the one that you want."
         )
     if ending.reason == "noise_floor" and run.fit.function.can.is_opaque:
+        figure = "solution_error_" if run.estimates else "score(X)"
         return (
             f"{type(approximator).__name__} does not follow its targets smoothly, which "
-            "prevents any gain (the noise floor); solution_error_ says how good it is. "
+            f"prevents any gain (the noise floor); {figure} says how good it is. "
             "Raise tol, fix the regressor's hyperparameters, or use ChebyshevCollocation."
         )
     if ending.reason == "noise_floor":

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from .._adaptive.budget import MAX_WORK, Budget
 from .._adaptive.driver import Method
 from .._adaptive.fixed_point import Iteration, solve_fixed_point
-from .._adaptive.messages import progress_bar, warn_if_missed
+from .._adaptive.messages import progress_bar
 from .._adaptive.request import Request
 from .._adaptive.warm import Kept, solve_again
 from .._checkpoints.resuming import solve_with_checkpoint
@@ -36,7 +36,7 @@ from ..operators import BoundOperator, Operator
 from ..operators._discounting import check_discount
 from ..problems._models import Model
 from ._base import BaseSolver
-from ._diagnosis import check_signs, convergence_remedy, explained
+from ._diagnosis import check_signs, convergence_remedy, explained, warn_if_inaccurate
 
 #: The default ``max_iter``. The plain iteration needs 20,000 steps at a rate of 0.999.
 _ACCELERATED_STEPS, _PLAIN_STEPS = 2000, 50_000
@@ -89,6 +89,7 @@ class FixedPointSolver(BaseSolver):
         iteration, or after the given iterations.
     warm_start : bool, default=False
         Start from the last solution, with its refined parts, hyperparameters and factorisation.
+        Each solution is also taken on beyond ``tol``, so that difference quotients are accurate.
     checkpoint : path, optional
         A file, or a directory, to which each iterate is saved and from which ``fit`` continues.
     n_jobs : int, optional
@@ -205,7 +206,8 @@ class FixedPointSolver(BaseSolver):
             progress_bar(self.verbose, type(self).__name__) as show,
             np.errstate(all="ignore"),
         ):
-            services, solve = Services(workers, show), partial(self._solve, warm is not None)
+            services = Services(workers, show)
+            solve = partial(self._solve, warm is not None, services)
             if store is None:
                 run = solve(request, Iteration(request, services))
             else:
@@ -226,7 +228,7 @@ class FixedPointSolver(BaseSolver):
             warn(_TRIVIAL)
         if run.remark:
             warn(run.remark)
-        warn_if_missed(run, budget)
+        warn_if_inaccurate(run, budget)
         return self
 
     def _start(self, operator: BoundOperator, warm: Fit | None) -> Start | None:
@@ -236,13 +238,13 @@ class FixedPointSolver(BaseSolver):
         same = warm.operator.traits.represents == operator.traits.represents
         return FromSolution(warm.function) if same else FromOtherOperator(warm.policy)
 
-    def _solve(self, is_warm: bool, request: Request, method: Method) -> Run:
+    def _solve(self, is_warm: bool, services: Services, request: Request, method: Method) -> Run:
         """Solve; under ``warm_start`` with the last fit's parts, and keep these for the next."""
         solve = partial(solve_fixed_point, method=method, verbose=self.verbose)
         kept, self._kept = self._kept if is_warm and request.resumed is None else None, None
         if not self.warm_start:
             return solve(request)
-        run, self._kept = solve_again(request, solve, kept)
+        run, self._kept = solve_again(request, solve, kept, services)
         return run
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._adaptive.budget import MAX_WORK, Budget
-from .._adaptive.messages import progress_bar, warn_if_missed
+from .._adaptive.messages import progress_bar
 from .._numerics.arrays import Array
 from .._numerics.resources import keep_freed_memory
 from .._parts.approximation import Approximation
@@ -25,7 +25,7 @@ from ..exceptions import DivergenceError
 from ..operators import BoundOperator, TimeIteration
 from ..problems import EquilibriumModel, FunctionalEquation
 from ._base import BaseSolver
-from ._diagnosis import check_signs, explained
+from ._diagnosis import check_signs, explained, warn_if_inaccurate
 
 _METHODS = ("collocation", "least_squares", "galerkin", "moments")
 
@@ -199,7 +199,7 @@ class ProjectionSolver(BaseSolver):
             )
         else:
             self._warn_unconverged("Rounding prevents any gain (the noise floor): raise tol.")
-        warn_if_missed(found, budget)
+        warn_if_inaccurate(found, budget)
         return self
 
     def derivative(self, X: ArrayLike, order: int | Sequence[int] = 1) -> Array:

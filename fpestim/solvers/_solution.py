@@ -18,13 +18,15 @@ from .._simulation.simulation import ImpulseResponse, Simulation
 from .._simulation.stationary import Distribution, stationary_distribution
 from .._simulation.tabulated import tabulated_policy
 from .._validation import check_integer, check_size, describe_state
-from .._warnings import warn
-from ..exceptions import AccuracyWarning
+from .._warnings import is_called_by_the_library, warn
+from ..exceptions import AccuracyWarning, DomainWarning
 
 #: Shorter paths have not settled, so where they are says nothing about the box.
 _SETTLED_PERIODS = 50
 #: The default length of an impulse response.
 _RESPONSE_PERIODS = 40
+#: A state is far outside the box if it lies beyond it by this share of its width.
+_FAR = 0.1
 _MAX_SAMPLES, _MAX_GRID = 100_000_000, 10_000_000
 
 
@@ -42,10 +44,10 @@ class SolutionMethods(ABC):
 
     def predict(self, X: ArrayLike) -> Array:
         """The function f at the states ``X``: ``(n,)`` for one output, ``(n, m)`` for more."""
-        fit = self._fitted()
+        fit, states = self._fitted(), self._check(X, "predict")
         if fit.operator.traits.predicts_policy:
-            return squeeze_outputs(self.policy(self._check(X, "predict")))
-        states = self._check(X, "predict")
+            return squeeze_outputs(self.policy(states))
+        _warn_if_far(fit, states)
         _warn_between_values(fit, states)
         return squeeze_outputs(fit.predict(states))
 
@@ -55,6 +57,7 @@ class SolutionMethods(ABC):
         With taste shocks they are those of the likeliest action.
         """
         fit, states = self._fitted(), self._check(X, "policy")
+        _warn_if_far(fit, states)
         controls = map_blocks(lambda rows: fit.policy(states[rows]), len(states), 4)
         failed = ~np.isfinite(controls).all(1)
         if failed.any():
@@ -76,6 +79,7 @@ class SolutionMethods(ABC):
         if actions is None:
             raise TypeError(f"{fit.operator.name} has no `actions` to choose from: use policy.")
         if fit.space.draws_actions:
+            _warn_if_far(fit, states)
             return map_blocks(
                 lambda rows: fit.options(states[rows])[1].T, len(states), len(actions)
             )
@@ -272,6 +276,26 @@ def _some_states(fit: Fit, states: Any, caller: str, argument: str) -> Array:
         states = states.to_frame().T
     table = states if np.ndim(states) == 2 else np.atleast_2d(states)
     return fit.space.check(table, caller, argument)
+
+
+def _warn_if_far(fit: Fit, X: Array) -> None:
+    """Warn of states far beyond the box, unless a solver asks for them, as it does of ``init``."""
+    box, d = fit.solved_box, fit.solved_box.n_dims
+    lower, upper = box.lower, box.upper
+    if fit.simulated:  # Its states follow the economy, wherever that goes.
+        lower = np.minimum(lower, fit.states[:, :d].min(0))
+        upper = np.maximum(upper, fit.states[:, :d].max(0))
+    room = _FAR * (upper - lower)
+    far = (X[:, :d] < lower - room) | (X[:, :d] > upper + room)
+    if far.any() and not is_called_by_the_library():
+        rows = far.any(1)
+        warn(
+            f"{rows.sum()} of {len(X)} states lie far outside {box!r}, on which the problem was "
+            f"solved, such as {describe_state(X[rows.argmax()], fit.space.names)}. The result is "
+            "extrapolated there, and solution_error_ does not cover it. Solve on a domain that "
+            "holds these states.",
+            DomainWarning,
+        )
 
 
 def _warn_between_values(fit: Fit, X: Array) -> None:

@@ -85,10 +85,20 @@ def test_logarithms_are_used_only_where_they_clearly_help():
 
 def test_targets_that_a_log_link_cannot_fit():
     for y in (-NOISY, np.zeros(4000)):
-        with pytest.raises(ValueError, match='link="identity"'):
-            PEARegression(2).fit(X, y)
+        with pytest.warns(UserWarning, match='link="identity"'):
+            fitted = PEARegression(2).fit(X, y)
+        assert_allclose(fitted.predict(X), LinearRegression().fit(TERMS, y).predict(TERMS), 0, 1e-9)
     with pytest.warns(UserWarning, match="output 1"):
         mixed = PEARegression(2).fit(X, np.c_[np.exp(X[:, 0]), X[:, 0]])
     assert_allclose(mixed.predict(X), np.c_[np.exp(X[:, 0]), X[:, 0]], atol=1e-9)
     dipping = 1 + RNG.normal(size=4000)
     assert_allclose(PEARegression(1).fit(X, dipping).predict([[0, 1]]), 1, atol=0.06)
+
+
+@pytest.mark.filterwarnings("ignore:The log link")
+@pytest.mark.parametrize("seed", range(20))
+def test_the_defaults_fit_a_target_of_any_mean(seed):
+    rng = np.random.default_rng(seed)
+    points = rng.normal(size=(100, 2))
+    y = points[:, 0] + 0.1 * rng.normal(size=100)
+    assert_allclose(PEARegression().fit(points, y).predict([[-1, 0], [1, 0]]), [-1, 1], atol=0.1)

@@ -2,6 +2,8 @@
 
 import shutil
 import stat
+import subprocess
+import sys
 import threading
 from pathlib import Path
 
@@ -15,6 +17,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 from fpestim import Box, ChebyshevCollocation, FixedPointSolver, SplineCollocation
+from fpestim._checkpoints.description import DEPTH, agree, describe
 from fpestim.integrators import ImportanceSampling, MonteCarlo
 from fpestim.models import BrockMirman
 from fpestim.operators import FunctionOperator, ParameterizedExpectations
@@ -181,6 +184,14 @@ def power(p):
     return lambda X: X**p
 
 
+def powers(listed):
+    return lambda X: np.hstack([X**p for p in listed])
+
+
+def looked_up(table):
+    return lambda X: X ** table["power"]
+
+
 class Spaced:
     def __init__(self, n):
         self.n = n
@@ -191,6 +202,13 @@ class Spaced:
 
 LOOKALIKES = {
     "generators": [{"random_state": np.random.default_rng(seed)} for seed in (1, 2)],
+    "large seeds": [{"random_state": 2**63 + n} for n in (1, 2)],
+    "arrays of them": [{"random_state": np.array([2**62 + n])} for n in (1, 2)],
+    "seed sequences": [{"random_state": np.random.SeedSequence(n)} for n in (1, 2)],
+    "bit generators": [{"random_state": np.random.PCG64(n)} for n in (1, 2)],
+    "lists": [{"approximator": features(powers(listed))} for listed in ([2], [2, 3])],
+    "sets": [{"approximator": features(powers(listed))} for listed in ({2}, {3})],
+    "dicts": [{"approximator": features(looked_up({"power": p}))} for p in (2, 3)],
     "proposals": [{"integrator": ImportanceSampling(stats.norm(0, s), 50)} for s in (2, 3)],
     "lambdas": [{"approximator": features(f)} for f in (lambda X: X**2, lambda X: X**3)],
     "closures": [{"approximator": features(power(p))} for p in (2, 3)],
@@ -213,6 +231,55 @@ def test_settings_that_share_a_name_get_a_file_each(pair, tmp_path):
 
 def halving(path, level=1.0, **options):
     return on_unit(lambda f, X: level + f(X) / 2, 3, acceleration=None, checkpoint=path, **options)
+
+
+def test_a_file_that_holds_a_large_seed_as_a_float_is_still_found():
+    assert agree(repr(float(2**63 + 1)), describe(2**63 + 1, DEPTH))
+
+
+def test_a_lambda_may_capture_a_list_that_holds_itself():
+    listed = [2]
+    listed.append(listed)
+    assert not agree(describe(powers(listed), DEPTH), describe(powers([2]), DEPTH))
+
+
+KILLED = """
+import os, sys
+from tests.solvers.test_stale import halving
+os.fsync = lambda descriptor: os._exit(9)
+halving(sys.argv[1], level=3.0).fit()
+"""
+
+
+@pytest.mark.parametrize("name", ["run.npz", ""])
+def test_what_a_kill_during_a_save_leaves_is_removed(name, tmp_path):
+    path, root = f"{tmp_path}/{name}", Path(__file__).parents[2]
+    assert subprocess.run([sys.executable, "-c", KILLED, path], cwd=root).returncode == 9
+    assert [left.suffix for left in tmp_path.iterdir()] == [".tmp"]
+    (tmp_path / ".run.notes.tmp").touch()
+    halving(path).fit()
+    assert [left.name for left in tmp_path.glob(".*")] == [".run.notes.tmp"]
+
+
+def test_a_save_that_is_under_way_is_left_alone(tmp_path, monkeypatch):
+    def another_fit_begins(descriptor):
+        monkeypatch.undo()
+        (draft,) = tmp_path.glob(".*.tmp")
+        halving(tmp_path, 2.0).fit()
+        assert draft.exists()
+
+    monkeypatch.setattr("os.fsync", another_fit_begins)
+    assert halving(tmp_path).fit().converged_
+
+
+def test_a_draft_that_vanishes_is_written_again(tmp_path, monkeypatch):
+    def remove(descriptor):
+        monkeypatch.undo()
+        next(tmp_path.glob(".*.tmp")).unlink()
+
+    monkeypatch.setattr("os.fsync", remove)
+    halving(tmp_path / "run.npz").fit()
+    assert [left.name for left in tmp_path.iterdir()] == ["run.npz"]
 
 
 def test_the_mode_and_a_link_are_kept(tmp_path):
