@@ -78,7 +78,7 @@ class Rebuildable(BaseEstimator):
         if init is object.__init__:
             if args or kwargs:
                 raise TypeError(f"{cls.__name__}() takes no arguments, since it has no __init__.")
-        elif getattr(init, "_recorder", None) is not init:
+        elif getattr(init, "records_history", None) is not init:
             owner = next(base for base in cls.__mro__ if "__init__" in vars(base))
             target: Any = owner if issubclass(owner, Rebuildable) else cls
             target.__init__ = _recording(init)
@@ -136,7 +136,8 @@ def _recording(init: Callable[..., None]) -> Any:
         if type(self).__init__ is recorder:  # Otherwise a subclass's __init__ is still under way.
             self.__dict__[_KEY] = _first_history(self, args, kwargs)
 
-    recorder._recorder = recorder  # type: ignore[attr-defined]
+    # It names itself, since functools.wraps would hand a mere flag on to a further wrapper.
+    recorder.records_history = recorder  # type: ignore[attr-defined]
     return recorder
 
 

@@ -259,7 +259,14 @@ class PEARegression(Approximator):
             return
         choice = FormChoice(data, top, self._prepare, self.design_matrix, self._evaluate)
         total = len(X) if weights is None else weights.sum()
-        self._trend = choice.fit_the_best(total, free_logs=isinstance(self.log_inputs, str))
+        try:
+            self._trend = choice.fit_the_best(total, free_logs=isinstance(self.log_inputs, str))
+        except ValueError:  # Weighted by its precision, the target is no longer positive.
+            if not (linked := top.tuning["linked"]).any():
+                raise
+            warn('The log link does not suit this target, which is fitted with link="identity".')
+            self._prepare(X, weights, top.tuning | {"linked": np.zeros_like(linked)})(Y)
+            self._adapt(X, Y, weights)
 
     def _choose_links(
         self, regression: LinkRegression, Y: Array, linked: Array | None, tune: bool

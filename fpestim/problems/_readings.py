@@ -51,9 +51,9 @@ def misplaced_chain(equations: Any, has_failed: bool = False) -> str:
     if not (0 < first >= last if has_failed else first == 1):
         return ""
     return (
-        f"Check the order of {equations.name}.states: a Markov chain comes last, so "
-        f"{space.names[-1]!r} takes the chain's values, and {space.names[0]!r} those of the "
-        "domain. If you meant it the other way round, reorder `states` and the columns of x."
+        f"In {equations.name}.states the Markov chain comes last, so {space.names[-1]!r} takes the "
+        f"chain's values, and {space.names[0]!r} those of the domain. If you meant it the other "
+        "way round, reorder `states` and the columns of x."
     )
 
 

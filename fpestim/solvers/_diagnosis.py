@@ -26,7 +26,7 @@ def explained(error: Exception, operator: BoundOperator, stationary: bool = True
     except REFUSALS as refusal:
         faults = [str(refusal)] * isinstance(refusal, ValueError)
     if order := misplaced_chain(operator.equations, has_failed=True):
-        faults.append(order)
+        error = DivergenceError(f"{error} {order}")
     if faults:
         return DivergenceError(f"{' '.join(faults)} The solve failed: {error}")
     if not stationary:
@@ -36,10 +36,10 @@ def explained(error: Exception, operator: BoundOperator, stationary: bool = True
 
 
 def warn_if_inaccurate(run: Run, budget: Budget | None, subject: str = "The solution") -> None:
-    """Warn of an error above the limit. A possible mistake in the model comes before any remedy."""
+    """Warn of an error above the limit. The order of the states is mentioned if it is in doubt."""
     missed = budget is not None and budget.missed(run)
     if missed and (order := misplaced_chain(run.fit.operator.equations, has_failed=True)):
-        estimates = [replace(one, remedy=f"{order} {one.remedy}") for one in run.estimates]
+        estimates = [replace(one, remedy=f"{one.remedy} {order}") for one in run.estimates]
         run = run.with_error(estimates)
     warn_if_missed(run, budget, subject)
 

@@ -102,3 +102,15 @@ def test_the_defaults_fit_a_target_of_any_mean(seed):
     points = rng.normal(size=(100, 2))
     y = points[:, 0] + 0.1 * rng.normal(size=100)
     assert_allclose(PEARegression().fit(points, y).predict([[-1, 0], [1, 0]]), [-1, 1], atol=0.1)
+
+
+def test_and_one_that_is_positive_only_until_its_noise_is_weighed():
+    rng = np.random.default_rng(121)
+    n = rng.choice([8, 30, 200])
+    points = rng.lognormal(size=(n, rng.integers(1, 3)))
+    y = rng.uniform(0, 1) + rng.normal(size=n) * points[:, 0] ** rng.uniform(0, 1.5)
+    with pytest.warns(UserWarning, match="does not suit this target"):
+        fitted = PEARegression().fit(points, y)
+    assert_allclose(
+        fitted.predict(points), PEARegression(link="identity").fit(points, y).predict(points)
+    )
