@@ -57,7 +57,7 @@ def describe_scheme(scheme: Scheme, given: Scheme) -> dict[str, Any]:
 
 def with_size(parts: dict[str, Any], scheme: Scheme, size: dict[str, Any]) -> dict[str, Any]:
     """Add to a description the size that the approximator has chosen for itself."""
-    if not size:
+    if not size or not isinstance(size, dict):  # A regressor may mean something else by the name.
         return parts
     own, described = _parameters(scheme.regressor), parts["approximator"]
     chosen = {name: _encode(value) for name, value in size.items() if name in own}

@@ -26,7 +26,8 @@ _SETTLED_PERIODS = 50
 #: The default length of an impulse response.
 _RESPONSE_PERIODS = 40
 #: A state is far outside the box if it lies beyond it by this share of its width.
-_FAR = 0.1
+#: The tails of an ordinary simulation stay nearer.
+_FAR = 0.25
 _MAX_SAMPLES, _MAX_GRID = 100_000_000, 10_000_000
 
 
