@@ -1,19 +1,23 @@
 """Working copies of a solver's parts: seeded, given the domain, and checked against each other."""
 
+import copy
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from sklearn.base import clone
+from sklearn.pipeline import Pipeline
 
 from .._estimators import derive_seed, fill_in, working_copy
 from .._numerics.arrays import ALL, Array, cartesian
+from .._rebuilding import up_to_date
 from .._warnings import warn
 from ..integrators import RealizedShock, Rule, Trapezoid
 from ..operators import BoundOperator, Operator
 from ..operators._default import operator_for
 from ..problems import EquilibriumModel
 from ..problems._checks import refuse_sure_faults, suspicions
+from ..problems._models import Model
 from ..problems._space import StateSpace
 from ..samplers import FixedStates, RandomChebyshevNodes, SobolSampler
 from ..spaces import Box, Discrete
@@ -31,6 +35,9 @@ _TABULATED_NODES = 701, 13, 6, 4, 3
 
 def choose_operator(problem: Any, approximator: Any) -> Any:
     """Return the operator for a model that was passed alone, or the operator that was passed."""
+    # All operators that are tried share one model, whatever its __init__ draws. It is a copy, so
+    # that nothing which its methods cache stays on the user's.
+    problem = copy.deepcopy(up_to_date(problem)) if isinstance(problem, Model) else problem
     linear = approximator is None
     if isinstance(problem, EquilibriumModel) and not linear:
         with suppress(ValueError):  # It is meant for more variables, or is refused later.
@@ -95,7 +102,7 @@ def checked_rule(integrator: Any, law: Any) -> Rule:
 
 
 def _is_pipeline(estimator: Any) -> bool:
-    return hasattr(estimator, "steps")
+    return isinstance(estimator, Pipeline)
 
 
 def _has_open_domain(estimator: Any) -> bool:

@@ -49,7 +49,6 @@ class PEARegression(Approximator):
     link : {"log", "identity"}, default="log"
         The log link keeps predictions positive. Single targets may be negative; their conditional
         mean may not. An output that breaks this rule is fitted without the link, with a warning.
-        A target that is never positive, or a single one whose mean is not, is refused.
     log_inputs : "auto" or sequence of int, default="auto"
         Columns that enter through their logarithm, as capital does in the paper. ``"auto"`` picks
         positive columns only where that at least halves the error of the fit; ``()`` picks none.
@@ -260,7 +259,14 @@ class PEARegression(Approximator):
             return
         choice = FormChoice(data, top, self._prepare, self.design_matrix, self._evaluate)
         total = len(X) if weights is None else weights.sum()
-        self._trend = choice.fit_the_best(total, free_logs=isinstance(self.log_inputs, str))
+        try:
+            self._trend = choice.fit_the_best(total, free_logs=isinstance(self.log_inputs, str))
+        except ValueError:  # Weighted by its precision, the target is no longer positive.
+            if not (linked := top.tuning["linked"]).any():
+                raise
+            warn('The log link does not suit this target, which is fitted with link="identity".')
+            self._prepare(X, weights, top.tuning | {"linked": np.zeros_like(linked)})(Y)
+            self._adapt(X, Y, weights)
 
     def _choose_links(
         self, regression: LinkRegression, Y: Array, linked: Array | None, tune: bool
@@ -279,7 +285,7 @@ class PEARegression(Approximator):
                 f"{(before & ~fits).argmax()}) is negative or zero on average, over some or all "
                 "of X."
             )
-            if not tune or Y.max() <= 0 or (len(positive) == 1 and not positive[0]):
+            if not tune:
                 raise ValueError(f'{fact} Use link="identity", or change the target\'s sign.')
             warn(f'{fact} Such outputs are fitted with link="identity".')
         return before & fits
