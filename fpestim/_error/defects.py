@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._numerics.arrays import TINY, Array, even_slices
+from .._numerics.arrays import Array, even_slices
 from .._numerics.newton import clip
+from .._parts.slopes import n_options
 from .._parts.wrappers import CappedApproximation
 from .._records import Fit
 from .._validation import REFUSALS
@@ -14,6 +15,7 @@ from ..integrators import Rule
 from ..operators import Batch, Sensitivity
 from ..operators._batch import Function
 from ..problems._equations import EquilibriumEquations
+from .thinning import thinned
 
 #: States times nodes in one call of the operator, which bounds the memory of its derivative.
 _MAX_ROWS = 1_000_000
@@ -66,7 +68,7 @@ class DefectSample:
 
 def sample_defects(fit: Fit, X: Array, linearize: bool = True) -> DefectSample:
     """Apply the operator to a solution at some states, under the solution's own rule."""
-    n_nodes = Batch.of(fit.space, X[:1], fit.rule).n_nodes
+    n_nodes = Batch.of(fit.space, X[:1], fit.rule).n_nodes * n_options(fit.operator)
     n_blocks = -(-len(X) * n_nodes // _MAX_ROWS) if fit.operator.traits.pointwise else 1
     blocks = even_slices(len(X), n_blocks)
     most = max(int(_MAX_HELD / (X.size + len(X) * fit.function.n_outputs**2)), _FEWEST_NODES)
@@ -165,7 +167,7 @@ def _sample(fit: Fit, X: Array, linearize: bool, most_nodes: int) -> DefectSampl
     if equations and equations.actions is None and (bounds := equations.bounds(batch.X)):
         valid &= (bounds[0] <= bounds[1]).all(1)
     terms = operator.linearize(fit.following, batch, targets) if linearizing else []
-    terms = [_thinned(_cleaned(term, batch.X, valid), most_nodes) for term in terms]
+    terms = [thinned(_cleaned(t, batch.X, valid), most_nodes, n_options(operator)) for t in terms]
     controls, promised = _best_controls(fit, batch), np.flatnonzero(~fit.beyond(X))
     residual = np.zeros(len(X))
     if len(promised):
@@ -191,20 +193,6 @@ def _sample(fit: Fit, X: Array, linearize: bool, most_nodes: int) -> DefectSampl
         reached=_reached(terms, spy, X)[:, : fit.space.domain.n_dims],
         trials=batch.memory.get("trials"),
     )
-
-
-def _thinned(term: Sensitivity, most: int) -> Sensitivity:
-    """Keep a stratified sample of the nodes, if they are too many. An error needs two digits."""
-    q, n = term.weights.shape[:2]
-    if q <= most:
-        return term
-    shares = abs(term.weights).reshape(q, -1).sum(1) + TINY
-    shares /= shares.sum()
-    draws = (np.arange(most) + np.random.default_rng(0).random(most)) / most
-    picks = np.minimum(np.searchsorted(np.cumsum(shares), draws), q - 1)
-    rows = (picks[:, None] * n + np.arange(n)).ravel()
-    weights = term.weights[picks] / (most * shares[picks])[:, None, None, None]
-    return Sensitivity(term.points[rows], weights)
 
 
 def _units(fit: Fit, batch: Batch, values: Array, targets: Array, residual: Array) -> Array:

@@ -9,8 +9,13 @@ import numpy as np
 from scipy import sparse
 
 from .._numerics.arrays import Array
-from ..operators import Sensitivity
+from ..operators import BoundOperator, Sensitivity
 from .approximation import Approximation
+
+
+def n_options(operator: BoundOperator) -> int:
+    """Count the choices whose nodes a derivative holds, one choice after another."""
+    return operator.equations.n_choices if operator.space.draws_actions else 1
 
 
 def coefficient_slopes(function: Approximation, terms: list[Sensitivity]) -> Any:
