@@ -11,7 +11,12 @@ from .._iteration.discretization.workers import Workers
 from .._iteration.neutral import is_homogeneous
 from .._iteration.starts import AfterTimeIteration, FromInit, FromRoughSolution, Start
 from .._parts.capabilities import Capabilities, Sampling, is_series, knots_of, offered
-from .._parts.defaults import coarse_approximator, default_approximators, is_finite_lived
+from .._parts.defaults import (
+    coarse_approximator,
+    default_approximators,
+    is_finite_lived,
+    with_fewer_knots,
+)
 from .._parts.wrappers import Capped, Homogeneous
 from .._records import Failure, Scheme
 from ..operators._equilibrium import BoundTimeIteration
@@ -148,6 +153,10 @@ class Request:
         if self.given.start is not None or plain or equations is None:
             yield own
             return
+        if self.settings.retune == "auto" and (
+            fewer := with_fewer_knots(operator, scheme.regressor)
+        ):
+            yield FromRoughSolution(fewer)
         coarse = coarse_approximator(operator, scheme.regressor)
         if coarse is None or self.settings.retune != "auto":
             yield own

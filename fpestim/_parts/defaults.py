@@ -19,10 +19,12 @@ from ..operators import BoundOperator
 from ..problems._space import StateSpace
 from ..spaces import Box, Normal
 from ..spaces._shocks import Independent, n_shocks
-from .capabilities import Sampling, knots_of, offered
+from .capabilities import Sampling, knots_of, layout_of, offered
 
 #: The knots of an operator's own linear spline, if that is not refined.
 _LINE_KNOTS = 1001
+#: A spline with over twice this many knots in a variable starts from one with at most this many.
+_ROUGH_KNOTS = 100
 
 
 def has_actions(operator: BoundOperator) -> bool:
@@ -74,6 +76,22 @@ def coarse_approximator(operator: BoundOperator, fine: Any) -> Any:
     coarse = offered(fine, "coarsened", series, box, otherwise=series)
     # Far from the solution a maximiser can lodge in a cubic's ripples. No other start needs knots.
     return coarse if operator.traits.maximizes or knots_of(coarse, box) is None else None
+
+
+def with_fewer_knots(operator: BoundOperator, fine: Any) -> SplineCollocation | None:
+    """Return a spline on some of a fine one's knots, if a policy had better start from that.
+
+    Newton's step for a policy depends on the policy's slope, so the finer the knots, the nearer
+    it has to start. From a solution on fewer knots it takes a few steps, however many there are.
+    """
+    layout = layout_of(fine, operator.space.domain)
+    if operator.traits.maximizes or operator.traits.takes_line or layout is None:
+        return None
+    if layout.knots is None or layout.additive or max(map(len, layout.knots)) <= 2 * _ROUGH_KNOTS:
+        return None
+    axes = map(np.unique, layout.knots)
+    knots = [np.union1d(axis[:: -(-len(axis) // _ROUGH_KNOTS)], axis[-1]).tolist() for axis in axes]
+    return SplineCollocation(knots=knots, degree=layout.degrees)
 
 
 def default_n_states(n_dims: int) -> int:
