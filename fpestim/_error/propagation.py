@@ -142,6 +142,7 @@ class Propagator:
 
         in_one_stage, space = len(fit.operator.stages) <= 1, fit.space
         sweeps = in_one_stage and sweeps_first(space.domain.n_dims, space.n_cells, n * m)
+        sweeps = sweeps or not (self._factors and self._factors.is_cheap)
         matrix = self.matrix.T if transposed else self.matrix
         return LinearSystem(matrix.dot, units, matrix.nnz / (n * m) if sweeps else None, directly)
 

@@ -12,6 +12,8 @@ from .arrays import Array
 _ENTRIES_PER_STEP = 70
 #: The highest power of J, the most products, and the most steps of GMRES in a solve by sweeps.
 _MAX_SWEEPS, _MAX_PRODUCTS, _MAX_STEPS = 7, 400, 150
+#: The numbers that its basis may hold, and the fewest vectors that it has in any case.
+_MAX_BASIS, _MIN_STEPS = 2e7, 10
 
 
 def _orthogonalize(basis: Array, vector: Array) -> tuple[Array, Array]:
@@ -113,18 +115,43 @@ def solve_by_sweeps(
     A product with short rows costs less than GMRES's own work on it, so GMRES is given a power of
     J: I − Jᵏ = (I − J)(I + J + … + Jᵏ⁻¹).
     """
-    k = int(np.clip(_ENTRIES_PER_STEP / max(row_length, 1), 1, _MAX_SWEEPS))
+    k, n_steps = _sweeps_and_steps(len(right), row_length)
+    x = z = solve_shifted(_power(apply, k), right, rtol, min(_MAX_PRODUCTS // k, n_steps))
+    for _ in range(k - 1):
+        x = z + apply(x)
+    missed = np.linalg.norm(right - x + apply(x))
+    return x if missed <= 2 * rtol * np.linalg.norm(right) else None
 
+
+def toward_fixed_vector(
+    apply: Callable[[Array], Array], x: Array, rtol: float, row_length: float
+) -> Array:
+    """Move x towards its part that J keeps, by one cycle of GMRES on a power of J.
+
+    That power may also keep a vector that cycles, which the mean over as many steps removes.
+    """
+    k, n_steps = _sweeps_and_steps(len(x), row_length)
+    power = _power(apply, k)
+    x = z = x + solve_shifted(power, power(x) - x, rtol, n_steps)
+    for _ in range(k - 1):
+        x = z + apply(x)
+    return x / k
+
+
+def _sweeps_and_steps(size: int, row_length: float) -> tuple[int, int]:
+    """Choose the power of J and GMRES's steps. A higher power makes up for a shorter basis."""
+    n_steps = int(np.clip(_MAX_BASIS / size, _MIN_STEPS, _MAX_STEPS))
+    k = int(np.clip(_ENTRIES_PER_STEP / max(row_length, 1), 1, _MAX_SWEEPS))
+    return k if n_steps == _MAX_STEPS else max(k, _MAX_PRODUCTS // n_steps), n_steps
+
+
+def _power(apply: Callable[[Array], Array], k: int) -> Callable[[Array], Array]:
     def power(z: Array) -> Array:
         for _ in range(k):
             z = apply(z)
         return z
 
-    x = z = solve_shifted(power, right, rtol, min(_MAX_PRODUCTS // k, _MAX_STEPS))
-    for _ in range(k - 1):
-        x = z + apply(x)
-    missed = np.linalg.norm(right - x + apply(x))
-    return x if missed <= 2 * rtol * np.linalg.norm(right) else None
+    return power
 
 
 class Dominant(NamedTuple):

@@ -10,15 +10,15 @@ from sklearn.exceptions import ConvergenceWarning
 from .._warnings import warn
 from .arrays import Array
 from .factors import Factors
-from .krylov import solve_shifted
+from .krylov import toward_fixed_vector
 
 #: The chance of stopping in each period. It is far below any rate of mixing that matters, and far
 #: enough above rounding to keep the shares of several closed classes.
 _STOPPING = 1e-9
 #: Less mass than this is none.
 _NO_MASS = 1e-13
-#: The most passes, and the products in each pass of the Krylov solve.
-_MAX_PASSES, _RESTART = 40, 150
+#: The most passes; and those of the Krylov solve after which a dearer factorisation is made.
+_MAX_PASSES, _KRYLOV_PASSES = 40, 3
 #: If more mass than this still moves in the end, that is worth a warning.
 _UNSETTLED = 1e-9
 #: The states that are eliminated between two matrix products.
@@ -28,20 +28,24 @@ _PANEL = 48
 def long_run(matrix: Any, start: Array, direct: bool, banded: bool, tol: float) -> Array:
     """The average distribution over a long time from ``start``. It exists for every chain.
 
-    If ``direct``, that is where the chain is at a very late random time, by one factorisation;
-    ``banded`` says that the states are in a good order for it. The distribution has settled when a
-    step moves less mass than ``tol``.
+    If ``direct``, that may be found by one factorisation, as where the chain is at a very late
+    random time; ``banded`` says that the states are in a good order for it. Unless that is cheap, a
+    Krylov solve goes first. The distribution has settled when a step moves less mass than ``tol``.
     """
     forward, x, factors, gain = matrix.T, start, None, np.sqrt(tol) / 3
     if direct:
-        order = np.arange(len(x)) if banded else None
         shift = (1 + _STOPPING) * sparse.eye_array(len(x), format="csc")
-        factors = Factors(shift - forward, order, order)
-    for _ in range(_MAX_PASSES):
-        if (moved := abs(change := forward @ x - x).sum()) < tol:
+        factors = Factors(shift - forward, banded)
+        factors = factors if factors.cost.is_affordable else None
+    for n_passes in range(_MAX_PASSES):
+        if (moved := abs(forward @ x - x).sum()) < tol:
             break
-        x = factors.solve(x) if factors else x + solve_shifted(forward.dot, change, gain, _RESTART)
-        x /= x.sum()
+        found = None
+        if factors and (factors.is_cheap or n_passes >= _KRYLOV_PASSES):
+            found = factors.solve(x)
+        if found is None:
+            found = toward_fixed_vector(forward.dot, x, gain, matrix.nnz / len(x))
+        x = found / found.sum()
     if moved > max(_UNSETTLED, tol):
         warn(
             f"The distribution has not settled: a period still moves {moved:.1e} of the mass. "
@@ -62,10 +66,13 @@ def visits(matrix: Any, start: Array) -> Array:
 
 
 def closed_classes(matrix: Any) -> tuple[Array, Array]:
-    """Each state's group of those that lead to each other; and the groups that are never left."""
+    """Each state's group of those that lead to each other; and the groups that are never left.
+
+    The matrix is stored by rows, without zeros.
+    """
     n_groups, group = connected_components(matrix, connection="strong")
-    start, end = (group[states] for states in matrix.nonzero())
-    return group, np.setdiff1d(np.arange(n_groups), start[start != end])
+    start = np.repeat(group, np.diff(matrix.indptr))
+    return group, np.setdiff1d(np.arange(n_groups), start[start != group[matrix.indices]])
 
 
 def stationary(matrix: Array) -> Array:

@@ -2,6 +2,9 @@
 
 That gives both Newton's step and the error that a defect builds up to.
 The unknowns are ordered by output, then by continuous state, then by cell.
+
+A sparse J is factorised at once only if that is cheap. Otherwise a Krylov solve goes first, and the
+factorisation follows if that is slow and the factors are affordable. See ``_numerics/factors.py``.
 """
 
 from collections.abc import Callable
@@ -12,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from .._numerics.arrays import Array
-from .._numerics.factors import BlockFactors, Factors, narrow_order
+from .._numerics.factors import BlockFactors, Factors
 from .._numerics.krylov import solve_by_sweeps, solve_shifted
 from .._numerics.markov import long_run
 from ..problems._space import StateSpace
@@ -70,11 +73,15 @@ def is_banded(n_dims: int, n_cells: int) -> bool:
     return n_dims == 1 and n_cells <= _MAX_BANDED_CELLS
 
 
-def worth_factoring(n_dims: int, n_cells: int, n_unknowns: int, matrix: Any = None) -> bool:
+def worth_factoring(n_dims: int, n_cells: int, n_unknowns: int) -> bool:
+    """Tell, from the sizes alone, whether the factors are likely to be affordable."""
     limit = _MAX_UNKNOWNS if n_dims <= 1 else _MAX_ON_A_PLANE
-    if n_unknowns <= limit or is_banded(n_dims, n_cells):
-        return True
-    return not n_dims and matrix is not None and narrow_order(matrix) is not None
+    return n_unknowns <= limit or is_banded(n_dims, n_cells)
+
+
+def worth_counting(n_dims: int, n_cells: int, n_unknowns: int) -> bool:
+    """Tell whether to count the factors' cost. Without a mesh, the sizes say nothing about it."""
+    return not n_dims or worth_factoring(n_dims, n_cells, n_unknowns)
 
 
 def factor_by_stage(slopes: Any, space: StateSpace, stages: list[Stage], m: int) -> Any:
@@ -87,10 +94,9 @@ def factor_by_stage(slopes: Any, space: StateSpace, stages: list[Stage], m: int)
 
     def factor(own: Any, place: int) -> Factors:
         size, n_cells = own.shape[0], blocks[place].shape[1]
-        if not worth_factoring(d, n_cells, size, own):
+        if not worth_counting(d, n_cells, size):
             raise RuntimeError("The factors would fill in.")
-        order = np.arange(size) if d > 1 or is_banded(d, n_cells) else None
-        return Factors(sparse.eye_array(size) - own, order, order)
+        return Factors(sparse.eye_array(size) - own, d > 1 or is_banded(d, n_cells))
 
     try:
         return BlockFactors(slopes, [block.ravel() for block in blocks], factor)
@@ -101,5 +107,5 @@ def factor_by_stage(slopes: Any, space: StateSpace, stages: list[Stage], m: int)
 def long_run_mass(moves: Any, start: Array, space: StateSpace, tol: float = 1e-13) -> Array:
     """Return the long-run distribution of a chain on a mesh's states, in the quickest way."""
     d, n_cells = space.domain.n_dims, space.n_cells
-    direct = worth_factoring(d, n_cells, len(start) - 1, moves)
+    direct = worth_counting(d, n_cells, len(start) - 1)
     return long_run(moves, start, direct, is_banded(d, n_cells), tol)

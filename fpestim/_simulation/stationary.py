@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._numerics.arrays import Array, nonzero
 from .._records import Fit
@@ -52,10 +53,25 @@ class Distribution(Series):
     weights: Array
     error: float
 
-    def mean(self, name: str) -> float:
-        """The long-run mean of a state or control."""
+    def mean(self, name: str | ArrayLike) -> float:
+        """The long-run mean of a state or control, or of an array with one value for each state.
+
+        Such an array is ``distribution["assets"] ** 2``, or a condition, whose mean is its share.
+        """
         held = self.weights > 0
-        return float(self.weights[held] @ self[name][held])
+        return float(self.weights[held] @ self._values(name)[held])
+
+    def _values(self, variable: str | ArrayLike) -> Array:
+        if isinstance(variable, str):
+            return self[variable]
+        values, n = np.asarray(variable), len(self.weights)
+        if values.dtype.kind not in "biuf" or values.shape not in ((n,), (n, 1)):
+            raise ValueError(
+                f"mean takes one of the names {self.names}, or one number for each of the "
+                f"distribution's {n:,} states; got {type(variable).__name__} of shape "
+                f"{values.shape} and type {values.dtype}."
+            )
+        return values.ravel()
 
     def to_frame(self) -> Any:
         """A pandas data frame with one column per variable, and a last one, ``weight``."""

@@ -16,8 +16,14 @@ from scipy.linalg import lapack
 
 from ..._numerics.arrays import Array
 from ..._numerics.factors import Factors
-from ..._parts.linear_system import LinearSystem, is_banded, sweeps_first, worth_factoring
-from ..._parts.slopes import by_state, coefficient_slopes, stack_by_output
+from ..._parts.linear_system import (
+    LinearSystem,
+    is_banded,
+    sweeps_first,
+    worth_counting,
+    worth_factoring,
+)
+from ..._parts.slopes import by_state, coefficient_slopes, n_options, stack_by_output
 from ...operators import Sensitivity
 from .fixed import Discretization
 from .types import Effort, Point
@@ -36,6 +42,8 @@ _STEP_OVER_RESIDUAL = 100
 _STEP_LIMITS = 1e-6, 1e-5
 #: GMRES stops at the accuracy of the differences.
 _KRYLOV_TOL = 1e-4
+#: Without continuous states, sweeps that stand in for a factorisation leave only this share.
+_EXACT = 1e-10
 #: On a mesh, the future is discounted at this multiple of the relative residual.
 _BRAKE = 2.0
 
@@ -185,19 +193,25 @@ class _Sparse(_Explicit):
     def _system(self, product: Callable[[Array], Array]) -> LinearSystem:
         space, size = self.gamma.space, self.values.size
         system = replace(super()._system(product), directly=self._solve_directly)
-        if not sweeps_first(space.domain.n_dims, space.n_cells, size):
+        sweeps = sweeps_first(space.domain.n_dims, space.n_cells, size)
+        if not sweeps and (self._factors is None or self._factors.is_cheap):
             return system
         product = product if self._by_values is None else self._by_values.dot
         return replace(system, product=product, row_length=self._slopes.nnz / size)
+
+    def newton_step(self, residual: Array, rtol: float = _KRYLOV_TOL) -> Array:
+        return super().newton_step(residual, rtol if self.gamma.space.domain.n_dims else _EXACT)
 
     def _solve_directly(self, right: Array) -> Array | None:
         """Solve for the coefficients by a factorisation, and turn them into a step."""
         if self._factors is None:
             return None
-        design = self._design
-        coef = self._factors.solve(
-            right if design.shape[0] == design.shape[1] else design.T @ right
-        )
+        design, (rows, columns) = self._design, self._orders
+        projected = right if design.shape[0] == design.shape[1] else design.T @ right
+        if (found := self._factors.solve(projected[rows])) is None:
+            return None
+        coef = np.empty_like(found)
+        coef[columns] = found
         return right + self._slopes @ coef
 
     @cached_property
@@ -205,37 +219,37 @@ class _Sparse(_Explicit):
         return sparse.block_diag([self.gamma.design.matrix] * self.values.shape[1], format="csr")
 
     @cached_property
-    def _factors(self) -> Any:
-        if not _factors_pay(self.gamma, self._slopes.shape[1], self._slopes):
+    def _orders(self) -> tuple[Array, Array]:
+        """The equations and the coefficients, each in the order of the states."""
+        (n, m), size = self.values.shape, self._slopes.shape[1]
+        columns = np.arange(size).reshape(m, self.gamma.function.n_values, -1).T.ravel()
+        return np.arange(size).reshape(m, n).T.ravel() if size == n * m else columns, columns
+
+    @cached_property
+    def _factors(self) -> Factors | None:
+        d, n_cells = self.gamma.space.domain.n_dims, self.gamma.space.n_cells
+        if not worth_counting(d, n_cells, self._slopes.shape[1]):
             return None
-        design = self._design
+        design, (rows, columns) = self._design, self._orders
         system = design - self._slopes
         system = system if design.shape[0] == design.shape[1] else design.T @ system
         if not abs(system).sum(0).all():  # A piece of the spline holds no state.
             return None
-        try:
-            return self._factorize(system)
-        except RuntimeError:  # Singular.
-            return None
-
-    def _factorize(self, system: Any) -> Any:
-        (n, m), space = self.values.shape, self.gamma.space
-        if not is_banded(space.domain.n_dims, space.n_cells) or system.shape[0] != n * m:
-            return Factors(system)
-        by_state = np.arange(n * m).reshape(m, n).T.ravel()
-        by_knot = np.arange(n * m).reshape(m, self.gamma.function.n_values, -1).T.ravel()
-        return Factors(system, by_state, by_knot)
+        if (np.diff([rows, columns]) < 0).any():
+            system = sparse.csr_array(system)[rows][:, columns]
+        return Factors(system, is_banded(d, n_cells) and design.shape[0] == design.shape[1])
 
 
-def _factors_pay(gamma: Discretization, n_unknowns: int, matrix: Any = None) -> bool:
-    return worth_factoring(gamma.space.domain.n_dims, gamma.space.n_cells, n_unknowns, matrix)
+def _n_points(gamma: Discretization) -> int:
+    """Count the points on which a target depends: under taste shocks, those of every action."""
+    return gamma.batch.n_nodes * n_options(gamma.operator)
 
 
 def _form(gamma: Discretization, m: int) -> tuple[Any, int]:
     """Return the class to use, and the number of coefficients if it is explicit."""
     if gamma.operator.traits.tabulates or not gamma.operator.traits.linearizes:
         return Jacobian, 0
-    n, q, held = len(gamma.batch.X), gamma.batch.n_nodes, _can_be_held(gamma, m)
+    n, q, held = len(gamma.batch.X), _n_points(gamma), _can_be_held(gamma, m)
     if gamma.function.can.has_basis and (held or _rows_per_block(gamma, m)):
         row = gamma.design.first_row
         p = row.shape[1]
@@ -249,7 +263,7 @@ def _form(gamma: Discretization, m: int) -> tuple[Any, int]:
 
 def _can_be_held(gamma: Discretization, m: int) -> bool:
     """Tell whether the sensitivities at all states and nodes fit in memory together."""
-    (n, d), q = gamma.batch.X.shape, gamma.batch.n_nodes
+    (n, d), q = gamma.batch.X.shape, _n_points(gamma)
     return n * q * (d + m * m) <= _MAX_HELD
 
 
@@ -257,7 +271,7 @@ def _rows_per_block(gamma: Discretization, m: int) -> int:
     """The states whose sensitivities and basis do; none if the operator needs all together."""
     row, d = gamma.design.first_row, gamma.batch.X.shape[1]
     width = d + m * m + (row.nnz if sparse.issparse(row) else row.shape[1])
-    return int(_MAX_HELD // (gamma.batch.n_nodes * width)) * gamma.operator.traits.pointwise
+    return int(_MAX_HELD // (_n_points(gamma) * width)) * gamma.operator.traits.pointwise
 
 
 def make_jacobian(
@@ -292,10 +306,10 @@ def make_jacobian(
 
 
 def is_direct(gamma: Discretization, m: int) -> bool:
-    """Tell whether Newton's step comes from a factorised matrix."""
+    """Tell whether Newton's step comes from a factorised matrix, or from sweeps as good."""
     form, size = _form(gamma, m)
     d, n_cells = gamma.space.domain.n_dims, gamma.space.n_cells
-    factors = d <= 1 and _factors_pay(gamma, size) and not sweeps_first(d, n_cells, size)
+    factors = d <= 1 and worth_factoring(d, n_cells, size) and not sweeps_first(d, n_cells, size)
     return form is _Dense or (form is _Sparse and factors and gamma.batch.line is None)
 
 
