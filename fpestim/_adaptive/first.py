@@ -21,7 +21,7 @@ from ..approximators import ChebyshevCollocation, SplineCollocation
 from ..operators import Batch, BoundOperator
 from ..operators._reachable import reachable_values
 from ..problems._equations import EquilibriumEquations
-from ..problems._stages import trial_choices
+from ..problems._stages import has_choices
 from ..spaces._shocks import n_shocks
 
 #: By the number of variables: even knots that show a function's shape, and cost little.
@@ -98,7 +98,7 @@ def is_defined(operator: BoundOperator, j: int, value: float) -> bool:
     X = space.complete(np.array([space.domain.center]))
     X[:, j] = value
     if operator.traits.maximizes:
-        return len(np.unique(trial_choices(equations, X)[0], axis=0)) == len(X)
+        return has_choices(equations, X)
     bounds = equations.bounds(X)
     if bounds is None or (bounds[0] < bounds[1]).all():
         return True

@@ -142,9 +142,12 @@ class Propagator:
 
         in_one_stage, space = len(fit.operator.stages) <= 1, fit.space
         sweeps = in_one_stage and sweeps_first(space.domain.n_dims, space.n_cells, n * m)
-        sweeps = sweeps or not (self._factors and self._factors.is_cheap)
-        matrix = self.matrix.T if transposed else self.matrix
-        return LinearSystem(matrix.dot, units, matrix.nnz / (n * m) if sweeps else None, directly)
+        matrix, row_length = self.matrix.T if transposed else self.matrix, self.matrix.nnz / (n * m)
+        system = LinearSystem(matrix.dot, units, row_length if sweeps else None, directly)
+        if sweeps or not self._factors or self._factors.is_cheap:
+            return system
+        sizes = np.fmax(abs(self._sample.values), self._size).T.ravel()
+        return system.sparing_the_factors(row_length, 1 / sizes if transposed else sizes)
 
     def _product(self, z: Array) -> Array:
         """Apply Γ′ to errors that are ordered by output, through their interpolant."""
@@ -171,6 +174,6 @@ class Propagator:
         """Return how much a defect at each probe adds to a weighted sum of errors, if known."""
         if self.matrix is None:
             return None
-        system = self._system(transposed=True)
-        found = system.solve(np.tile(weights, len(self._size)) * system.units, _INFLUENCE_TOL)
-        return abs(found / system.units).reshape(len(self._size), -1).T
+        right = (weights / self._size[:, None]).ravel()
+        found = self._system(transposed=True).solve(right, _INFLUENCE_TOL)
+        return abs(found.reshape(len(self._size), -1).T * self._size)

@@ -1,5 +1,6 @@
 """The long run of a finite Markov chain."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -55,9 +56,23 @@ def long_run(matrix: Any, start: Array, direct: bool, banded: bool, tol: float) 
     return np.maximum(x, 0)
 
 
+def stacked(blocks: Iterable[Any]) -> Any:
+    """Join blocks of a matrix's rows as they come. Its arrays grow in place, so it is held once."""
+    data, indices, lengths, width = np.empty(0), np.empty(0, np.int32), [np.zeros(1, int)], 0
+    for block in blocks:
+        block.eliminate_zeros()
+        start, width = len(data), block.shape[1]
+        for whole, part in ((data, block.data), (indices, block.indices)):
+            whole.resize(start + len(part), refcheck=False)
+            whole[start:] = part
+        lengths.append(np.diff(block.indptr))
+    ends = np.cumsum(np.concatenate(lengths)).astype(sparse.get_index_dtype(maxval=len(data)))
+    return sparse.csr_array((data, indices, ends), (len(ends) - 1, width))
+
+
 def visits(matrix: Any, start: Array) -> Array:
     """The expected visits to each state, in a chain that never returns to one and then ends."""
-    forward, total, x = sparse.csr_array(matrix.T), start.copy(), start
+    forward, total, x = matrix.T, start.copy(), start
     for _ in range(len(start)):
         if (x := forward @ x).sum() < _NO_MASS:
             break

@@ -1,5 +1,6 @@
 """Working copies of a solver's parts: seeded, given the domain, and checked against each other."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -39,8 +40,13 @@ def choose_operator(problem: Any, approximator: Any) -> Any:
     return operator_for(problem, linear)
 
 
-def bind_operator(operator: Any, X: Any = None) -> BoundOperator:
-    """Bind an operator, refuse a model with a sure mistake, and warn of any likely one."""
+def bind_operator(
+    operator: Any, X: Any = None, check_size: Callable[[BoundOperator], None] | None = None
+) -> BoundOperator:
+    """Bind an operator, refuse a model with a sure mistake, and warn of any likely one.
+
+    ``check_size`` may refuse the problem before every discrete value is tried.
+    """
     if not isinstance(operator, Operator):
         raise TypeError(
             "operator must be a model or an instance of Operator, such as TimeIteration(model) or "
@@ -55,6 +61,8 @@ def bind_operator(operator: Any, X: Any = None) -> BoundOperator:
         refuse_sure_faults(bound.equations)
         for doubt in (*bound.equations.doubts, *suspicions(bound.equations)):
             warn(doubt, UserWarning)
+    if check_size is not None:
+        check_size(bound)
     bound.stages  # noqa: B018 (Finding them refuses a move to an unlisted value.)
     return bound
 

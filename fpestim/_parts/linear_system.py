@@ -8,7 +8,7 @@ factorisation follows if that is slow and the factors are affordable. See ``_num
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,8 @@ _MAX_BANDED_CELLS = 32
 _MAX_UNKNOWNS, _MAX_ON_A_PLANE = 10_000, 1500
 #: Even there they fill in. From this many unknowns on, a Krylov solve is usually the quicker.
 _MIN_FOR_SWEEPS = 700
+#: What sweeps leave of the residual when they take the place of a factorisation.
+_NEARLY_EXACT = 1e-10
 #: The numbers that the basis of GMRES may hold, and the fewest vectors with which it converges.
 _KRYLOV_ENTRIES, _MIN_RESTART = 5e7, 20
 
@@ -43,13 +45,24 @@ class LinearSystem:
     #: Solves by a factorisation, or returns ``None`` if that does not pay or does not exist.
     directly: Callable[[Array], Array | None] | None = None
     max_products: int = 300
+    #: The most that sweeps may leave of the residual, whatever is asked for.
+    sweeps_tol: float = 1.0
+
+    def sparing_the_factors(self, row_length: float, sizes: Array) -> "LinearSystem":
+        """Try sweeps in place of a dear factorisation, and make them nearly as exact.
+
+        Each unknown is measured against its own size, or large ones would drown the others.
+        """
+        return replace(self, units=sizes, row_length=row_length, sweeps_tol=_NEARLY_EXACT)
 
     def solve(self, right: Array, rtol: float) -> Array:
         """Solve by sweeps, a factorisation or GMRES, leaving at most ``rtol`` of the residual."""
         units, product = self.units, self.product
         scaled = product if np.ptp(units) == 0 else lambda z: product(z * units) / units
         if self.row_length is not None:
-            found = solve_by_sweeps(scaled, right / units, rtol, self.row_length)
+            found = solve_by_sweeps(
+                scaled, right / units, min(rtol, self.sweeps_tol), self.row_length
+            )
             if found is not None:
                 return found * units
         if self.directly and (found := self.directly(right)) is not None:

@@ -1,5 +1,8 @@
 """Where the points of a histogram go, and the rule by which its shocks are integrated."""
 
+from collections.abc import Iterator
+from typing import Any
+
 import numpy as np
 
 from .._numerics.arrays import Array, nonzero
@@ -7,7 +10,9 @@ from .._numerics.mesh import inner_box, jumps
 from .._numerics.random import sobol_points
 from .._parts.defaults import has_actions
 from .._records import Fit
-from ..integrators import Rule
+from ..integrators import GaussLegendre, Rule, Trapezoid
+from ..spaces import Box
+from ..spaces._shocks import n_shocks
 
 #: Mass below this is rounding.
 NO_MASS = 1e-14
@@ -19,6 +24,8 @@ _OFFSETS = 1e-7, 1e-5
 _JUMP = 1e-3
 #: The most jumps that are located; each round cuts their gaps into this many pieces.
 _MAX_JUMPS, _PIECES, _ROUNDS = 60, 16, 4
+#: The nodes per shock of ever smaller rules. The last still integrates a smooth policy well.
+_FEWER_NODES = 40, 28, 20, 14, 10, 7
 
 
 def first_axes(fit: Fit, n: int) -> list[Array]:
@@ -97,6 +104,13 @@ def around_jumps(fit: Fit, axis: Array, controls: Array) -> Array:
         moves = np.nan_to_num(abs(np.diff(y, axis=0)) / nonzero(abs(y).max(0)))
         ends = points[moves.sum(2).argmax(0) + np.array([[0], [1]]), each]
     return ends.ravel()
+
+
+def fewer_nodes(law: Any, rule: Rule | None) -> Iterator[Rule]:
+    """Yield ever smaller rules than this one, all with positive weights."""
+    for n in _FEWER_NODES:
+        if rule and n ** n_shocks(law) < len(rule.weights):
+            yield (GaussLegendre if isinstance(law, Box) else Trapezoid)(n).rule(law)
 
 
 def even_in_probability(fit: Fit, n: int) -> Rule:

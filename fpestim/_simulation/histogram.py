@@ -5,20 +5,23 @@ The grid starts even, grows wherever mass would leave it, and is then laid out a
 densest where the mass is. How far that moves the means tells its error.
 """
 
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from .._numerics.arrays import ALL, Array, cartesian, nonzero, row_blocks
-from .._numerics.markov import closed_classes, visits
+from .._numerics.markov import closed_classes, stacked, visits
 from .._numerics.mesh import extended
 from .._parts.approximation import Approximation
 from .._parts.defaults import is_finite_lived, scoring_rule
 from .._parts.linear_system import long_run_mass
-from .._parts.slopes import by_state, coefficient_slopes
+from .._parts.slopes import by_state, coefficient_slopes, n_options
 from .._records import Fit
 from .._validation import describe_state
 from ..approximators._tables import Tents
@@ -30,6 +33,7 @@ from .grids import (
     NO_MASS,
     around_jumps,
     even_in_probability,
+    fewer_nodes,
     first_axes,
     following_the_mass,
     own_points,
@@ -43,6 +47,10 @@ _POINTS, _FIRST_POINTS = {0: 1, 1: 1000, 2: 120}, {0: 1, 1: 65, 2: 25}
 _MAX_STATES, _MAX_MOVES, _MAX_TRIALS = 200_000, 4_000_000, 30_000_000
 #: which takes about this many for each pair of controls.
 _TRIALS = 100
+#: A larger grid's shocks get fewer nodes, to stay within this many moves, of 12 bytes each.
+_HELD_MOVES = 30_000_000
+#: If it still has more moves than this, it is refused. They are counted at this many states.
+_TOO_MANY_MOVES, _N_COUNTED = 300_000_000, 200
 #: Where a shock can carry a state across a jump, nodes matter more than points: at most these.
 _POINTS_AT_JUMPS, _MAX_NODES = {1: 200, 2: 50}, 8192
 #: The grid before the last has this share of its nodes.
@@ -111,9 +119,25 @@ def stationary_histogram(
     # The grid in between shows where the mass is, which the first may hold in a gap or two.
     for size, rule in zip((min(round(np.sqrt(n * _FIRST_POINTS[d])), n // 2 + 1), n), rules):
         before = found
-        found = _Builder(fit, start, newborn, rule).covering(_next_axes(fit, before, size))
+        choices = chain([rule], [] if rough else fewer_nodes(space.law, rule))
+        builders = (_Builder(fit, start, newborn, each) for each in choices)
+        axes = _next_axes(fit, before, size)
+        found = _within_memory(builders, axes).covering(axes)
     (means, sizes), change = found.moments(), before.moments()[0]
     return found, _LEFT * float((abs(means - change) / np.maximum(sizes, _least(found))).max())
+
+
+def _within_memory(builders: Iterator["_Builder"], axes: list[Array]) -> "_Builder":
+    """Return the first builder whose moves on these axes are few enough, or else the last."""
+    for builder in builders:
+        if (n_moves := builder.count_moves(axes)) <= _HELD_MOVES:
+            return builder
+    if n_moves > _TOO_MANY_MOVES:
+        raise ValueError(
+            f"Too large: about {n_moves:,} moves between the states of the grid, and the limit is "
+            f"{_TOO_MANY_MOVES:,}. Lower n_points, or use simulate."
+        )
+    return builder
 
 
 def _least(found: Histogram) -> Array:
@@ -173,6 +197,19 @@ class _Builder:
             )
         return found
 
+    def count_moves(self, axes: list[Array]) -> int:
+        """Bound the moves on a mesh; if they may be many, estimate them from some of its states."""
+        space = self._fit.space
+        n = math.prod(map(len, axes)) * space.n_cells
+        most = n * space.outcomes(self._rule).size * n_options(self._fit.operator) * 2 ** len(axes)
+        if most <= _HELD_MOVES:
+            return most
+        X = space.spread(_N_COUNTED)
+        for j, axis in enumerate(axes):
+            X[:, j] = np.random.default_rng(j).choice(axis, len(X))
+        moves = stacked([self._moves(X, Approximation(Tents(axes), space), axes)[0]])
+        return n * moves.nnz // len(X)
+
     def _with_own_points(self, axis: Array, j: int) -> Array:
         ends: Any = [] if self._start is None else np.quantile(self._start[:, j], [0, 1])
         return np.unique(np.concatenate([axis, ends, own_points(self._fit, j, len(axis))]))
@@ -183,16 +220,22 @@ class _Builder:
         X = space.complete(cartesian(axes) if d else np.empty((1, 0)))
         share = Approximation(Tents(axes), space)
         width = space.outcomes(self._rule).size * 2**d // 4
-        blocks = [self._moves(X[rows], share, axes) for rows in row_blocks(len(X), width, 64)]
-        moves, *tables = zip(*blocks)
-        controls, ended, excess, endings = map(np.concatenate, tables)
         start = self._spread(X, axes) if self._start is None else _mass_of(share, self._start)
-        born = start if self._newborn is None else _mass_of(share, self._newborn)
-        within = moves[0] if len(moves) == 1 else sparse.vstack(moves, format="csr")
-        matrix = _with_a_new_start(within, ended, born)
-        matrix.eliminate_zeros()
+        born = np.append(start if self._newborn is None else _mass_of(share, self._newborn), 0)
+        tables = []
+
+        def blocks() -> Iterator[Any]:
+            """A last state follows where the problem has ended, and leads to a new start."""
+            for rows in row_blocks(len(X), width, 64):
+                moves, *others = self._moves(X[rows], share, axes)
+                tables.append(others)
+                yield sparse.hstack([moves, sparse.csr_array(others[1][:, None])], format="csr")
+            yield sparse.csr_array(born[None])
+
+        matrix = stacked(blocks())
+        controls, ended, excess, endings = map(np.concatenate, zip(*tables))
         if self._newborn is not None and is_finite_lived(self._fit.operator):
-            weights = visits(within, born)
+            weights = visits(matrix[:-1, :-1], born[:-1])
         else:
             weights = long_run_mass(matrix, np.append(start, 0), space)[:-1]
         found = Histogram(axes, X, controls, weights / weights.sum(), matrix, excess, endings)
@@ -275,13 +318,6 @@ def _shared_out(share: Approximation, n: int, origin: Array, x_next: Array, weig
         gather = sparse.csr_array((weights, (origin, np.arange(len(origin)))), (n, len(origin)))
         moves = gather @ share.basis_matrix(x_next)
     return by_state(moves, share.n_values)
-
-
-def _with_a_new_start(moves: Any, ended: Array, born: Array) -> Any:
-    """Add a last state, which follows where the problem has ``ended`` and leads to ``born``."""
-    rows = [moves, sparse.csr_array(born[None])]
-    last = sparse.csr_array(np.append(ended, 0)[:, None])
-    return sparse.hstack([sparse.vstack(rows, format="csr"), last], format="csr")
 
 
 def _mass_of(share: Approximation, X: Array) -> Array:

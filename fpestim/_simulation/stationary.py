@@ -21,6 +21,10 @@ from .simulation import Series, data_frame
 _MAX_GRID_DIMS = 2
 #: by default this many, for this many periods, and then observed this often at this interval.
 _N_PATHS, _BURN_IN, _N_LOOKS, _INTERVAL = 500, 500, 20, 11
+#: Paths are simulated in groups whose histories hold about this many numbers.
+_MAX_HELD = 4e7
+#: The most states that a distribution may have.
+_MAX_STATES = 10_000_000
 #: These are warned of: a larger share of the mass, or of a mean, beyond the box that was solved on;
 _MAX_OUTSIDE = 0.01
 #: a larger error in a mean; and a larger share of periods in which the problem ends.
@@ -90,6 +94,10 @@ def stationary_distribution(
     equations, space = fit.equations, fit.space
     if fit.horizon is not None:
         raise ValueError("A finite horizon has no stationary distribution: use simulate.")
+    if n_points is not None and (size := _n_states(fit, n_points)) > _MAX_STATES:
+        raise ValueError(
+            f"Too large: {size:,} states, and the limit is {_MAX_STATES:,}. Lower n_points."
+        )
     if space.domain.n_dims > _MAX_GRID_DIMS:
         X, y, weights = _simulated(fit, n_points or _N_PATHS, start, newborn, rng)
         error = np.nan
@@ -100,15 +108,25 @@ def stationary_distribution(
         for doubt in _doubts(fit, found, start is None and newborn is None):
             warn(doubt, UserWarning)
         if error > _MAX_ERROR:
-            n = max(map(len, found.axes), default=1)
+            n, advice = 4 * max(map(len, found.axes), default=1), "Use simulate."
+            if _n_states(fit, n) <= _MAX_STATES:
+                advice = (
+                    f"Raise n_points, as in stationary_distribution(n_points={n}), or use simulate."
+                )
             warn(
-                f"The means of this distribution may be off by {error:.1e} of their size. Raise "
-                f"n_points, as in stationary_distribution(n_points={4 * n}), or use simulate.",
+                f"The means of this distribution may be off by {error:.1e} of their size. {advice}",
                 AccuracyWarning,
             )
     if not fit.simulated:
         warn_about_domain(_describe_outside(fit, X, weights))
     return Distribution(X, y, space.names or (), equations.controls, weights, error)
+
+
+def _n_states(fit: Fit, n_points: int) -> int:
+    d = fit.space.domain.n_dims
+    return (
+        _N_LOOKS * int(n_points) if d > _MAX_GRID_DIMS else int(n_points) ** d * fit.space.n_cells
+    )
 
 
 def _doubts(fit: Fit, found: Histogram, starts_anywhere: bool) -> Iterator[str]:
@@ -129,20 +147,27 @@ def _simulated(
     fit: Fit, n_paths: int, start: Array | None, newborn: Array | None, rng: np.random.Generator
 ) -> tuple[Array, Array, Array]:
     """Sample the long run from simulated paths: the states, their controls and their weights."""
-    space, paths = fit.space, np.arange(n_paths)
+    space, length = fit.space, _N_LOOKS * _INTERVAL
     start = newborn if start is None else start
     if start is None:
         start = space.spread(n_paths)
         start[:, : space.domain.n_dims] = space.domain.center
-    restarts = None if newborn is None else newborn[paths % len(newborn)]
-    found = long_run_paths(
-        fit, start[paths % len(start)], _N_LOOKS * _INTERVAL, _BURN_IN, rng, restarts
-    )
-    # Each path has its own times, or lives of a fixed length would all be seen at the same ages.
-    times = _INTERVAL * np.arange(_N_LOOKS) + paths[:, None] % _INTERVAL
-    seen = np.repeat(paths, _N_LOOKS), times.ravel()
-    X, y = found.states[seen], found.controls[seen]
-    return X, y, np.full(len(X), 1 / len(X))
+    X, y = (np.empty((n_paths, _N_LOOKS, k)) for k in (space.n_dims, fit.equations.n_controls))
+    held = (_BURN_IN + length) * (X.shape[2] + y.shape[2] + 2 * space.shocks.n_dims)
+    size = max(int(_MAX_HELD / held), _N_PATHS)
+
+    def observe(paths: Array) -> tuple[Array, Array]:
+        restarts = None if newborn is None else newborn[paths % len(newborn)]
+        found = long_run_paths(fit, start[paths % len(start)], length, _BURN_IN, rng, restarts)
+        # Each path has its own times, or lives of a fixed length would be seen at the same ages.
+        times = _INTERVAL * np.arange(_N_LOOKS) + paths[:, None] % _INTERVAL
+        seen = np.arange(len(paths))[:, None], times
+        return found.states[seen], found.controls[seen]
+
+    for paths in np.array_split(np.arange(n_paths), -(-n_paths // size)):
+        X[paths], y[paths] = observe(paths)
+    n = n_paths * _N_LOOKS
+    return X.reshape(n, -1), y.reshape(n, -1), np.full(n, 1 / n)
 
 
 def _describe_outside(fit: Fit, X: Array, weights: Array) -> str:

@@ -93,6 +93,16 @@ def trial_choices(equations: Equations, X: Array) -> tuple[Array, Array]:
     return take_rows(x, feasible), take_rows(y, feasible)
 
 
+def has_choices(equations: Equations, X: Array) -> bool:
+    """Tell whether some trial choice is feasible at each state. No two may be in one cell."""
+    cells = equations.space.cells
+    for rows in row_blocks(len(X), equations.n_choices):
+        x = trial_choices(equations, X[rows])[0]
+        if not len(x) or (cells and len(np.unique(cells.index_of(x))) < len(X[rows])):
+            return False
+    return True
+
+
 def _moves(equations: Equations) -> Iterator[Array]:
     """Each move as ``start * n + end``, for n combinations."""
     space, cells = equations.space, equations.space.cells

@@ -1,11 +1,14 @@
 """Finite horizons."""
 
+from functools import partial
+
 import numpy as np
 
 from .._adaptive.budget import Budget
 from .._adaptive.horizon import solve_horizon
 from .._adaptive.messages import progress_bar, warn_if_missed
 from .._adaptive.request import Request
+from .._adaptive.too_large import refuse_too_large
 from .._iteration.discretization.workers import Workers
 from .._iteration.starts import FromInit, Services
 from .._parts.binding import bind_operator, choose_operator
@@ -47,7 +50,7 @@ def backward_induction(solver: FixedPointSolver, n_periods: int) -> list[Solutio
         raise TypeError(f"backward_induction takes a FixedPointSolver; got {solver!r}.")
     settings, budget = check_settings(solver), Budget.of(solver.accuracy, solver.max_work)
     chosen = choose_operator(solver.operator, solver.approximator)
-    operator = bind_operator(chosen)
+    operator = bind_operator(chosen, check_size=partial(refuse_too_large, solver))
     init = 0.0 if operator.traits.maximizes and solver.init is None else solver.init
     given = given_scheme(solver, chosen, operator, draw_seed(solver.random_state), FromInit(init))
     with (

@@ -14,6 +14,7 @@ from .._adaptive.driver import Method
 from .._adaptive.fixed_point import Iteration, solve_fixed_point
 from .._adaptive.messages import progress_bar, warn_if_missed
 from .._adaptive.request import Request
+from .._adaptive.too_large import refuse_too_large
 from .._adaptive.warm import Kept, solve_again
 from .._checkpoints.resuming import solve_with_checkpoint
 from .._checkpoints.store import Checkpoint
@@ -192,7 +193,8 @@ class FixedPointSolver(BaseSolver):
         settings = check_settings(self)  # Before the problem is even looked at.
         budget = Budget.of(self.accuracy, self.max_work)
         chosen = choose_operator(self.operator, self.approximator)
-        operator, watched = self._bind(partial(bind_operator, chosen), X)
+        bind = partial(bind_operator, chosen, check_size=partial(refuse_too_large, self))
+        operator, watched = self._bind(bind, X)
         check_discount(operator)
         store = None if self.checkpoint is None else Checkpoint(self, operator)
         tol = budget.tighten(settings.tol) if budget else settings.tol

@@ -25,7 +25,7 @@ from ..exceptions import AccuracyWarning
 _SETTLED_PERIODS = 50
 #: The default length of an impulse response.
 _RESPONSE_PERIODS = 40
-_MAX_SAMPLES, _MAX_GRID = 100_000_000, 10_000_000
+_MAX_SAMPLES = 100_000_000
 
 
 class SolutionMethods(ABC):
@@ -232,13 +232,7 @@ class SolutionMethods(ABC):
         """
         fit, caller = self._fitted(), "stationary_distribution"
         if n_points is not None:
-            d = fit.space.domain.n_dims
-            size = check_integer(n_points, "n_points", 2) ** (d if d <= 2 else 1)
-            if size * fit.space.n_cells > _MAX_GRID:
-                raise ValueError(
-                    f"Too large: {size * fit.space.n_cells:,} states, and the limit is "
-                    f"{_MAX_GRID:,}. Lower n_points."
-                )
+            check_integer(n_points, "n_points", 2)
         start, born = (
             None if states is None else _some_states(fit, states, caller, name)
             for name, states in (("initial_state", initial_state), ("newborn", newborn))

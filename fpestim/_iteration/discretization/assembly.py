@@ -16,6 +16,7 @@ from ..._parts.capabilities import Sampling, layout_of
 from ..._parts.wrappers import FrozenCorrection, approximation_type
 from ..._records import Scheme
 from ...integrators import RealizedShock
+from ...operators import BoundOperator
 from ...problems._declarations import MAX_DISCRETE
 from .corrected import Corrected
 from .fixed import Discretization
@@ -39,7 +40,7 @@ def discretize(scheme: Scheme, settings: Settings, workers: Workers) -> Discreti
     if simulates:  # The approximator's box is then that of the simulated states.
         return Simulated(bound, workers, retuning, every_step=settings.acceleration is None)
     states = draw_states(bound.sampler, space)
-    _refuse_too_many_states(len(states), scheme)
+    refuse_too_many_states(len(states), scheme.operator)
     give_domain(bound.estimator, space.domain, states)
     gamma: Discretization
     if sampling.resamples:
@@ -111,16 +112,17 @@ def _refuse_misfits(
         )
 
 
-def _refuse_too_many_states(n_continuous: int, scheme: Scheme) -> None:
-    equations, n_cells = scheme.operator.equations, scheme.operator.space.n_cells
+def refuse_too_many_states(n_continuous: int, operator: BoundOperator) -> None:
+    """Refuse so many continuous states in each cell, if the model's limit is lower."""
+    equations, n_cells = operator.equations, operator.space.n_cells
     if equations is None or not equations.space.n_discrete:
         return
     limit = _STATES_PER_CELL * getattr(equations.model, "max_discrete", MAX_DISCRETE)
     if n_continuous * n_cells > limit:
         raise ValueError(
-            f"Too large: {n_continuous:,} continuous states in each of {n_cells:,} combinations of "
-            f"discrete values, and the limit is {int(limit):,} in all. Use fewer of either, or "
-            "raise max_discrete."
+            f"Too large: at least {n_continuous:,} continuous states in each of {n_cells:,} "
+            f"combinations of discrete values, and the limit is {int(limit):,} in all. Use fewer "
+            "of either, or raise max_discrete."
         )
 
 

@@ -42,8 +42,6 @@ _STEP_OVER_RESIDUAL = 100
 _STEP_LIMITS = 1e-6, 1e-5
 #: GMRES stops at the accuracy of the differences.
 _KRYLOV_TOL = 1e-4
-#: Without continuous states, sweeps that stand in for a factorisation leave only this share.
-_EXACT = 1e-10
 #: On a mesh, the future is discounted at this multiple of the relative residual.
 _BRAKE = 2.0
 
@@ -197,10 +195,17 @@ class _Sparse(_Explicit):
         if not sweeps and (self._factors is None or self._factors.is_cheap):
             return system
         product = product if self._by_values is None else self._by_values.dot
-        return replace(system, product=product, row_length=self._slopes.nnz / size)
+        system, row_length = replace(system, product=product), self._slopes.nnz / size
+        if sweeps:
+            return replace(system, row_length=row_length)
+        return system.sparing_the_factors(row_length, _flatten(self._sizes()))
 
-    def newton_step(self, residual: Array, rtol: float = _KRYLOV_TOL) -> Array:
-        return super().newton_step(residual, rtol if self.gamma.space.domain.n_dims else _EXACT)
+    def _sizes(self) -> Array:
+        """Return each value's own size, but at least that of its output in the user's box."""
+        box, sizes = self.gamma.operator.space.domain, abs(self.values)
+        inside = (abs(box.to_cube(self.gamma.batch.X[:, : box.n_dims])) <= 1).all(1)
+        least = sizes[inside].max(0, initial=0)
+        return np.maximum(sizes, np.where(least > 0, least, self.scale))
 
     def _solve_directly(self, right: Array) -> Array | None:
         """Solve for the coefficients by a factorisation, and turn them into a step."""
