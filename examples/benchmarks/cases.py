@@ -7,9 +7,11 @@ import time
 import tracemalloc
 import warnings
 from itertools import cycle
+from pathlib import Path
 
 import by_hand
 import numpy as np
+import zlb_by_hand
 from scipy.integrate import solve_bvp
 from sklearn.base import clone
 from sklearn.gaussian_process import GaussianProcessRegressor
@@ -103,16 +105,26 @@ def kernel_model(kernel):
 
 
 def zero_lower_bound():
-    warnings.simplefilter("ignore", AccuracyWarning)  # All but the default miss by 2% or more.
-    solvers = {
-        "default": FixedPointSolver(NewKeynesianZLB()),
-        "degree 6": FixedPointSolver(
-            ParameterizedExpectations(NewKeynesianZLB()), ChebyshevCollocation(6)
-        ),
-        "ArcSine": kernel_model(ArcSine()),
-        "RBF": kernel_model(None),
+    """Each method's time, that over the default's, and its error against the reference."""
+    warnings.simplefilter("ignore", AccuracyWarning)  # Series and kernels miss by 2% or more.
+    model, data = NewKeynesianZLB(), Path(__file__).parents[2] / "tests" / "data"
+    table = np.loadtxt(data / "zlb_reference.csv", delimiter=",", skiprows=1)
+    series = FixedPointSolver(ParameterizedExpectations(model), ChebyshevCollocation(6))
+    methods = {
+        "default": lambda: FixedPointSolver(model).fit().policy,
+        "by hand": lambda: zlb_by_hand.solve(model),
+        "by hand on fewer knots": lambda: zlb_by_hand.solve(model, (3, 29, 12, 3, 12)),
+        "degree 6": lambda: series.fit().policy,
+        "ArcSine": lambda: kernel_model(ArcSine()).fit().policy,
+        "RBF": lambda: kernel_model(None).fit().policy,
     }
-    return {f"{name}, seconds": best_time(s.fit, 2)[1] for name, s in solvers.items()}
+    turns = [[best_time(method, 1) for method in methods.values()] for _ in range(2)]
+    times, true, found = np.min([[t for _, t in turn] for turn in turns], 0), table[:, 5:7], {}
+    for name, (policy, _), seconds in zip(methods, turns[-1], times):
+        error = (abs(policy(table[:, :5])[:, :2] - true) / abs(true).max(0)).max()
+        found[f"{name}, seconds"], found[f"{name}, error"] = seconds, error
+        found[f"{name}, time ratio"] = seconds / times[0]
+    return found
 
 
 def in_turns(*works, turns):

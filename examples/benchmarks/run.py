@@ -4,7 +4,7 @@
 
 With no names, everything runs. "peers" installs CompEcon and dolo from PyPI, and "specialists"
 sequence-jacobian and QuantEcon, each in an environment of its own under .peers. Every measurement
-has its own process and one BLAS thread.
+has its own process and one BLAS thread. "sizes" runs all the large inputs under a cap on memory.
 """
 
 import argparse
@@ -16,6 +16,7 @@ import time
 from pathlib import Path
 
 from cases import CASES
+from sizes import SIZES
 
 HERE = Path(__file__).parent
 ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OPENBLAS", "OMP", "MKL", "NUMBA")}
@@ -121,6 +122,19 @@ def specialists():
         )
 
 
+def sizes(names):
+    for name in names:
+        size = SIZES[name][0]
+        runs = {n: measure(sys.executable, "sizes.py", name, str(n))[0] for n in (size // 10, size)}
+        parts = [
+            f"{n:,} {run['ending']} in {run['seconds']:.2f} s and {run['peak MB']:.0f} MB"
+            for n, run in runs.items()
+        ]
+        tenth, full = runs.values()
+        parts += [f"ratio of {key} {full[key] / tenth[key]:.2g}" for key in ("seconds", "peak MB")]
+        print(f"{name}: " + "; ".join(parts), flush=True)
+
+
 def draw(curves, path):
     import matplotlib.pyplot as plt
 
@@ -146,15 +160,17 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    names = ["peers", "specialists", *CASES]
-    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(names))
+    names = ["peers", "specialists", *CASES, "sizes"]
+    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join([*names, *SIZES]))
     parser.add_argument("--plot", help="where to save the plot of error against time")
     options = parser.parse_args()
-    if unknown := set(options.names) - set(names):
+    if unknown := set(options.names) - {*names, *SIZES}:
         parser.error(f"unknown benchmark: {', '.join(unknown)}")
     for name in options.names or names:
         if name == "specialists":
             specialists()
+        elif name == "sizes" or name in SIZES:
+            sizes(SIZES if name == "sizes" else [name])
         elif name != "peers":
             (found,) = measure(sys.executable, "cases.py", name)
             print(
