@@ -10,6 +10,7 @@ import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 
 from tests.test_package import PUBLIC
@@ -105,3 +106,12 @@ def test_benchmark_baseline_solves_the_same_model():
     solver = FixedPointSolver(TimeIteration(MultiCountry(2))).fit()
     states = solver.simulate(50, random_state=0).states[0]
     assert abs(policy(states) - solver.policy(states)).max() < 1e-5
+
+
+def test_the_baseline_for_the_zero_lower_bound_meets_the_reference():
+    from fpestim.models import NewKeynesianZLB
+
+    solve = runpy.run_path(str(ROOT / "examples" / "benchmarks" / "zlb_by_hand.py"))["solve"]
+    table = np.loadtxt(ROOT / "tests" / "data" / "zlb_reference.csv", delimiter=",", skiprows=1)
+    found = solve(NewKeynesianZLB(), (3, 19, 8, 3, 8))(table[:, :5])
+    assert abs(found[:, :2] - table[:, 5:7]).max() < 5e-5
