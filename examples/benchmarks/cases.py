@@ -106,7 +106,7 @@ def kernel_model(kernel):
 
 def zero_lower_bound():
     """Each method's time, that over the default's, and its error against the reference."""
-    warnings.simplefilter("ignore", AccuracyWarning)  # Series and kernels miss by 2% or more.
+    warnings.simplefilter("ignore", AccuracyWarning)  # Series and kernels miss by about 1%.
     model, data = NewKeynesianZLB(), Path(__file__).parents[2] / "tests" / "data"
     table = np.loadtxt(data / "zlb_reference.csv", delimiter=",", skiprows=1)
     series = FixedPointSolver(ParameterizedExpectations(model), ChebyshevCollocation(6))

@@ -12,6 +12,7 @@ from fpestim._error.thinning import thinned
 from fpestim._numerics import factors, krylov
 from fpestim._numerics.factors import Factors
 from fpestim._numerics.markov import long_run
+from fpestim._parts.linear_system import LinearSystem
 from fpestim._simulation import histogram, stationary
 from fpestim.exceptions import AccuracyWarning
 from fpestim.models import BusEngines, Household, MultiCountry, StochasticGrowth
@@ -97,19 +98,13 @@ def test_the_exit_problem_is_refined_without_fill_in(fill):
     assert max(fill) < 1e6
 
 
-@pytest.mark.filterwarnings("ignore::fpestim.exceptions.AccuracyWarning")
-def test_sweeps_match_the_factors_on_values_of_very_different_sizes(monkeypatch):
-    """The value grows by a factor of 1e30 over the knots, and the box has its smallest part."""
-    knots, X = np.linspace(-1.4, 26, 900), np.linspace(-1.4, 1.4, 30)[:, None]
-
-    def solve():
-        spline = SplineCollocation(knots=knots, degree=1)
-        solver = FixedPointSolver(ValueIteration(Hopenhayn()), spline).fit()
-        return np.append(solver.predict(X), solver.solution_error_)
-
-    found = solve()
-    monkeypatch.setattr(factors, "_SMALL", 2500)
-    assert_allclose(found, solve(), 1e-5, 1e-7)
+def test_sweeps_match_the_factors_on_values_of_very_different_sizes():
+    """The solution grows by a factor of 1e30 along the line, and each part must be right."""
+    n = 900
+    targets = (0.9 * np.arange(n)[:, None] + [-12, -5, 0, 5, 12]).clip(0, n - 1)
+    moves, true = moves_to(targets.astype(int)), np.geomspace(1, 1e30, n)
+    system = LinearSystem((0.9 * moves).dot, np.ones(n)).sparing_the_factors(5, true)
+    assert_allclose(system.solve(shifted(moves) @ true, rtol=0.1), true, 1e-7)
 
 
 @pytest.mark.parametrize("basis", [2e7, 1])
