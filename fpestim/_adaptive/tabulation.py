@@ -43,10 +43,12 @@ _COMPANION = 0.15
 #: A first solve that needs more steps is not on its way to a solution. A refinement gets what the
 #: budget affords, within these limits.
 _FIRST_STEPS, _REFINEMENT_STEPS = 30, (16, 25)
-#: Equations start so near their solution that so many steps without a gain show they will miss it.
+#: Equations that gain nothing in so many steps on a wider box are not about to.
 _PATIENCE = 4
 #: A solution with a smaller error keeps its box, once a wider one has failed.
 _NEARLY = 0.02
+#: A variable's error is slight if it is below this share of the largest.
+_SLIGHT = 0.01
 #: The ripples are taken to be this many times the error of the variables that cause them, but to
 #: leave this share of a variable's own.
 _RIPPLE, _OWN_SHARE = 2.0, 0.3
@@ -93,7 +95,7 @@ class Tabulation(Strategy):
         errors = ErrorMap(_without_ripples(found.inside, base), wider=found.wider)
         if base.error < _NEARLY and any(map(_failed_further_out, solutions)):
             # The model may have no solution out there, and knots can still gain much.
-            errors = errors._replace(wider=base.scheme.box)
+            errors = ErrorMap(errors.inside, wider=base.scheme.box)
             n_failed -= sum(map(_failed_further_out, solutions[len(solutions) - n_failed :]))
         aim = budget.aim(sum(map(self.method.spent, [*runs, base])), self.cheap)
         growth = np.clip(base.error / aim, *_GROWTH)
@@ -111,8 +113,8 @@ class Tabulation(Strategy):
                 n_steps = affordable_steps(scheme, base, left)
                 plain = self._request.settings.acceleration is None
                 n_steps = n_steps if plain else np.clip(n_steps, *_REFINEMENT_STEPS)
-                patience = None if plain or scheme.operator.traits.maximizes else _PATIENCE
-                patience = patience if isinstance(scheme.start, FromCoarserMesh) else None
+                is_near = isinstance(scheme.start, FromCoarserMesh) and not plain
+                patience = _PATIENCE if is_near and _widens_equations(scheme) else None
                 return replace(scheme, may_give_up=True, max_steps=int(n_steps), patience=patience)
         return None
 
@@ -158,7 +160,10 @@ class Tabulation(Strategy):
         if finer is None:
             return scheme
         if self.freedom.family:
-            finer = _spline(finer.knots, not base.fit.function.piecewise_linear, finer.extrapolate)
+            by_variable = errors.inside.by_variable.max(0)
+            smooth = not base.fit.function.piecewise_linear
+            slight = by_variable < _SLIGHT * by_variable.max()
+            finer = _spline(finer.knots, smooth, finer.extrapolate, slight)
         elif self.freedom.box:
             finer.set_params(domain=None)  # The solver had filled it in.
         return scheme.changed(Change.KNOTS, approximator=finer)
@@ -173,7 +178,9 @@ class Tabulation(Strategy):
             safer = [_spline(knots, smooth=False)] + [_spline(knots, False, "clip")] * monotone
             ways += [first.changed(Change.LINEAR, approximator=spline) for spline in safer]
         # Policy iteration converges from anywhere. Equations need a good start more than a cubic.
-        ways.insert(0 if base.error > 1 else 1 if scheme.operator.traits.maximizes else 2, afresh)
+        if scheme.operator.traits.maximizes or base.error > _NEARLY:
+            place = 1 if scheme.operator.traits.maximizes else 2
+            ways.insert(0 if base.error > 1 else place, afresh)
         return replace(ways[n_failed], way=n_failed) if n_failed < len(ways) else None
 
 
@@ -201,8 +208,11 @@ def _on_wider_box(scheme: Scheme, box: Box, own: bool) -> Scheme:
 
 
 def _failed_further_out(run: Run) -> bool:
-    is_wider = Change.BOX in run.scheme.changes
-    return is_wider and bool(run.failure) and not run.scheme.operator.traits.maximizes
+    return bool(run.failure) and _widens_equations(run.scheme)
+
+
+def _widens_equations(scheme: Scheme) -> bool:
+    return Change.BOX in scheme.changes and not scheme.operator.traits.maximizes
 
 
 def _ends(box: Box) -> Array:
@@ -219,10 +229,16 @@ def _base(solutions: list[Run]) -> tuple[Run, int]:
     return base, n_failed
 
 
-def _spline(knots: Any, smooth: bool, extrapolate: str = "linear") -> SplineCollocation:
-    """Return a cubic or a linear spline. A variable without inner knots needs only a parabola."""
+def _spline(
+    knots: Any, smooth: bool, extrapolate: str = "linear", slight: Array | None = None
+) -> SplineCollocation:
+    """Return a cubic or a linear spline.
+
+    A variable without inner knots needs only a parabola, if its error is ``slight``.
+    """
     knots = [np.asarray(axis).tolist() for axis in knots]
-    degrees = [(3 if len(axis) > 2 else 2) if smooth else 1 for axis in knots]
+    bare = np.array([len(axis) == 2 for axis in knots]) & (False if slight is None else slight)
+    degrees = np.where(smooth, 3 - bare, 1).tolist()
     degree = degrees[0] if len(set(degrees)) == 1 else degrees
     return SplineCollocation(
         knots=knots, degree=degree, extrapolate=extrapolate, terms="tensor", max_terms=_MAX_TERMS
@@ -240,7 +256,7 @@ def _ways(request: Request, hint: Hint | None) -> list[Scheme]:
         box = inner_box(box, partial(is_defined, operator), OFFSETS[maximizes])
         n_knots = (_FIRST_KNOTS if request.refines else _ONLY_KNOTS)[box.n_dims]
         knots = first_knots(operator, box, n_knots)
-        linear, cubic = _spline(knots, False), _spline(knots, True).set_params(degree=3)
+        linear, cubic = _spline(knots, False), _spline(knots, True)
         # On a line, a linear spline costs little, and may be exact where a cubic never is.
         equations = operator.equations
         one_control = equations.n_controls - equations.n_action_columns <= 1

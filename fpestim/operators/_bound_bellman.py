@@ -1,6 +1,7 @@
 """What any operator for a ``BellmanModel`` needs: what a choice is worth, and the best one."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -216,7 +217,7 @@ class BoundBellman(BoundOperator):
         best = Stalling(equations, partial(self.worth, f), batch).best_actions(found.best[0], f)
         assert equations.actions is not None
         controls = np.where(np.isnan(found.controls), np.nan, equations.actions[best])
-        return found._replace(controls=controls, options=controls[None], best=best[None])
+        return replace(found, controls=controls, options=controls[None], best=best[None])
 
     @staticmethod
     def _remember(found: Choice, batch: Batch) -> tuple[Array, Array]:

@@ -1,6 +1,7 @@
 """The best choice at each state: among finite actions, between bounds, or both."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,7 +23,8 @@ _AGREEMENT = 1e-9
 _ANCHORS = 48
 
 
-class Choice(NamedTuple):
+@dataclass(frozen=True)
+class Choice:
     """All are NaN at a state that has no feasible choice."""
 
     controls: Array

@@ -185,7 +185,8 @@ class Answers:
         operator, equations = self._operator, self._fit.equations
         batch, old, shifts = batch[rows], self._controls[rows], np.zeros(len(rows))
         if climbs:
-            batch.hasty, batch.memory["starts"] = True, self._batch.memory["starts"][:, rows]
+            starts = self._batch.memory["starts"][:, rows]
+            batch = replace(batch, hasty=True, memory={"starts": starts})
         new, value = operator.choose(W, batch, in_step=False)
         moves = abs(value - self.targets[rows, 0]) / self.size
         if equations.taste_shock is not None:
