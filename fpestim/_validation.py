@@ -8,9 +8,6 @@ import numpy as np
 
 from ._numerics.arrays import Array
 
-#: What a model or an approximator may raise at a state for which it was never meant.
-REFUSALS = (ValueError, IndexError, KeyError, ArithmeticError, AssertionError)
-
 
 def check_integer(value: Any, name: str, minimum: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:

@@ -19,6 +19,7 @@ LAYERS = [
     {
         "exceptions",
         "_edits",
+        "_refusals",
         "_estimators",
         "_indicators",
         "_numerics",

@@ -13,7 +13,7 @@ _AUTO_GOAL, _AUTO_LIMIT = 1e-4, 1e-3
 #: The default budget: about ten seconds.
 MAX_WORK = 3e8
 #: More work is offered as a remedy if this multiple of the budget would let refinement go on.
-_AMPLE = 100
+_AMPLE = 30
 #: Within this factor of the limit, this multiple of the budget is spent rather than give up.
 _IN_SIGHT, _LAST_LAP = 2.0, 1.4
 #: The budget is for this many ages or periods, so that a longer life is no less accurate.
@@ -62,6 +62,10 @@ class Budget:
             return cheap * self.max_work
         last_lap = _LAST_LAP if error <= _IN_SIGHT * self.limit else 1
         return self.max_work * max(n_stages / _STAGES, self.share * last_lap) - self.spent
+
+    def per_max_work(self, n_stages: int) -> float:
+        """Return the work that each unit of ``max_work`` allows, on an error above the limit."""
+        return max(n_stages / _STAGES, self.share)
 
     def aim(self, work: float, cheap: float) -> float:
         """Return the error at which refinement will end, if it takes at least this work in all."""

@@ -16,8 +16,10 @@ from .._records import Change, ErrorEstimate, Run, Scheme
 from ..exceptions import DivergenceError
 from .budget import Budget, Freedom
 from .evidence import Evidence
-from .messages import describe_run, remedy, say
+from .messages import describe_run, say
 from .refinement import refine
+from .remedies import Outlook, remedy
+from .work import fits_in_memory
 
 #: Each source is brought down to this share of the goal, so that their sum meets it.
 _SHARE = 0.4
@@ -54,6 +56,10 @@ class Method(ABC):
     def spent(self, run: Run) -> float:
         """Return the work that a run has taken."""
         return self.work(run.scheme, run)
+
+    def affords(self, scheme: Scheme, like: Run, work: float) -> bool:
+        """Tell whether a scheme takes at most this work, and stays within the bound on memory."""
+        return self.work(scheme, like) <= work and fits_in_memory(scheme, like)
 
 
 def drive(method: Method, strategy: "Strategy", budget: Budget | None, verbose: int = 0) -> Run:
@@ -108,7 +114,7 @@ class Strategy:
             if not scheme.changes:
                 return None
             with suppress(ValueError):  # It has more terms or nodes than the part's own limit.
-                if self.method.work(scheme, base) <= left:
+                if self.method.affords(scheme, base, left):
                     return self.started(scheme, base, runs, left)
         return None
 
@@ -156,12 +162,22 @@ class Strategy:
         best = solutions[0] if budget is None else most_accurate(solutions, budget)
         if budget is None or not budget.missed(best) or best.estimate.remedy:
             return best
-        advice = self.remedy(best, self.refine(runs, budget.ample()) is not None)
+        advice = self.remedy(best, self._outlook(runs, best, budget))
         return best.with_error([replace(one, remedy=advice) for one in best.estimates])
 
-    def remedy(self, run: Run, short_of_work: bool) -> str:
+    def _outlook(self, runs: list[Run], best: Run, budget: Budget) -> Outlook:
+        """Gather what the runs show of what more work would bring."""
+        spent = np.cumsum([self.method.spent(run) for run in runs])
+        solved = [n for n, run in enumerate(runs) if run in self.solutions(runs) and run.estimates]
+        further = self.refine(runs, budget.ample())
+        allowed = budget.per_max_work(self.method.n_stages)
+        cost = None if further is None else (spent[-1] + self.method.work(further, best)) / allowed
+        works, errors = spent[solved] / allowed, [runs[n].error for n in solved]
+        return Outlook(works, np.fmin.accumulate(errors), cost, budget.max_work, budget.limit)
+
+    def remedy(self, run: Run, outlook: Outlook) -> str:
         """Say what the user can do about the error that is left."""
-        return remedy(run, self.freedom, short_of_work)
+        return remedy(run, self.freedom, outlook)
 
 
 def most_accurate(solutions: list[Run], budget: Budget) -> Run:

@@ -13,8 +13,8 @@ from .._numerics.mesh import MAX_MESH_DIMS
 from .._parts.capabilities import is_series
 from .._parts.defaults import is_finite_lived
 from .._records import Change, Run, Scheme
+from .._refusals import REFUSALS, raise_if_ours
 from .._simulation.reach import reached_box
-from .._validation import REFUSALS
 from ..operators import PostDecision
 from ..operators._post_decision import post_decision_for
 from ..operators._tabulated import MAX_TABULATED_DIMS
@@ -56,9 +56,13 @@ def best_run(request: Request, method: Method, verbose: int) -> Run:
         return runs[0]
     try:
         tabulation = Tabulation(method, smooth.successor, _hint_from(*runs))
-        spent = min(smooth.spent, _FIRST_SHARE * budget.max_work)
+        # In more variables a series takes shortcuts, and far less work than is counted for it.
+        on_mesh = request.given.box.n_dims <= MAX_MESH_DIMS
+        spent = min(smooth.spent, _FIRST_SHARE * budget.max_work) * on_mesh
         runs.append(run_of(tabulation, budget=replace(budget, spent=spent)))
-    except REFUSALS:  # The model may refuse the states beyond its box, where a mesh must reach.
+    except REFUSALS as refusal:
+        # The model may refuse the states beyond its box, where a mesh must reach.
+        raise_if_ours(refusal)
         return run_of(Recovery(method, request)) if smooth.has_stopped else runs[0]
     # The structure may not hold. And in one variable the general method often costs little.
     cheap = request.given.box.n_dims == 1 and (

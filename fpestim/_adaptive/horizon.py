@@ -16,7 +16,7 @@ from .._iteration.starts import Services, first_iterate
 from .._numerics.arrays import nonzero
 from .._parts.defaults import default_approximators
 from .._records import Ending, Entry, ErrorEstimate, Failure, Fit, Horizon, Progress, Run, Scheme
-from .._validation import REFUSALS
+from .._refusals import REFUSALS, raise_if_ours
 from ..exceptions import DivergenceError
 from ..operators._batch import Function
 from ..spaces import Box
@@ -54,6 +54,7 @@ class _BackwardInduction(Method):
             gamma = discretize(scheme, self._settings, self._services.workers)
             fits = self._induct(gamma, scheme.box)
         except (DivergenceError, *REFUSALS) as error:
+            raise_if_ours(error)
             if not (scheme.changes or isinstance(error, DivergenceError)):
                 raise
             return Run(scheme, failure=Failure(error))

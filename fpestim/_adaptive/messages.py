@@ -1,4 +1,4 @@
-"""What the user is told: the progress, each run's line, and what to do about an error."""
+"""What the user is told: the progress, each run's line, and the warning of an error."""
 
 import sys
 from collections.abc import Callable, Iterator
@@ -6,19 +6,11 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from .._numerics.arrays import Array
-from .._records import Fit, Run
-from .._validation import REFUSALS, describe_state
+from .._records import Run
+from .._validation import describe_state
 from .._warnings import warn
 from ..exceptions import AccuracyWarning
-from .budget import Budget, Freedom
-
-#: The worst state is beside a face if it is within this share of the box's half-width.
-_BESIDE = 0.02
-#: Bounds leave no choice if they are within this share of the control's size.
-_NO_ROOM = 1e-5
-#: The states from which next period's are tried.
-_N_STATES = 500
+from .budget import Budget
 
 
 def describe_run(run: Run) -> str:
@@ -68,83 +60,6 @@ def warn_if_missed(run: Run, budget: Budget | None, subject: str = "The solution
             f"and the error is largest at the state {state}. {estimate.remedy}"
         )
     warn(message, AccuracyWarning)
-
-
-def remedy(run: Run, freedom: Freedom, short_of_work: bool) -> str:
-    """Say what would reduce the largest source of a run's error."""
-    fit, source = run.fit, run.estimate.largest_source
-    if source != "iteration" and (found := flaw(fit, run.estimate.state)):
-        return found
-    if source == "iteration":
-        return "Lower tol." if fit.ending.converged else "Let the iteration converge first."
-    if fit.simulated and source != "integration":
-        return (
-            "The states were simulated, and the error is judged on the whole box: narrow the "
-            "domain to where the economy goes, raise the degree, or leave sampler=None."
-        )
-    if source == "integration" and not freedom.rule:
-        return "Leave integrator=None so that it is refined, or use Trapezoid with more nodes."
-    if source == "approximation" and not (freedom.family or (freedom.size and short_of_work)):
-        return "Leave approximator and sampler at None so that they are refined, or enrich them."
-    if source == "domain" and not freedom.box:
-        return (
-            "Next period's states leave the box. Widen the domain, or leave approximator and "
-            "sampler at None so that the solver can."
-        )
-    hints = {
-        "approximation": "narrow the domain, or choose states in which the solution is smoother",
-        "integration": "write a threshold on a shock as a Discrete shock",
-        "domain": "keep next period's states in the box by bounds, or by a change of variable",
-    }
-    if short_of_work:
-        return f"Refinement has used its budget. Raise max_work, or {hints[source]}."
-    return f"Refinement gains no more: {hints[source]}."
-
-
-def flaw(fit: Fit, worst: Array) -> str:
-    """Name a flaw in the model that no refinement can make up for, with its remedy; or nothing."""
-    equations = fit.operator.equations
-    if equations is None or not equations.has_bounds or equations.actions is not None:
-        return ""
-    try:
-        with np.errstate(all="ignore"):
-            return _side_without_choice(fit, worst) or _infeasible_future(fit)
-    except REFUSALS:
-        return ""
-
-
-def _side_without_choice(fit: Fit, state: Array) -> str:
-    """Name a side of the box, near the state, where the bounds leave no choice."""
-    equations, box = fit.equations, fit.space.domain
-    Z = box.to_cube(state[None, : box.n_dims])[0]
-    for j in np.flatnonzero(abs(Z) > 1 - _BESIDE) if fit.operator.traits.maximizes else ():
-        x = np.array(state[None])
-        x[0, j] = box.upper[j] if Z[j] > 0 else box.lower[j]
-        lower, upper = equations.bounds(x)
-        if (upper - lower <= _NO_ROOM * equations.scale).all():
-            return (
-                f"The bounds leave no choice at {(fit.space.names or ())[j]}={x[0, j]:g}, where "
-                "the value may be infinite: move that face of the domain inwards."
-            )
-    return ""
-
-
-def _infeasible_future(fit: Fit) -> str:
-    """Name a state to which some shock leads, and at which no choice is feasible."""
-    X = fit.states[:: -(-len(fit.states) // _N_STATES)]
-    X = X[fit.promises(X)]
-    batch, equations = fit.accurate_batch(X), fit.equations
-    x, y, eps = batch.expand(fit.policy(X))
-    ahead = equations.move_on(x, y, eps, x)
-    lower, upper = equations.bounds(ahead)
-    crossed = (lower > upper).any(1) & batch.possible()
-    if not crossed.any():
-        return ""
-    return (
-        "Some shocks lead to states with no feasible choice, such as "
-        f"{describe_state(ahead[crossed.argmax()], fit.space.names)}, where the bounds cross. Keep "
-        "the shocks from there: make an income lognormal, or give it a floor."
-    )
 
 
 @contextmanager

@@ -4,7 +4,6 @@ An optimiser differences its objective over steps of about 1e-8. An iteration th
 ``tol`` of its limit would hand it noise.
 """
 
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +12,7 @@ from .._iteration.discretization.types import Settings
 from .._iteration.run import iterate
 from .._iteration.starts import FromValues, Services
 from .._records import Fit, Run
-from .._validation import REFUSALS
+from .._refusals import unless_refused
 
 #: The distance to the limit that is aimed at, and the most steps that this may take.
 _PRECISION, _MAX_STEPS = 1e-12, 25
@@ -37,7 +36,7 @@ def polished(run: Run, settings: Settings, services: Services) -> Run:
     start = FromValues(run.record.iterate.values)
     scheme = replace(run.scheme, start=start, prepared=run.prepared, max_steps=None)
     finer = replace(settings, tol=_PRECISION, max_iter=_MAX_STEPS, retune=())
-    with suppress(*REFUSALS):
+    with unless_refused():
         found = iterate(scheme, finer, replace(services, save=None))
         gains = found.fits and found.fit.ending.progress.error < error
         if gains and _are_close(run.fit, found.fit, settings.tol):

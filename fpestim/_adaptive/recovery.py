@@ -24,6 +24,7 @@ from ..exceptions import DivergenceError
 from .budget import Budget
 from .driver import Method, Strategy
 from .first import first_approximators
+from .remedies import Outlook
 from .request import Request
 from .work import affordable_steps
 
@@ -176,10 +177,10 @@ class Recovery(Strategy):
         stored = isinstance(first.scheme.start, FromRecord)  # It fits only the parts that it holds.
         return first.scheme.start if tried and not stored else FromInit(None)
 
-    def remedy(self, run: Run, short_of_work: bool) -> str:
+    def remedy(self, run: Run, outlook: Outlook) -> str:
         if self.freedom.size and not self._request.refines:
             return _REOPENED
-        return super().remedy(run, short_of_work)
+        return super().remedy(run, outlook)
 
 
 def _with_last_candidate(runs: list[Run]) -> list[Run]:

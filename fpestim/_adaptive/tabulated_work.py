@@ -38,6 +38,8 @@ _ESTIMATE = _Weights(0.7, 0.6, 0.01, 0.0, 0.038, 0.17, 0.0095, 2.6, 2.4e5, 3.4)
 _PATHS, _LOOK = 3e6, (0.1, 0.15)
 #: It searches again at so many probes.
 _N_SEARCHED = 128
+#: It holds so many copies of the states and controls under each outcome.
+_COPIES = 7
 #: The passes over the table for a common shock; and a matrix's cost beside its size, in its rows.
 _COMMON_PASSES, _RULE_ROWS = 55, 700
 
@@ -75,6 +77,14 @@ class TabulatedWork:
         n_steps = d + 2 + 2 * enumerates
         trials = (self._like.estimates and self._like.estimate.trials) or n_steps * self._trials
         return self._weighted(_ESTIMATE, n_steps, trials) + _PATHS + probes
+
+    def n_numbers(self) -> float:
+        """Count what the estimate holds: the outcomes of each option, and its enriched tables."""
+        operator, equations = self._operator, self._operator.equations
+        n_options = 1 if equations.taste_shock is None else equations.n_choices
+        of_outcomes = _COPIES * self._n_outcomes * n_options * equations.width
+        of_tables = 4 * (len(self._sizes) + 4) * self._n_outputs
+        return math.prod(self._sizes) * operator.space.n_cells * (of_outcomes + of_tables)
 
     def _weighted(self, by: _Weights, n_steps: int, n_trials: float) -> float:
         structure, equations, q = self._structure, self._operator.equations, self._n_outcomes

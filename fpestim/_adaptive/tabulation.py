@@ -20,7 +20,7 @@ from .driver import Method, Strategy
 from .first import OFFSETS, is_defined
 from .first_mesh import first_knots
 from .request import Request
-from .work import affordable_steps
+from .work import affordable_steps, fits_in_memory
 
 #: By the number of variables, the knots of the first mesh in each.
 _FIRST_KNOTS = {1: 33, 2: 17, 3: 9, 4: 3, 5: 2, 6: 2}
@@ -109,7 +109,7 @@ class Tabulation(Strategy):
             if scheme is None or not scheme.changes:
                 return None
             most = growth * self.method.work(base.scheme, base) if gain > _GAINS[-1] else left
-            if work <= min(most, left):
+            if work <= min(most, left) and fits_in_memory(finer, base):
                 n_steps = affordable_steps(scheme, base, left)
                 plain = self._request.settings.acceleration is None
                 n_steps = n_steps if plain else np.clip(n_steps, *_REFINEMENT_STEPS)
@@ -163,6 +163,7 @@ class Tabulation(Strategy):
             by_variable = errors.inside.by_variable.max(0)
             smooth = not base.fit.function.piecewise_linear
             slight = by_variable < _SLIGHT * by_variable.max()
+            slight |= np.equal(scheme.regressor.degree, 2)
             finer = _spline(finer.knots, smooth, finer.extrapolate, slight)
         elif self.freedom.box:
             finer.set_params(domain=None)  # The solver had filled it in.

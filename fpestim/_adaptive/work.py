@@ -6,6 +6,7 @@ a factor of two or three, and never depend on a clock.
 
 from typing import Protocol
 
+from .._numerics.mesh import MAX_MESH_DIMS
 from .._parts.binding import make_rule
 from .._parts.capabilities import Capabilities, knots_of, offered, refines_itself
 from .._parts.defaults import is_finite_lived
@@ -20,6 +21,11 @@ from .tabulated_work import TabulatedWork
 UNIT = 0.3
 #: The steps over which the work of a typical one is averaged.
 _USUAL_STEPS = 8
+#: The numbers that grow with a refinement's size: 1 GB. Blocks and linear solves add half as much.
+_MAX_NUMBERS = 1.25e8
+#: An estimate holds so many copies of its derivative. That is thinned to about so many numbers, or
+#: so many for each probe.
+_COPIES, _THINNED, _PER_PROBE = 6, 1e7, 150
 #: What any step costs in calls alone, however few its states, per value of f at a state and node.
 _OVERHEAD = 3000
 #: What a state costs beside its nodes, and what it does in the search for a maximum.
@@ -32,6 +38,8 @@ _TRIALS = 80
 _PER_CONTROL, _PLAIN = 15, 8
 #: The factor by which that grows if the controls must be solved for at every node as well.
 _NESTED = 6
+#: The same if some roots lie at jumps.
+_BISECTED = 8
 #: A period needs no derivative, which is most of a step's work unless it searches for a maximum.
 _WITHOUT_DERIVATIVE = 0.4
 #: A model's own equations add half a unit for each state, control and shock beyond this many.
@@ -47,6 +55,7 @@ _CAP_STEPS = 4
 class Work(Protocol):
     def of_steps(self, n_steps: int) -> float: ...
     def of_estimate(self) -> float: ...
+    def n_numbers(self) -> float: ...
 
 
 def work_for(scheme: Scheme, like: Run) -> Work:
@@ -58,6 +67,11 @@ def run_work(scheme: Scheme, like: Run, n_steps: int) -> float:
     """Predict the work of so many iterations, with the estimate of their error."""
     work = work_for(scheme, like)
     return work.of_steps(1 if is_finite_lived(scheme.operator) else n_steps) + work.of_estimate()
+
+
+def fits_in_memory(scheme: Scheme, like: Run) -> bool:
+    """Tell whether a refinement stays within the bound on memory, whatever its work."""
+    return work_for(scheme, like).n_numbers() <= _MAX_NUMBERS
 
 
 def affordable_steps(scheme: Scheme, like: Run, left: float) -> float:
@@ -88,6 +102,16 @@ class _NodeByNode:
         scheme = self._scheme
         steps = _ESTIMATE_STEPS.get(scheme.box.n_dims, _ESTIMATE_STEPS[0])
         return UNIT * (steps + _CAP_STEPS * isinstance(scheme.approximator, Capped)) * self._step
+
+    def n_numbers(self) -> float:
+        """Count what the estimate holds on a mesh, which has twice the states in each variable."""
+        scheme, operator, space = self._scheme, self._scheme.operator, self._scheme.operator.space
+        if scheme.box.n_dims > MAX_MESH_DIMS:
+            return 0.0
+        n_probes = 2**scheme.box.n_dims * _size(scheme, self._like)[0] * space.n_cells
+        n_nodes = space.outcomes(make_rule(scheme.integrator, space, scheme.seed)[1]).size
+        width = space.n_dims + 1 + (operator.n_outputs or 1) ** 2
+        return _COPIES * min(n_probes * n_nodes * width, max(_THINNED, _PER_PROBE * n_probes))
 
     @staticmethod
     def _of_a_full_step(scheme: Scheme, like: Run) -> float:
@@ -128,7 +152,8 @@ def _values_per_node(operator: BoundOperator, like: Run) -> float:
         trials = like.estimate.trials if like.estimates else None
         return trials or _TRIALS * k**2 * equations.n_choices
     nested = operator.traits.represents == "expectation" and not equations.has_control
-    return _PER_CONTROL * k * (_NESTED if nested else 1)
+    bisected = _BISECTED if equations.roughness.jumps else 1
+    return _PER_CONTROL * k * (_NESTED if nested else 1) * bisected
 
 
 def _size(scheme: Scheme, like: Run) -> tuple[int, float]:

@@ -22,7 +22,7 @@ from .._iteration.run import iterate, recall
 from .._iteration.starts import FromRecord, Services
 from .._numerics.arrays import Array, nonzero
 from .._records import Failure, Fit, Record, Run, Scheme
-from .._validation import REFUSALS
+from .._refusals import REFUSALS
 from .._warnings import warn
 from .description import DEPTH, describe
 from .file import Journal, Saved

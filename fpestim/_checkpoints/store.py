@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from .._records import Record
-from .._validation import REFUSALS
+from .._refusals import REFUSALS
 from .._version import __version__
 from .._warnings import warn
 from ..operators import BoundOperator

@@ -12,7 +12,8 @@ from .._numerics.arrays import Array
 from .._numerics.newton import clip
 from .._parts.defaults import is_finite_lived
 from .._records import ErrorEstimate, Fit
-from .._validation import REFUSALS, describe_state
+from .._refusals import REFUSALS, raise_if_ours
+from .._validation import describe_state
 from ..operators import Batch
 from ..spaces import Box
 from .probes import spread_to_boundary
@@ -36,7 +37,9 @@ def dead_end(fit: Fit) -> ErrorEstimate | None:
         if not _may_meet_one(fit):
             return None
         found = _last_steps(fit, _starts(fit, space.domain), lambda x, _: fit.policy(x), True)
-    except REFUSALS:  # A model that refuses states far from its box is seen to do so elsewhere.
+    except REFUSALS as refusal:
+        # A model that refuses states far from its box is seen to do so elsewhere.
+        raise_if_ours(refusal)
         return None
     if found is None:
         return None

@@ -10,7 +10,7 @@ from .._numerics.newton import clip
 from .._parts.slopes import n_options
 from .._parts.wrappers import CappedApproximation
 from .._records import Fit
-from .._validation import REFUSALS
+from .._refusals import REFUSALS, raise_if_ours
 from ..integrators import Rule
 from ..operators import Batch, BoundBellman, Sensitivity
 from ..operators._batch import Function
@@ -155,7 +155,8 @@ def sample_beyond(fit: Fit, X: Array, like: DefectSample) -> DefectSample:
     """Sample the defects outside the box, where the problem may not be defined at all."""
     try:
         return sample_defects(fit, X)
-    except REFUSALS:
+    except REFUSALS as refusal:
+        raise_if_ours(refusal)
         blank = select(like, np.zeros(len(X), int))
         terms = [Sensitivity(points, 0 * weights) for points, weights in blank.terms]
         zero, none = np.zeros_like(blank.defect), np.zeros(len(X), bool)
@@ -236,7 +237,9 @@ def _chances(fit: Fit, batch: Batch) -> Array:
 
 
 def _residuals(fit: Fit, batch: Batch) -> Array:
-    if not isinstance(fit.operator.equations, EquilibriumEquations):
+    """Return a model's residuals; but none that jump, since they are then only the defect again."""
+    equations = fit.operator.equations
+    if not isinstance(equations, EquilibriumEquations) or equations.roughness.jumps:
         return np.zeros((len(batch.X), 1))
     return fit.operator.residuals(fit.function, batch, fit.following, fit.size)
 

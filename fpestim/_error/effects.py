@@ -183,7 +183,8 @@ def conclude(fit: Fit, sample: DefectSample, effects: Effects) -> ErrorEstimate:
     sources = {"iteration": undone, **sources, "approximation": sources["approximation"] - undone}
     error, total = SAFETY * float(per_state.max()), sum(sources.values()) or 1.0
     shares = {name: float(error * (part / total)) for name, part in sources.items()}
-    return ErrorEstimate(error, shares, sample.X[per_state.argmax()])
+    by_state = sample.X[promised], SAFETY * per_state[promised]
+    return ErrorEstimate(error, shares, sample.X[per_state.argmax()], by_state=by_state)
 
 
 def beside_jumps(

@@ -10,7 +10,7 @@ from .._numerics.arrays import Array
 from .._numerics.mesh import MAX_MESH_DIMS
 from .._parts.wrappers import Homogeneous
 from .._records import SOURCES, ErrorEstimate, ErrorMap, Fit
-from .._validation import REFUSALS
+from .._refusals import REFUSALS, raise_if_ours
 from ..operators._batch import Function
 from .defects import DefectSample, join, sample_beyond, sample_defects, select, without_idle_defects
 from .deflated import deflated
@@ -46,6 +46,7 @@ def estimate_error(fit: Fit) -> ErrorEstimate:
             return _estimate_along_paths(fit)
         probes, found, propagator = _examine(fit)
     except REFUSALS as error:
+        raise_if_ours(error)
         return _unknown(fit, error)
     errors = propagator.carry(_defects(fit, found))
     promised = _judged(fit, found) | visited(fit, found, propagator, errors)
@@ -76,6 +77,7 @@ def estimate_horizon(fits: Sequence[Fit]) -> list[ErrorEstimate]:
         try:
             probes, found, propagator = _examine(fit)
         except REFUSALS as error:
+            raise_if_ours(error)
             return [_unknown(fit, error)] * len(fits)
         errors = _defects(fit, found)
         for name, change in later.items():
@@ -199,8 +201,7 @@ def _estimate(fit: Fit, found: DefectSample, effects: Effects) -> ErrorEstimate:
     failed, rows = interior & ~found.valid & ~fit.beyond(found.X), interior & _judged(fit, found)
     size = max(abs(found.values[rows]).max(initial=0), fit.ending.start_size)
     if failed.any():
-        state = found.X[failed.argmax()]
-        estimate = ErrorEstimate.infinite("approximation", state, operator.describe_failure())
+        estimate = ErrorEstimate.unsolved(found.X[failed], operator.describe_failure())
     elif rows.any() and (
         flaw := operator.refute(found.X[rows], found.values[rows], size, fit.policy)
     ):

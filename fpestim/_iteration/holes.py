@@ -25,8 +25,11 @@ class Holes:
             return None
         holes = ~np.isfinite(targets).all(1, keepdims=True)
         found = np.where(holes, values, targets)
-        # No control moves by more than its own size unless the iteration is running away.
-        if holes.mean() > _MOST_STATES or (abs(found - values) > abs(values).max(0)).any():
+        # After the first step, a control that moves by more than its size is running away.
+        runs_away = (
+            self._steps_left < _MOST_STEPS and (abs(found - values) > abs(values).max(0)).any()
+        )
+        if holes.mean() > _MOST_STATES or runs_away:
             return None
         self._steps_left -= 1
         return found

@@ -12,7 +12,7 @@ import numpy as np
 from .._numerics.arrays import Array, nonzero
 from .._numerics.krylov import dominant_part
 from .._records import Entry, Failure, Progress
-from .._validation import REFUSALS
+from .._refusals import REFUSALS, raise_if_ours
 from ..operators import Batch, BoundOperator
 from ..operators._batch import Function
 from .discretization.fixed import Discretization
@@ -30,7 +30,8 @@ def is_homogeneous(operator: BoundOperator, f: Function, batch: Batch) -> bool:
     """Tell whether halving f halves Γf."""
     try:
         whole, half = (operator.step(g, batch) for g in (f, lambda X: f(X) / 2))
-    except REFUSALS:
+    except REFUSALS as refusal:
+        raise_if_ours(refusal)
         return False
     return bool(abs(whole - 2 * half).max() <= _ROUNDING * abs(whole).max() > 0)
 
@@ -49,6 +50,7 @@ def settle(gamma: Discretization, beginning: Beginning, tol: float) -> Beginning
         values = found.part.reshape(start.shape)
         left = abs(apply(found.part) - found.rate * found.part).reshape(start.shape).max(0)
     except REFUSALS as error:
+        raise_if_ours(error)
         return failure(1, str(error), gave_up=True)
     residual = float((left / nonzero(abs(values).max(0))).max())
     if not residual <= tol:

@@ -10,7 +10,7 @@ from .._numerics.arrays import Array
 from .._parts.defaults import is_finite_lived, scoring_rule
 from .._parts.wrappers import Homogeneous, unwrapped
 from .._records import Ending, Failure, Fit, Progress, Record, Run, Scheme, Searches
-from .._validation import REFUSALS
+from .._refusals import REFUSALS, raise_if_ours
 from ..operators import BoundOperator
 from .discretization.assembly import discretize
 from .discretization.corrected import is_long_series
@@ -48,6 +48,7 @@ def iterate(scheme: Scheme, settings: Settings, services: Services) -> Run:
         runner = _Runner(scheme, settings, services, save if services.save else None)
         found, searches = runner.solve(), runner.gamma.searches
     except REFUSALS as error:
+        raise_if_ours(error)
         if not scheme.changes:
             raise
         found = Failure(error)  # A choice of the solver, such as a wider box, is not a mistake.

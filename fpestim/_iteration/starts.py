@@ -12,7 +12,7 @@ from .._numerics.arrays import Array
 from .._numerics.mesh import grid_axes
 from .._parts.defaults import coarse_approximator
 from .._records import Failure, Fit, Progress, Record
-from .._validation import REFUSALS
+from .._refusals import REFUSALS, raise_if_ours
 from ..approximators import ChebyshevCollocation
 from ..exceptions import DivergenceError
 from ..operators import Batch, BoundOperator, TimeIteration
@@ -95,7 +95,9 @@ def is_trivial(fit: Fit) -> bool:
         try:
             with np.errstate(all="ignore"):
                 image = fit.operator.step(constant_function(np.full(m, level)), batch)
-        except REFUSALS:  # It is not defined there.
+        except REFUSALS as refusal:
+            # It is not defined there.
+            raise_if_ours(refusal)
             return True
         return not (abs(image) >= _SHRINKING * abs(level)).any()
 

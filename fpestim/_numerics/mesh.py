@@ -78,6 +78,25 @@ def inner_box(box: Any, is_defined: Callable[[int, float], bool], offsets: Seque
     return type(box)(*ends)
 
 
+def box_without(box: Any, points: Array, margin: float) -> Any:
+    """Move in the sides of a box until it keeps a ``margin`` from some points.
+
+    The margin is a share of the width. Each move removes the most points for the volume that it
+    takes. The result is ``None`` if that would cut off the centre.
+    """
+    depths = np.hstack([points - box.lower, box.upper - points]) / np.tile(2 * box.half_width, 2)
+    cuts = np.zeros(depths.shape[1])
+    while len(depths := depths[(depths + margin > cuts).all(1)]):
+        trials = np.sort(depths, axis=0) + margin
+        merit = np.arange(1, len(depths) + 1)[:, None] / (trials - cuts) * (trials < 0.5)
+        if not merit.any():
+            return None
+        row, side = np.unravel_index(merit.argmax(), merit.shape)
+        cuts[side] = trials[row, side]
+    lower, upper = np.split(cuts, 2) * (2 * box.half_width)
+    return type(box)(box.lower + lower, box.upper - upper)
+
+
 def along(table: Array, j: int) -> Array:
     """Return a table on a mesh with one row per point of axis j."""
     return np.moveaxis(table, j, 0).reshape(table.shape[j], -1)

@@ -12,7 +12,7 @@ import numpy as np
 from .arrays import ALL, Array, Rows, nonzero, row_max
 from .derivatives import Bounds, System, difference_steps, finite_differences
 
-_MAX_ROUNDS = 80
+_MAX_ROUNDS, _ROUNDS_AT_A_JUMP = 80, 8
 #: A short step ends the search only if the residual is at most this many times its length, or is
 #: below this. Otherwise it is short because the slope is huge, as beside a pole or across a jump.
 _ELASTICITY, _SOLVED = 1e3, 1e-6
@@ -52,6 +52,14 @@ def natural_residual(F: Array, y: Array, bounds: Bounds, unit: Array) -> Array:
     if bounds is None:
         return F
     return np.maximum(np.minimum(F, (y - bounds[0]) / unit), (y - bounds[1]) / unit)
+
+
+@dataclass
+class Roughness:
+    """Whether a system's roots lie on a kink, and whether its equations jump."""
+
+    on_a_kink: bool = False
+    jumps: bool = False
 
 
 @dataclass
@@ -120,8 +128,7 @@ class PointwiseNewton:
     """Newton's method on every row at once, keeping its Jacobians from one solve to the next.
 
     ``scale`` is each variable's typical size. ``rough`` is a cheaper system with nearly the same
-    Jacobian; a row on which it does not pay goes back to the true one. Differences are
-    ``two_sided`` for a system whose roots lie on a kink.
+    Jacobian; a row on which it does not pay goes back to the true one.
 
     A variable whose bounds meet, or whose equation is zero whatever its value, stays where it is.
     """
@@ -133,10 +140,10 @@ class PointwiseNewton:
         scale: Array,
         memory: Jacobians,
         rough: System | None = None,
-        two_sided: bool = False,
+        roughness: Roughness | None = None,
     ) -> None:
         self.system, self.rough, self.bounds = system, rough, bounds
-        self.scale, self.memory, self.two_sided = scale, memory, two_sided
+        self.scale, self.memory, self.roughness = scale, memory, roughness or Roughness()
         self._pinned = None
         if bounds is not None and (pinned := bounds[0] == bounds[1]).any():
             self._pinned, self.system = pinned, _without(pinned, system)
@@ -180,6 +187,8 @@ class PointwiseNewton:
             out[s.place[done]] = s.trial[done]
             going = ~(done | stuck) & np.isfinite(s.merit) & (s.length > 1e-6)
             going &= np.isfinite(s.size) | ~s.fresh | (s.width == 1)
+            if round_ == _ROUNDS_AT_A_JUMP and going.any() and self.roughness.jumps:
+                break  # Bisection is the quicker there.
             if not going.all():
                 if not going.any():
                     break
@@ -206,7 +215,7 @@ class PointwiseNewton:
             system, F = self.rough, None
         bounds = None if self.bounds is None else (self.bounds[0][rows], self.bounds[1][rows])
         step = difference_steps(y, self.scale, bounds, width[:, None])
-        F, matrix = finite_differences(system, y, rows, step, F, self.two_sided)
+        F, matrix = finite_differences(system, y, rows, step, F, self.roughness.on_a_kink)
         if self._pinned is not None:
             matrix = np.where(self._pinned[rows, None], 0.0, matrix)
         edge = (

@@ -9,7 +9,7 @@ import numpy as np
 
 from .arrays import Array
 from .bisection import find_crossings, still_cross
-from .newton import Jacobians, PointwiseNewton, clip
+from .newton import Jacobians, PointwiseNewton, Roughness, clip
 
 #: The rounds of a search that is to give up early.
 FEW_ROUNDS = 6
@@ -44,7 +44,7 @@ def find_roots(
     if np.isfinite(y).all():
         return y
     # In one variable bisection is the quicker, and finds the root that is nearest to the guess.
-    bisects_first = has_jumps or y.shape[1] == 1
+    bisects_first = y.shape[1] == 1 or has_jumps or newton.roughness.jumps
     if bisects_first:
         _bisect(newton, guess, y)
     _try_other_starts(newton, spares, y, _N_SEARCHES[not slack])
@@ -141,6 +141,6 @@ class _Along:
             (lower, upper),
             newton.scale,
             Jacobians.empty(*y.shape),
-            two_sided=newton.two_sided,
+            roughness=Roughness(newton.roughness.on_a_kink),
         )
         return others.iterate(y, np.arange(len(y)), 0.0, 0.0, 2 * FEW_ROUNDS)

@@ -15,6 +15,7 @@ from scipy import sparse
 
 from .._numerics.arrays import Array, nonzero, squeeze_outputs
 from .._parts.approximation import Approximation
+from .._refusals import calls_the_user
 from ..approximators._series import check_order
 from ..operators._applied import check_points
 
@@ -66,6 +67,7 @@ class Differentiated:
         #: Each call of f on the same rows as the result, with the slopes ``(n, k, m)``.
         self.pointwise: list[tuple[_Call, Array]] = []
 
+    @calls_the_user
     def __call__(self, coef: Array, nudge: tuple[int, Array] | None = None) -> Array:
         return self.func(Trial(self.function, coef, nudge, self._cache))
 

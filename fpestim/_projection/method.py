@@ -13,6 +13,7 @@ import numpy as np
 from .._adaptive.budget import Budget, Freedom
 from .._adaptive.driver import MAX_RUNS, Method, Strategy, drive
 from .._adaptive.fixed_point import EXPECTED_STEPS
+from .._adaptive.remedies import Outlook
 from .._adaptive.work import UNIT, run_work
 from .._error.effects import SAFETY
 from .._error.estimate import estimate_error
@@ -122,6 +123,9 @@ class _Comparison(_Projection):
         finer = self._finer and finer_than(self._finer.fit.function.estimator, scheme.operator)
         return UNIT * system_work(finer, scheme.operator)
 
+    def affords(self, scheme: Scheme, like: Run, work: float) -> bool:
+        return self.work(scheme, like) <= work
+
     def spent(self, run: Run) -> float:
         finer = finer_than(run.fit.function.estimator, run.scheme.operator)
         return 0.0 if finer is None else UNIT * system_work(finer, run.scheme.operator)
@@ -133,13 +137,13 @@ class _Comparison(_Projection):
 
 
 class _ForModels(Strategy):
-    def remedy(self, run: Run, short_of_work: bool) -> str:
+    def remedy(self, run: Run, outlook: Outlook) -> str:
         source = run.estimate.largest_source
         if source == "domain":
             return "Next period's states leave the box: widen the domain."
         if source == "approximation" and self.freedom.size:
-            return "Raise max_work; or, for a kink or a layer, use a spline with knots there."
-        return super().remedy(run, short_of_work)
+            return f"{outlook.advice()} For a kink or a layer, use a spline with knots there."
+        return super().remedy(run, outlook)
 
 
 class _ForEquations(_ForModels):

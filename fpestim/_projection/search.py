@@ -18,7 +18,7 @@ from .._numerics.random import sobol_points
 from .._parts.binding import give_domain
 from .._parts.capabilities import ask_to_refine
 from .._records import Fit, Run
-from .._validation import REFUSALS
+from .._refusals import REFUSALS, raise_if_ours
 from ..exceptions import DivergenceError
 from ..operators import BoundOperator
 from ..spaces import Box
@@ -45,7 +45,8 @@ def attempt(projector: Projector, operator: BoundOperator, seed: int) -> Run | N
     """Solve with parts that the user did not choose. A failure gives ``None``."""
     try:
         found = replace(projector, again=True).solve(operator, seed, lambda error: None)
-    except (DivergenceError, *REFUSALS):
+    except (DivergenceError, *REFUSALS) as refusal:
+        raise_if_ours(refusal)
         return None
     return None if found.fit.ending.reason == "max_iter" else found
 

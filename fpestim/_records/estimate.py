@@ -1,7 +1,7 @@
 """An estimate of a solution's error, and of where that error is made."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -40,11 +40,19 @@ class ErrorEstimate:
     #: Where the approximator errs, which is worked out only if it is asked for; and the rule.
     locate: Callable[[], ErrorMap] | None = None
     rule_errors: ErrorIndicators | None = None
+    #: The states of the user's box that were examined, and the error at each.
+    by_state: tuple[Array, Array] | None = None
 
     @classmethod
     def infinite(cls, source: str, state: Array, obstacle: str, remedy: str = "") -> Self:
         """Return the estimate for a function that is no solution at this state."""
         return cls(np.inf, dict.fromkeys(SOURCES, 0.0) | {source: np.inf}, state, obstacle, remedy)
+
+    @classmethod
+    def unsolved(cls, states: Array, obstacle: str) -> Self:
+        """Return the estimate for an operator that fails at these states."""
+        found = cls.infinite("approximation", states[0], obstacle)
+        return replace(found, by_state=(states, np.full(len(states), np.inf)))
 
     @property
     def largest_source(self) -> str:

@@ -132,8 +132,8 @@ class Fit:
     def size(self) -> Array:
         """The largest value of each output, in the user's box."""
         states = self.states[:: -(-len(self.states) // _SIZING_STATES)]
-        if self.box is not None:
-            d, domain = self.box.n_dims, self.space.domain
+        if not self.simulated:
+            d, domain = self.space.domain.n_dims, self.space.domain
             states = np.hstack([np.clip(states[:, :d], domain.lower, domain.upper), states[:, d:]])
         return abs(self.function(states)).max(0)
 

@@ -142,6 +142,14 @@ class Run:
     def n_steps(self) -> int:
         return self.failure.n_steps if self.failure else len(self.fit.ending.progress.history)
 
+    @property
+    def holes(self) -> Array | None:
+        """The states at which the operator has failed, if that is what is wrong."""
+        if self.failure or not self.estimates or self.estimate.by_state is None:
+            return self.failure.holes if self.failure else None
+        states, errors = self.estimate.by_state
+        return states if np.isinf(errors).all() else None
+
     def trials(self, n_steps: int) -> float:
         """Predict a maximiser's trials at a state in so many steps, of which two search in full."""
         in_full, in_all = self.searches.in_full, self.searches.in_all
@@ -152,5 +160,7 @@ class Run:
 
     def results(self) -> list[Fit]:
         """Return the fits as a user gets them: with their errors, but not the means to refine."""
-        kept = [replace(one, locate=None, rule_errors=None) for one in self.estimates]
+        kept = [
+            replace(one, locate=None, rule_errors=None, by_state=None) for one in self.estimates
+        ]
         return [replace(fit, estimate=one) for fit, one in zip(self.fits, kept)] or list(self.fits)

@@ -14,7 +14,8 @@ import numpy as np
 
 from .._numerics.arrays import Array, nonzero
 from .._records import Fit, Policy
-from .._validation import REFUSALS, describe_state
+from .._refusals import REFUSALS, raise_if_ours
+from .._validation import describe_state
 from ..exceptions import DivergenceError
 from ..problems._equations import Equations
 from .simulation import Simulation
@@ -82,7 +83,9 @@ def _in_pieces(
     for sweep in range(n_pieces // 2):
         try:
             paths.advance(repeat(policy()), starts, None, until_met=sweep > 0)
-        except (DivergenceError, *REFUSALS):  # A guessed start may lead where the path does not.
+        except (DivergenceError, *REFUSALS) as refusal:
+            # A guessed start may lead where the path does not.
+            raise_if_ours(refusal)
             return None
         following = np.vstack([x, paths.states[-1].T[:-n_paths]])
         gaps = abs(following - starts) / paths.sizes()

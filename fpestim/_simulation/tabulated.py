@@ -12,7 +12,7 @@ from .._numerics.mesh import extended, subdivided
 from .._numerics.newton import clip
 from .._parts.approximation import Approximation
 from .._records import Fit
-from .._validation import REFUSALS
+from .._refusals import REFUSALS, raise_if_ours
 from ..approximators import SplineCollocation
 from ..operators import Batch
 from ..problems._cells import Listed
@@ -46,7 +46,9 @@ def tabulated_policy(fit: Fit, n_periods: int, n_paths: int) -> "TabulatedPolicy
     try:
         with np.errstate(all="ignore"):
             return TabulatedPolicy(fit, axes, budget)
-    except REFUSALS:  # The mesh has states that the paths may never visit.
+    except REFUSALS as refusal:
+        # The mesh has states that the paths may never visit.
+        raise_if_ours(refusal)
         return None
 
 

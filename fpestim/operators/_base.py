@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from .._numerics.arrays import Array, squeeze_outputs
 from .._rebuilding import Rebuildable, up_to_date
+from .._refusals import calls_the_user
 from .._validation import check_states, column_names
 from ..integrators import Rule
 from ..problems import BellmanModel
@@ -113,6 +114,7 @@ class FunctionOperator(Operator):
         self.measure = measure
         self.n_outputs = n_outputs
 
+    @calls_the_user
     def apply(self, f: Callable[[Array], Array], X: Array, rule: Rule | None = None) -> ArrayLike:
         """Γf at the points ``X``."""
         return self.func(f, X) if self.measure is None else self.func(f, X, rule)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._numerics.arrays import ALL, Array, Rows, take_rows, tile_rows
+from .._refusals import calls_the_user
 from .._validation import add_remedy, as_columns
 from ..integrators import Rule
 from ..problems._outcomes import Outcomes
@@ -60,6 +61,7 @@ class CheckedCallable:
     n_outputs: int | None
     source: str
 
+    @calls_the_user
     def __call__(self, X: Array) -> Array:
         finite = np.isfinite(X).all(1, keepdims=True)
         if finite.all():

@@ -14,7 +14,7 @@ from .._numerics.newton import (
     clip,
     natural_residual,
 )
-from .._numerics.roots import MAX_BISECTED, find_roots
+from .._numerics.roots import find_roots
 from ..problems import EquilibriumModel
 from ..problems._equations import EquilibriumEquations, check_kind
 from ._batch import Batch, CheckedCallable, Function
@@ -25,8 +25,8 @@ _MIN_BLOCK = 48
 #: A bound that is this many times further than the residual is large, in units of the control's
 #: typical size, could excuse it only if the control all but dropped out of the equations.
 _NEAR_BOUND = 1e3
-#: A jump is looked for where a residual is above this; first at so many states, and only roughly.
-_LEAST_JUMP, _N_TRIED, _SLACK = 1e-3, 16, 0.01
+#: A smaller residual is not taken to come from a jump.
+_LEAST_JUMP = 1e-4
 
 
 class BoundEquilibrium(BoundOperator):
@@ -103,24 +103,15 @@ class BoundEquilibrium(BoundOperator):
 
     def _beside_jumps(self, f: Function, batch: Batch, y: Array, residual: Array) -> Array:
         """If residuals jump across zero, none is larger than the relative distance to its root."""
-        bounds, scale = self.equations.bounds(batch.X), self.equations.scale
-        size = abs(y) + 0.01 * scale
-        left = row_max(np.nan_to_num(abs(natural_residual(residual, y, bounds, size))))
-        large = np.flatnonzero(left > _LEAST_JUMP)
-        # Most models have no jump, and a few of these states show that.
-        for rows in large[:: len(large) // _N_TRIED + 1], large:
-            if not len(rows) or y.shape[1] > MAX_BISECTED:
-                return residual
-            memory, part = Jacobians.empty(*y[rows].shape), batch[rows]
-            limits = self.equations.bounds(part.X)
-            newton = PointwiseNewton(partial(self.residual_at, f, part), limits, scale, memory)
-            roots = find_roots(newton, y[rows], tuple, _SLACK)
-            if np.isnan(memory.jumps).all():
-                return residual
-        residual, distance = np.array(residual), row_max(abs(y[large] - roots) / size[large])
+        equations, size = self.equations, abs(y) + 0.01 * self.equations.scale
+        if not (abs(residual) > _LEAST_JUMP).any() or not equations.roughness.jumps:
+            return residual
+        system, memory = partial(self.residual_at, f, batch), Jacobians.empty(*y.shape)
+        bounds, roughness = equations.bounds(batch.X), equations.roughness
+        newton = PointwiseNewton(system, bounds, equations.scale, memory, None, roughness)
+        distance = row_max(abs(y - find_roots(newton, y, tuple)) / size)
         most = np.nan_to_num(distance, nan=np.inf)[:, None]
-        residual[large] = np.clip(residual[large], -most, most)
-        return residual
+        return np.clip(residual, -most, most)
 
     def solve_given(self, x: Array, e: Array, near: Array | None = None) -> Array:
         """The controls that solve the equations at ``x`` when the expectations are ``e``."""
@@ -148,6 +139,7 @@ def solve_given(
         bounds,
         equations.scale,
         jacobians or Jacobians.empty(*guess.shape),
+        roughness=equations.roughness,
     )
     return find_roots(newton, guess, partial(spare_starts, equations, x, guess), slack)
 

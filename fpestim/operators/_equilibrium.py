@@ -5,7 +5,7 @@ controls are solved for. All three have the same fixed point, up to approximatio
 """
 
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -44,8 +44,6 @@ _MANY_CONTROLS = 4
 _LONGEST_CHORD = 0.1
 #: The most numbers in Jacobians that are kept from step to step; and in those of one block, if not.
 _MAX_REMEMBERED, _MAX_AT_ONCE = 20_000_000, 2_000_000
-#: At a kink, the slopes on both sides differ by more than this share of their sizes.
-_KINK = 0.01
 #: How far f goes past a bound at most, in units of the control's typical size.
 _REACH = 0.25
 
@@ -164,7 +162,9 @@ class BoundTimeIteration(BoundEquilibrium):
             rough = partial(self.residual_at, f, batch.at_mean())
         system = partial(self.residual_at, f, batch)
         bounds, jacobians = batch.memory["bounds"], batch.memory["jacobians"]
-        return PointwiseNewton(system, bounds, equations.scale, jacobians, rough, self.on_a_kink)
+        return PointwiseNewton(
+            system, bounds, equations.scale, jacobians, rough, self.equations.roughness
+        )
 
     def step(self, f: Function, batch: Batch) -> Array:
         guess = f(batch.X) if batch.guess is None else batch.guess
@@ -221,28 +221,7 @@ class BoundTimeIteration(BoundEquilibrium):
         def residual(e: Array, rows: Rows) -> Array:
             return self.equations.residual(take_rows(x, rows), take_rows(y, rows), e)
 
-        return slopes(residual, e, two_sided=self.on_a_kink)
-
-    @cached_property
-    def on_a_kink(self) -> bool:
-        """Whether the roots lie on a kink of the residual, as with a price that is a maximum."""
-        equations, x = self.equations, self.equations.probes
-        if not 1 < equations.n_controls < _MANY_CONTROLS or not equations.has_bounds:
-            return False
-        y = equations.guess(x)
-        eps = self.space.typical_eps(x, y)
-        e = equations.integrand(x, y, equations.transition(x, y, eps), y, eps)
-
-        def system(y: Array, rows: Rows) -> Array:
-            return equations.residual(x[rows], y, e[rows])
-
-        memory, rows = Jacobians.empty(*y.shape), np.arange(len(y))
-        newton = PointwiseNewton(system, equations.bounds(x), equations.scale, memory, None, True)
-        y = newton.iterate(y, rows, 0.0, 0.0, 2 * FEW_ROUNDS)
-        step = difference_steps(y, equations.scale)
-        ahead, behind = (finite_differences(system, y, rows, k * step)[1] for k in (1, -1))
-        differs = abs(ahead - behind) > _KINK * (abs(ahead) + abs(behind)).max(2, keepdims=True)
-        return bool(differs[~memory.binding.any(1)].any((1, 2)).sum() > 1)
+        return slopes(residual, e, two_sided=self.equations.roughness.on_a_kink)
 
     def linearize(self, f: Function, batch: Batch, targets: Array) -> list[Sensitivity]:
         points, weights = self.future_slopes(f, batch, targets)

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .._validation import REFUSALS
+from .._refusals import REFUSALS, raise_if_ours
 from ..problems import BellmanModel
 from ._base import ModelOperator
 from ._bound import BoundOperator
@@ -68,5 +68,6 @@ def post_decision_for(model: Any) -> BoundOperator | None:
     """Return the bound operator, if it applies to a model."""
     try:
         return PostDecision(model).bind()
-    except REFUSALS:
+    except REFUSALS as refusal:
+        raise_if_ours(refusal)
         return None

@@ -1,7 +1,6 @@
 """The usual mistakes in a model: those that are sure and cheap to find, and all the rest."""
 
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,8 @@ import numpy as np
 from .._numerics.arrays import Array
 from .._numerics.derivatives import slopes
 from .._numerics.newton import clip, invert, natural_residual
-from .._validation import REFUSALS, describe_state
+from .._refusals import unless_refused
+from .._validation import describe_state
 from ._bellman import BellmanEquations
 from ._bound_forms import all_pinned, may_be_scipys
 from ._equations import Equations, EquilibriumEquations
@@ -25,7 +25,7 @@ _MOSTLY = 0.9
 def refuse_sure_faults(equations: Equations) -> None:
     """A few calls of each method, at a few states."""
     faults: list[str] = []
-    with np.errstate(all="ignore"), suppress(*REFUSALS):  # The solve may never go there.
+    with np.errstate(all="ignore"), unless_refused():  # The solve may never go there.
         faults.extend(_Checker(equations, equations.probes).sure_faults())
     if faults:
         raise ValueError(faults[0])
@@ -35,7 +35,7 @@ def suspicions(equations: Equations) -> list[str]:
     """What is often a mistake, but may be meant or do no harm."""
     found = list(filter(None, [misplaced_chain(equations)]))
     for check in (_Checker(equations, equations.probes).suspicions(), undeclared_shocks(equations)):
-        with np.errstate(all="ignore"), suppress(*REFUSALS):
+        with np.errstate(all="ignore"), unless_refused():
             found.extend(check)
     return found
 
@@ -48,7 +48,7 @@ def all_faults(equations: Equations) -> list[str]:
 def wrong_signs(equations: Any) -> list[str]:
     if not isinstance(equations, EquilibriumEquations) or not equations.has_bounds:
         return []
-    with np.errstate(all="ignore"), suppress(*REFUSALS):
+    with np.errstate(all="ignore"), unless_refused():
         return list(_Checker(equations, equations.probes).signs())
     return []
 

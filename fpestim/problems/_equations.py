@@ -1,5 +1,6 @@
 """A user's model behind calls that check every shape, so that nothing is broadcast silently."""
 
+import copy
 from abc import ABC, abstractmethod
 from dataclasses import replace
 from typing import Any
@@ -9,15 +10,19 @@ import numpy as np
 from .._numerics.arrays import Array, nonzero
 from .._numerics.newton import Bounds, clip
 from .._rebuilding import up_to_date
+from .._refusals import calls_the_user
 from .._validation import add_remedy, as_columns, describe_state
 from ._declarations import Declarations
 from ._members import asks_for
 from ._models import EquilibriumModel, Model
+from ._roughness import ModelRoughness
 
 #: Probabilities may miss 0, and their sum may miss 1, by this much.
 _ROUNDING = 1e-6
 #: A relative change of tomorrow's controls that shows whether they matter.
 _NUDGE = 1e-3
+#: The attribute that holds a narrowed box, under a name that no user's class has.
+_COVERED = "_fpestim_covered"
 BOUNDS_FORM = (
     "The form is ((lower_1, lower_2), (upper_1, upper_2)), and not SciPy's one pair per control."
 )
@@ -28,6 +33,13 @@ def check_kind(model: Any, kind: type[Model]) -> Any:
         hint = " Pass an instance, not the class." * isinstance(model, type)
         raise TypeError(f"The model must subclass {kind.__name__}; got {model!r}.{hint}")
     return model
+
+
+def on_a_smaller_box(model: Any, box: Any) -> Any:
+    """Return a copy that is solved on this box. Its ``domain`` may be a property, and stays."""
+    twin = copy.copy(model)
+    vars(twin)[_COVERED] = box
+    return twin
 
 
 class Equations(ABC):
@@ -51,6 +63,8 @@ class Equations(ABC):
         self.name = type(model).__name__
         self._declared = Declarations(model)
         self.controls, self.space = self._declared.controls, self._declared.space()
+        if (covered := vars(model).get(_COVERED)) is not None:
+            self.space = replace(self.space, domain=covered)
         self.n_controls = len(self.controls)
         self.has_bounds, self.has_guess, self.has_control = (
             getattr(model, method, None) is not None
@@ -104,6 +118,7 @@ class Equations(ABC):
         result = self._invoke(method, *arrays, **named)
         return as_columns(result, len(arrays[0]), n_columns, f"{self.name}.{method}")
 
+    @calls_the_user
     def _invoke(self, method: str, *arrays: Array, **named: Array) -> Any:
         try:
             keywords = {name: _read_only(array) for name, array in named.items()}
@@ -212,6 +227,7 @@ class Equations(ABC):
             return None
         return self._bounds(self._call_freely("bounds", x), len(x), self.n_controls)
 
+    @calls_the_user
     def _call_freely(self, method: str, x: Array) -> Any:
         """Like ``_invoke``, but ``x`` is passed as it is."""
         try:
@@ -312,6 +328,7 @@ class EquilibriumEquations(Equations):
             self.residual(x, y, e)
             if self.has_control:
                 self.control(x, e)
+        self.roughness = ModelRoughness(self)
 
     def _read_members(self) -> None:
         self.integrand_takes_eps = asks_for(self.model.integrand, "eps")

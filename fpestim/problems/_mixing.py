@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from .._numerics.arrays import Array, nonzero
-from .._validation import REFUSALS
+from .._refusals import REFUSALS, raise_if_ours
 
 #: A result may depend on the other rows by rounding; or, where that is sure to be a mistake, by
 #: more than the tolerance of any solve inside the model.
@@ -35,7 +35,9 @@ def mixes_rows(
         copies = np.full(len(values) + 1, row)
         try:
             alone = func(*(a[copies] for a in arguments))
-        except REFUSALS:  # It may lay a grid over the range of its rows.
+        except REFUSALS as refusal:
+            # It may lay a grid over the range of its rows.
+            raise_if_ours(refusal)
             return False
         if _differ(alone, values, copies, _ALONE):
             return True

@@ -1,13 +1,12 @@
 """Whether a model was written for other arguments than those that its declarations give it."""
 
 from collections.abc import Iterator
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from .._numerics.arrays import Array
-from .._validation import REFUSALS
+from .._refusals import unless_refused
 from ._bellman import BellmanEquations
 from ._members import SHOCKS_MISSPELT, declares_shocks
 
@@ -60,7 +59,7 @@ def misplaced_chain(equations: Any, has_failed: bool = False) -> str:
 def _working_share(equations: Any, x: Array) -> float:
     """Return the share of the rows from which the guess is feasible and stays near the box."""
     box = equations.space.domain
-    with np.errstate(all="ignore"), suppress(*REFUSALS):
+    with np.errstate(all="ignore"), unless_refused():
         y = equations.guess(x)
         eps = equations.space.trial_eps(equations.space.spread(len(x)), y)
         works = (abs(box.to_cube(equations.transition(x, y, eps)[:, : box.n_dims])) <= 2).all(1)

@@ -8,7 +8,7 @@ import numpy as np
 from .._adaptive.budget import Budget
 from .._adaptive.messages import warn_if_missed
 from .._records import Fit, Run
-from .._validation import REFUSALS
+from .._refusals import REFUSALS, raise_if_ours
 from .._warnings import warn
 from ..exceptions import DivergenceError
 from ..operators import BoundOperator
@@ -24,6 +24,7 @@ def explained(error: Exception, operator: BoundOperator, stationary: bool = True
     try:
         faults = all_faults(operator.equations)
     except REFUSALS as refusal:
+        raise_if_ours(refusal)
         faults = [str(refusal)] * isinstance(refusal, ValueError)
     if order := misplaced_chain(operator.equations, has_failed=True):
         error = DivergenceError(f"{error} {order}")

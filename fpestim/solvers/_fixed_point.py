@@ -13,6 +13,7 @@ from .._adaptive.budget import MAX_WORK, Budget
 from .._adaptive.driver import Method
 from .._adaptive.fixed_point import Iteration, solve_fixed_point
 from .._adaptive.messages import progress_bar
+from .._adaptive.narrowing import solve_where_possible
 from .._adaptive.request import Request
 from .._adaptive.too_large import refuse_too_large
 from .._adaptive.warm import Kept, solve_again
@@ -73,8 +74,8 @@ class FixedPointSolver(BaseSolver):
         ``AccuracyWarning`` says if it is not. ``"auto"`` aims at 1e-4 while that is cheap, and
         warns above 1e-3. ``None`` neither assesses nor refines.
     max_work : float, default=3e8
-        The budget for refinement, in evaluations of a simple function at one point. A life of
-        more than ten ages gets it for every ten.
+        The budget for refinement, in small units of arithmetic. The default is about ten seconds.
+        A life of more than thirty ages gets it for every thirty.
     acceleration : {"auto", "anderson", "newton", None}, default="auto"
         ``None`` is the textbook iteration. The others are safeguarded, and end at a fixed point
         that attracts it.
@@ -214,6 +215,9 @@ class FixedPointSolver(BaseSolver):
                 run = solve(request, Iteration(request, services))
             else:
                 run = solve_with_checkpoint(store, request, services, solve, replays=warm is None)
+            run, covered = solve_where_possible(
+                request, self.operator, run, partial(self._solve_once, services)
+            )
             if run.failure:
                 raise explained(run.failure.error, operator)
             (fit,) = run.results()
@@ -223,7 +227,7 @@ class FixedPointSolver(BaseSolver):
         self.operator_ = run.scheme.chosen_operator or self.operator
         self.sampler_, self.integrator_ = run.sampler, run.integrator
         if self.converged_:
-            warn_about_domain(leaves_box)
+            warn_about_domain(covered or leaves_box)
         else:
             self._warn_unconverged(convergence_remedy(run, self.approximator, self.acceleration))
         if self.init is None and is_trivial(fit):
@@ -239,6 +243,9 @@ class FixedPointSolver(BaseSolver):
             return None if self.init is None else FromInit(self.init)
         same = warm.operator.traits.represents == operator.traits.represents
         return FromSolution(warm.function) if same else FromOtherOperator(warm.policy)
+
+    def _solve_once(self, services: Services, request: Request) -> Run:
+        return solve_fixed_point(request, Iteration(request, services), self.verbose)
 
     def _solve(self, is_warm: bool, services: Services, request: Request, method: Method) -> Run:
         """Solve; under ``warm_start`` with the last fit's parts, and keep these for the next."""

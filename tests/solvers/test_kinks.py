@@ -11,11 +11,21 @@ from fpestim import FixedPointSolver
 from fpestim.exceptions import AccuracyWarning
 from fpestim.models import NewKeynesianZLB
 from fpestim.operators import ValueIteration
-from tests.cases import kinks, more_kinks, off, off_by_column, standard_kinks, worst
+from tests.cases import (
+    applied_kinks,
+    awkward,
+    kinks,
+    more_kinks,
+    off,
+    off_by_column,
+    standard_kinks,
+    worst,
+)
 
 DATA = Path(__file__).parents[1] / "data"
 REFERENCES = json.loads((DATA / "kinked_references.json").read_text())
 MODELS = kinks.MODELS | more_kinks.MODELS | standard_kinks.MODELS
+MODELS |= applied_kinks.MODELS | awkward.MODELS
 #: These take under two seconds or so.
 QUICK = {
     "battery_arbitrage",

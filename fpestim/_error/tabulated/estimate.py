@@ -1,6 +1,7 @@
 """Adding up the sources of a tabulated solution's error."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -67,7 +68,8 @@ def estimate_tabulated(fit: Fit, searches: Searches) -> ErrorEstimate:
         return ErrorMap(gaps, wider=sides_at_fault(fit, tables, joined(both), wider, of_sides))
 
     error, state = sum(sources.values()), answers.X[errors.argmax()]
-    return ErrorEstimate(error, sources, state, "", "", of_f, tables.trials, _Once(locate))
+    found = ErrorEstimate(error, sources, state, "", "", of_f, tables.trials, _Once(locate))
+    return replace(found, by_state=(answers.X, errors + undone))
 
 
 class _Once:
@@ -113,9 +115,9 @@ def _flaw(fit: Fit, visits: Visits, tables: Tables, answers: Answers) -> ErrorEs
         obstacle = f"{operator.name} lacks the form that PostDecision found elsewhere"
         remedy = "Pass the model alone, or with another operator."
         return ErrorEstimate.infinite("integration", x[wrong.argmax()], obstacle, remedy)
-    failed: Array = answers.failures() if tables.failed_at is None else tables.failed_at[None]
+    failed: Array = np.vstack([*tables.failures, answers.failures()])
     if len(failed):
-        return ErrorEstimate.infinite("approximation", failed[0], operator.describe_failure())
+        return ErrorEstimate.unsolved(failed, operator.describe_failure())
     size = max(float(answers.size[0]), fit.ending.start_size)
     refuted = operator.refute(answers.X, answers.targets, size, fit.policy)
     return refuted and ErrorEstimate.infinite("iteration", *refuted)

@@ -83,8 +83,8 @@ class Tables:
         self._base = self._slopes.under(self.mesh, self.table)
         whole = [(self._slopes, np.arange(len(fit.states)))]
         self._linear = Linearized(operator, whole, fit.states, self._values)
-        #: A state inside the user's box at which the operator has failed.
-        self.failed_at: Array | None = None
+        #: The states inside the user's box at which the operator has failed, step by step.
+        self.failures: list[Array] = []
 
     def crossed_sides(self, j: int) -> Array:
         """Tell whether some node's choice leads below the mesh in one variable, and above it."""
@@ -194,8 +194,7 @@ class Tables:
         self.trials += batch.memory.get("trials", 0.0) * len(X) / len(self._values)
         bad = ~np.isfinite(table).all(1, keepdims=True)
         interior = (abs(space.domain.to_cube(X[:, : space.domain.n_dims])) < 1).all(1)
-        if (failed := bad[:, 0] & interior).any():
-            self.failed_at = X[failed.argmax()]
+        self.failures.append(X[bad[:, 0] & interior])
         continued = along_axis(mesh.axes[j].matrix(new), self.table, j).reshape(table.shape)
         values, table = np.where(bad, guess, values), np.where(bad, continued, table)
         return _Added(batch, W, values, table.reshape(shape), bad.reshape(shape))
