@@ -34,6 +34,8 @@ def find_roots(
     those of ``newton.iterate``.
     """
     guess, rows = clip(guess, newton.bounds), np.arange(len(guess))
+    if slack and newton.roughness.jumps:  # A last step that is not checked might cross one.
+        slack = 0.0
     has_jumps = not np.isnan(newton.memory.jumps).all()
     if has_jumps:
         y = _at_known_jumps(newton, guess)
