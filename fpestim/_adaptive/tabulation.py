@@ -23,7 +23,7 @@ from .request import Request
 from .work import affordable_steps, fits_in_memory
 
 #: By the number of variables, the knots of the first mesh in each.
-_FIRST_KNOTS = {1: 33, 2: 17, 3: 9, 4: 3, 5: 2, 6: 2}
+_FIRST_KNOTS = {1: 33, 2: 17, 3: 9, 4: 5, 5: 2, 6: 2}
 #: The same for a mesh that will not be refined.
 _ONLY_KNOTS = {1: 257, 2: 49, 3: 17, 4: 7, 5: 5, 6: 3}
 #: A refinement splits each gap whose error is within this factor of the worst gap's. It takes the
@@ -43,7 +43,7 @@ _COMPANION = 0.15
 #: A first solve that needs more steps is not on its way to a solution. A refinement gets what the
 #: budget affords, within these limits.
 _FIRST_STEPS, _REFINEMENT_STEPS = 30, (16, 25)
-#: Equations that gain nothing in so many steps on a wider box are not about to.
+#: Equations that were nearly solved, and gain nothing in so many steps on a wider box, will not.
 _PATIENCE = 4
 #: A solution with a smaller error keeps its box, once a wider one has failed.
 _NEARLY = 0.02
@@ -113,7 +113,7 @@ class Tabulation(Strategy):
                 n_steps = affordable_steps(scheme, base, left)
                 plain = self._request.settings.acceleration is None
                 n_steps = n_steps if plain else np.clip(n_steps, *_REFINEMENT_STEPS)
-                is_near = isinstance(scheme.start, FromCoarserMesh) and not plain
+                is_near = base.error < _NEARLY and not plain
                 patience = _PATIENCE if is_near and _widens_equations(scheme) else None
                 return replace(scheme, may_give_up=True, max_steps=int(n_steps), patience=patience)
         return None

@@ -10,7 +10,7 @@ from .._numerics.mesh import MAX_MESH_DIMS
 from .._parts.binding import make_rule
 from .._parts.capabilities import Capabilities, knots_of, offered, refines_itself
 from .._parts.defaults import is_finite_lived
-from .._parts.wrappers import Capped
+from .._parts.wrappers import Capped, FrozenCorrection
 from .._records import Run, Scheme
 from ..operators import Batch, BoundOperator
 from ..problems._bellman import BellmanEquations
@@ -40,6 +40,8 @@ _PER_CONTROL, _PLAIN = 15, 8
 _NESTED = 6
 #: The same if some roots lie at jumps.
 _BISECTED = 8
+#: Under a frozen correction, one step in so many takes the whole rule.
+_RENEWAL = 10
 #: A period needs no derivative, which is most of a step's work unless it searches for a maximum.
 _WITHOUT_DERIVATIVE = 0.4
 #: A model's own equations add half a unit for each state, control and shock beyond this many.
@@ -121,7 +123,9 @@ class _NodeByNode:
         n_states *= space.n_cells
         rule = make_rule(scheme.integrator, space, scheme.seed)[1]
         n_nodes = space.outcomes(rule).size
-        if isinstance(scheme.approximator, Capped):
+        if isinstance(scheme.integrator, FrozenCorrection):
+            n_nodes = 1 + n_nodes // _RENEWAL
+        elif isinstance(scheme.approximator, Capped):
             cost *= 2  # Points beyond the box are evaluated three times.
         elif isinstance(equations, BellmanEquations) and equations.averages_first:
             n_nodes = Batch.of(space, space.spread(1), rule).holding_the_chain().n_nodes

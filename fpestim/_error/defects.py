@@ -66,14 +66,19 @@ class DefectSample:
     trials: float | None
 
 
-def sample_defects(fit: Fit, X: Array, linearize: bool = True) -> DefectSample:
-    """Apply the operator to a solution at some states, under the solution's own rule."""
+def sample_defects(fit: Fit, X: Array, linearize: bool = True, most: int = 0) -> DefectSample:
+    """Apply the operator to a solution at some states, under the solution's own rule.
+
+    The derivative keeps at ``most`` so many nodes; by default, as many as can be held.
+    """
     n_nodes = Batch.of(fit.space, X[:1], fit.rule).n_nodes * n_options(fit.operator)
     n_blocks = -(-len(X) * n_nodes // _MAX_ROWS) if fit.operator.traits.pointwise else 1
     blocks = even_slices(len(X), n_blocks)
-    most = max(int(_MAX_HELD / (X.size + len(X) * fit.function.n_outputs**2)), _FEWEST_NODES)
+    held = int(_MAX_HELD / (X.size + len(X) * fit.function.n_outputs**2))
+    most = most or max(held, _FEWEST_NODES)
     found = join([_sample(fit, X[rows], linearize, most) for rows in blocks])
-    return _without_cap(fit, found) if isinstance(fit.function, CappedApproximation) else found
+    is_capped = isinstance(fit.function, CappedApproximation)
+    return _without_cap(fit, found, most) if is_capped else found
 
 
 class RuleEffects(NamedTuple):
@@ -117,10 +122,10 @@ def _where_valid(valid: Array, array: Array) -> Array:
     return np.where(valid[:, None] & np.isfinite(array), array, 0.0)
 
 
-def _without_cap(fit: Fit, capped: DefectSample) -> DefectSample:
+def _without_cap(fit: Fit, capped: DefectSample, most: int) -> DefectSample:
     """Add what would change if the value went on along its tangent, as the true one nearly does."""
     assert isinstance(fit.function, CappedApproximation)
-    free = sample_defects(replace(fit, function=fit.function.uncapped()), capped.X)
+    free = sample_defects(replace(fit, function=fit.function.uncapped()), capped.X, most=most)
     # Where the tangent promises a gain without end, take it to be as large as f itself.
     unbounded = (capped.valid & ~free.valid)[:, None]
     gain = np.where(
@@ -154,7 +159,7 @@ def without_idle_defects(fit: Fit, found: DefectSample) -> DefectSample:
 def sample_beyond(fit: Fit, X: Array, like: DefectSample) -> DefectSample:
     """Sample the defects outside the box, where the problem may not be defined at all."""
     try:
-        return sample_defects(fit, X)
+        return sample_defects(fit, X, most=max((len(w) for _, w in like.terms), default=0))
     except REFUSALS as refusal:
         raise_if_ours(refusal)
         blank = select(like, np.zeros(len(X), int))

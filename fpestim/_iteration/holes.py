@@ -9,6 +9,8 @@ from .discretization.fixed import Discretization
 _MOST_STATES = 0.25
 #: So many steps in all may have such states.
 _MOST_STEPS = 12
+#: A control that moves by this many times its size is running away.
+_RUNAWAY = 10.0
 
 
 class Holes:
@@ -17,7 +19,8 @@ class Holes:
     def __init__(self, gamma: Discretization) -> None:
         traits = gamma.operator.traits
         applies = traits.looks_ahead and not traits.maximizes and not gamma.simulates
-        self._steps_left = _MOST_STEPS if applies and gamma.operator.equations else 0
+        self._equations = gamma.operator.equations
+        self._steps_left = _MOST_STEPS if applies and self._equations else 0
 
     def around(self, values: Array, targets: Array, accelerated: bool) -> Array | None:
         """Return the targets, with the old values in the holes; ``None`` if that is not needed."""
@@ -25,11 +28,8 @@ class Holes:
             return None
         holes = ~np.isfinite(targets).all(1, keepdims=True)
         found = np.where(holes, values, targets)
-        # After the first step, a control that moves by more than its size is running away.
-        runs_away = (
-            self._steps_left < _MOST_STEPS and (abs(found - values) > abs(values).max(0)).any()
-        )
-        if holes.mean() > _MOST_STATES or runs_away:
+        size = np.maximum(abs(values).max(0), self._equations.scale.max())
+        if holes.mean() > _MOST_STATES or (abs(found - values) > _RUNAWAY * size).any():
             return None
         self._steps_left -= 1
         return found

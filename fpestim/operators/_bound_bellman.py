@@ -99,9 +99,22 @@ class BoundBellman(BoundOperator):
         return map_blocks(block, len(y), 4 * batch.n_nodes * equations.width)[:, 0]
 
     def _discounted(self, f: Function, batch: Batch, y: Array) -> Array:
+        if self.equations.random_discount:
+            return self._discounted_by_node(f, batch, y)
         value, discount = self._reward(batch, y), self._discount(batch, y)
         going = ((value > -np.inf) & (discount != 0))[:, 0]
         return value + np.where(going[:, None], discount * self._certain(f, batch, y, going), 0.0)
+
+    def _discounted_by_node(self, f: Function, batch: Batch, y: Array) -> Array:
+        value, discount = np.array(self._reward(batch, y)), self._discount_by_node(batch, y)
+        going = (value[:, 0] > -np.inf) & discount.reshape(batch.n_nodes, -1).any(0)
+        if len(rows := np.flatnonzero(going)):
+            if not going.all():
+                discount = discount[by_outcome(rows, batch.n_nodes, len(y))]
+                batch, y = batch[rows], take_rows(y, rows)
+            ahead = np.where(discount == 0, 0.0, discount * self._values_ahead(f, batch, y))
+            value[rows] += batch.average(ahead)
+        return value
 
     def _reward(self, batch: Batch, y: Array) -> Array:
         if self.equations.random_reward:
@@ -141,11 +154,7 @@ class BoundBellman(BoundOperator):
         return self.equations.inverse_risk_transform(self._expected(f, batch, y))
 
     def _expected(self, f: Function, batch: Batch, y: Array) -> Array:
-        values = self.equations.risk_transform(self._values_ahead(f, batch, y))
-        if self.equations.random_discount:
-            discount = self._discount_by_node(batch, y)
-            values = np.where(discount == 0, 0.0, discount * values)
-        return batch.average(values)
+        return batch.average(self.equations.risk_transform(self._values_ahead(f, batch, y)))
 
     def _values_ahead(self, f: Function, batch: Batch, y: Array) -> Array:
         return f(self._next_states(batch, y))

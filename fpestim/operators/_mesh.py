@@ -15,7 +15,7 @@ import numpy as np
 
 from .._numerics.arrays import Array, cartesian, row_product
 from .._numerics.tensor import Interpolant
-from ..integrators import Rule, Trapezoid
+from ..integrators import GaussHermite, Rule, Trapezoid
 from ..problems._independent import Shock
 from ..problems._outcomes import Outcomes
 from ..problems._structure import Structure
@@ -96,10 +96,18 @@ class Mesh:
     @cached_property
     def outcomes(self) -> Outcomes:
         """The terms that are summed one by one: those of the discrete and the enumerated shocks."""
+        return self._outcomes_under(self.integrator)
+
+    @cached_property
+    def short_outcomes(self) -> Outcomes:
+        """The same with two nodes for each enumerated shock, for a first, rough search."""
+        return self._outcomes_under(GaussHermite(2))
+
+    def _outcomes_under(self, integrator: Any) -> Outcomes:
         structure = self.structure
         if structure.rule is None or not structure.enumerated:
             return structure.outcomes
-        moves, weights = _joint(structure.enumerated, lambda s: self.integrator.rule(s.law))
+        moves, weights = _joint(structure.enumerated, lambda s: integrator.rule(s.law))
         likely = abs(weights) > _UNLIKELY
         nodes, weights = structure.rule[0] + moves[likely], weights[likely]
         return structure.outcomes_under((nodes, weights / weights.sum()))

@@ -1,20 +1,24 @@
 """``PostDecision`` for a ``BellmanModel``."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._numerics.arrays import Array, map_blocks, tile_rows
+from .._numerics.arrays import ALL, Array, map_blocks, tile_rows
 from ..problems._stages import trial_choices
 from ..problems._structure import Structure
 from ._batch import Batch, Function, by_outcome
-from ._choosing import Chooser
+from ._choosing import Choice, Chooser
 from ._tabulated import BoundPostDecision, Expecting
 from ._value import BoundValueIteration
 
 #: The states at which it is asked whether the reward or the discount reads a shock.
 _N_PROBES = 200
+#: A short rule pays if it has less than this share of the outcomes. A trial costs as much as so
+#: many outcomes beside its own.
+_WORTH_SHORTENING, _SEARCH_ITSELF = 0.3, 3
 
 
 class TabulatedValues(BoundPostDecision, BoundValueIteration):
@@ -49,10 +53,23 @@ class TabulatedValues(BoundPostDecision, BoundValueIteration):
 
     def choose(self, W: Any, batch: Batch, in_step: bool) -> tuple[Array, Array]:
         """Return the best controls under W, and their value. The batch must be ``at_median``."""
-        worth = partial(self.worth, Expecting(W), batch)
-        return self._remember(
-            Chooser(self.equations, batch, worth, None, in_step).choose(None), batch
-        )
+        return self._remember(self._choice(Expecting(W), batch, in_step), batch)
+
+    def _choice(self, W: Expecting, batch: Batch, in_step: bool) -> Choice:
+        """Several controls are searched under a short rule first, and then climb under the full."""
+        assert self.mesh is not None
+        equations, trials = self.equations, 0.0
+        several = equations.n_controls - equations.n_action_columns > 1
+        short = self.mesh.short_outcomes if several and not batch.hasty else batch.outcomes
+        if (share := short.size / batch.n_nodes) < _WORTH_SHORTENING:
+            rough = replace(batch[ALL], outcomes=short, memory=dict(batch.memory))
+            first = Chooser(equations, rough, partial(self.worth, W, rough), None, in_step).choose(
+                None
+            )
+            batch = replace(batch, hasty=True, memory={"starts": first.starts})
+            trials = first.trials * (share + _SEARCH_ITSELF / batch.n_nodes)
+        found = Chooser(equations, batch, partial(self.worth, W, batch), None, in_step).choose(None)
+        return replace(found, trials=found.trials + trials)
 
     def respond(self, W: Any, batch: Batch) -> Array:
         return self.choose(W, batch, in_step=True)[1][:, None]
@@ -61,8 +78,7 @@ class TabulatedValues(BoundPostDecision, BoundValueIteration):
         if self.mesh is None:
             return super()._maximize(f, batch, in_step)
         W, median = Expecting(self._kept_expectation(f, batch)), self.at_median(batch)
-        chooser = Chooser(self.equations, median, partial(self.worth, W, median), None, in_step)
-        found = chooser.choose(None)
+        found = self._choice(W, median, in_step)
         return self._remember(found if in_step else self._without_stalling(W, median, found), batch)
 
     def predict(self, f: Function, batch: Batch) -> Array:

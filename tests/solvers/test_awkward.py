@@ -1,6 +1,5 @@
 """Ties, jumps, controls that do not matter, and states without a solution."""
 
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose

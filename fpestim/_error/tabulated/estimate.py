@@ -24,6 +24,8 @@ _MINOR = 1e-3
 #: A path ends where a variable that the controls steer leaves the mesh. That side is then examined
 #: for this share of the width of the user's box.
 _STEERED_REACH = 0.3
+#: In a finite life a wide mesh cannot upset an iteration, and may grow by this many widths at once.
+_FINITE_REACH = 4
 #: The choices at which the model's own transition is compared with its kernels.
 _N_CHECKED = 1500
 
@@ -86,16 +88,15 @@ class _Once:
 def _wider(fit: Fit, tables: Tables, visits: Visits, minor: float) -> list[Enriched]:
     """Extend each variable in turn to where the paths go."""
     found, structure = [], tables.mesh.structure
-    flat = _is_held_back(fit, tables)
+    flat, finite = _is_held_back(fit, tables), is_finite_lived(fit.operator)
     for j, nodes in enumerate(tables.mesh.nodes):
         width, promised = np.ptp(nodes), 2 * fit.space.domain.half_width[j]
-        # In a finite life a wide mesh cannot upset an iteration, so it may grow ever faster.
-        haste = (width / promised) ** 3 if is_finite_lived(fit.operator) else 1
-        least = min(_STEERED_REACH * promised * haste, width) * (j not in structure.exogenous)
+        least = _STEERED_REACH * (width if finite else promised) * (j not in structure.exogenous)
         # Among many ages few paths start where the worst is, as rich and young. The nodes do.
         crossed = tables.crossed_sides(j) & (least > 0 and len(fit.operator.stages) > 1)
         wanders = j in wandering(fit) or (flat and least > 0)
-        new = outer_nodes(nodes, visits, j, least, wanders, crossed)
+        most = width * (_FINITE_REACH if finite and least else 1)
+        new = outer_nodes(nodes, visits, j, (least, most), wanders, crossed)
         found.append(tables.beyond_nodes(j, new, minor))
     return [one for one in found if one is not None]
 

@@ -31,15 +31,15 @@ def wandering(fit: Fit) -> list[int]:
 
 
 def outer_nodes(
-    nodes: Array, visits: Visits, j: int, least: float, wanders: bool, crossed: Array
+    nodes: Array, visits: Visits, j: int, limits: tuple[float, float], wanders: bool, crossed: Array
 ) -> Array:
     """Return further nodes of variable j, out to where nearly all of the paths stay.
 
-    A side that they cross, or that is known to be ``crossed``, moves out by ``least`` at any rate,
+    A side that they cross, or that is known to be ``crossed``, moves out within the ``limits``,
     and by no sliver: a narrow last gap would make the tangent beyond it unstable. A variable that
     ``wanders`` has no last place, so both of its sides move out by the whole width.
     """
-    x, mass, ends = visits.points[:, j], visits.mass, []
+    x, mass, ends, (least, most) = visits.points[:, j], visits.mass, [], limits
     for sign, end, gap, known in zip((-1, 1), nodes[[0, -1]], np.diff(nodes)[[0, -1]], crossed):
         distance, width = sign * (x - end), np.ptp(nodes)
         beyond = distance > _ROUNDING * width
@@ -48,7 +48,7 @@ def outer_nodes(
             order = np.argsort(-distance[beyond])
             further = np.cumsum(mass[beyond][order])
             reach = distance[beyond][order][(further > _LEFT_OUT * further[-1]).argmax()]
-            reach = min(max(reach, least, min(_GROWTH * gap, width / 4)), width)
+            reach = min(max(reach, least, min(_GROWTH * gap, width / 4)), most)
         keeps_sign = (end * x > -_ROUNDING * width * abs(end)).all()
         if keeps_sign and wanders and sign * end > 0:  # Then it wanders in its logarithm.
             reach = max(reach, (_TOWARD_ZERO / 2 - 1) * abs(end))

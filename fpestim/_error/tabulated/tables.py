@@ -1,7 +1,9 @@
 """A solution's table, the ways to enrich it, and the change in W that each leads to."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +15,7 @@ from ...integrators import Trapezoid
 from ...operators import Batch
 from ...operators._expectation import Expectation, Lookup, Slopes, as_source
 from ...operators._mesh import Mesh
+from ...operators._tabulated import Expecting
 from .linearized import Linearized
 
 #: A root need only be found to this share of its distance from the interpolated policy.
@@ -105,10 +108,24 @@ class Tables:
         mesh = self.mesh.with_integrator(finer_rule(self.mesh.integrator, self.mesh))
         if not mesh.structure.enumerated:
             return self._enriched(None, mesh, self.table)
-        batch = self._batch(self._fit.states, self.targets, self.batch.memory.get("starts"))
-        targets = self._operator.on_mesh(mesh).step(self._fit.function, batch)
-        self.trials += _RULE_GROWTH * batch.memory.get("trials", 0.0)
-        return Enriched(None, mesh, self.table, np.nan_to_num(targets - self.targets))
+        operator, batch = (
+            self._operator.on_mesh(mesh),
+            self._batch(self._fit.states, self.targets, None),
+        )
+        if not operator.traits.maximizes:
+            defect = operator.step(self._fit.function, batch) - self.targets
+        else:  # By the envelope theorem, the choices may stay as they are.
+            sides = [self._worth_under(one, batch) for one in (operator, self._operator)]
+            defect = np.zeros(self.targets.shape)
+            for y, chance in zip(*self.batch.memory["options"]):
+                if len(rows := np.flatnonzero((chance > 0) & np.isfinite(y).all(1))):
+                    one, other = (worth(y[rows], rows) for worth in sides)
+                    defect[rows, 0] += chance[rows] * (one - other)
+        return Enriched(None, mesh, self.table, np.nan_to_num(defect, posinf=0, neginf=0))
+
+    def _worth_under(self, operator: Any, batch: Batch) -> Callable[[Array, Array], Array]:
+        W = Expectation(Lookup(operator.mesh, self._slopes.fixed), as_source(self.table))
+        return partial(operator.worth, Expecting(W), operator.at_median(batch))
 
     def beyond_nodes(self, j: int, new: Array, negligible: float) -> Enriched | None:
         """Extend one variable by some nodes, as far as the model is defined.

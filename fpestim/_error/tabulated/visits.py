@@ -10,6 +10,7 @@ from ..._numerics.arrays import Array, nonzero
 from ..._numerics.newton import clip
 from ..._numerics.splines import tensor_local
 from ..._numerics.tensor import Interpolant
+from ..._parts.defaults import is_finite_lived
 from ..._records import Fit
 from ...operators import Batch
 from ...problems._space import pick
@@ -86,18 +87,27 @@ def worst_states(X: Array, errors: Array) -> Array:
 
 
 def follow(fit: Fit, policy: MeshPolicy, starts: Array | None = None) -> Visits:
-    """Follow paths until they end or a steered variable leaves the mesh.
+    """Follow paths until they end or, in an infinite life, a steered variable leaves the mesh.
 
     By default they start all over the user's box.
     """
     rng = np.random.default_rng(0)
     moves: list[tuple[Visits, Array, Array]] = []
-    x = probe_states(fit, _N_PATHS) if starts is None else starts
+    x = _starts(fit) if starts is None else starts
     mass = np.full(len(x), 1 / len(x))
     while len(moves) < _N_PERIODS and mass.sum() > _LEFT * (len(moves) > _FEWEST_PERIODS):
         moves.append(_move(fit, policy, x, mass, rng))
         x, mass = moves[-1][1:]
     return joined(move[0] for move in moves)
+
+
+def _starts(fit: Fit) -> Array:
+    """In a finite life, the paths from the boundary begin at the first age, and so go furthest."""
+    X, cells = probe_states(fit, _N_PATHS), fit.space.cells
+    if cells is not None and is_finite_lived(fit.operator):
+        first = cells.values[cells.numbers(fit.operator.stages[-1].combinations)]
+        X[: _N_PATHS // 4, -cells.n_dims :] = np.resize(first, (_N_PATHS // 4, cells.n_dims))
+    return X
 
 
 def _move(
@@ -123,7 +133,8 @@ def _move(
     )
     # Beyond the mesh the choices are not known, and a variable that they steer would run away.
     outside = (ahead[:, : box.n_dims] < box.lower) | (ahead[:, : box.n_dims] > box.upper)
-    lost = np.delete(outside, operator.structure.exogenous, 1).any(1) & (not equations.only_actions)
+    may_run_away = not (equations.only_actions or is_finite_lived(operator))
+    lost = np.delete(outside, operator.structure.exogenous, 1).any(1) & may_run_away
     going = np.isfinite(ahead).all(1) & listed & ~lost
     return visits, ahead[going], mass[going]
 
