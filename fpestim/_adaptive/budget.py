@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from .._parts.capabilities import may_be_refined, offered
 from .._parts.defaults import is_finite_lived
 from .._records import Run, Scheme
@@ -12,8 +14,9 @@ from .._validation import check_number, check_option
 _AUTO_GOAL, _AUTO_LIMIT = 1e-4, 1e-3
 #: The default budget: about ten seconds.
 MAX_WORK = 3e8
-#: More work is offered as a remedy if this multiple of the budget would let refinement go on.
-_AMPLE = 30
+#: More work is offered as a remedy if this multiple of the budget would let refinement go on,
+#: and no less than this.
+_AMPLE, _LEAST_WORK = 64, 1e6
 #: Within this factor of the limit, this multiple of the budget is spent rather than give up.
 _IN_SIGHT, _LAST_LAP = 2.0, 1.4
 #: The budget is for this many ages or periods, so that a longer life is no less accurate.
@@ -50,9 +53,11 @@ class Budget:
         """Lower the iteration's tolerance, so that it leaves room for the other errors."""
         return min(tol, _TOL_SHARE * self.goal) if self.given else tol
 
-    def ample(self) -> "Budget":
-        """Return a far larger budget, to find out whether more work would help."""
-        return replace(self, max_work=_AMPLE * max(self.max_work, MAX_WORK))
+    def larger(self) -> list["Budget"]:
+        """List ever larger budgets, to find out whether more work would help."""
+        most, found = _AMPLE * max(self.max_work, MAX_WORK), max(self.max_work, _LEAST_WORK)
+        sizes = found * 2.0 ** np.arange(1, np.log2(most / found) + 1) if most < np.inf else []
+        return [replace(self, max_work=size) for size in sizes]
 
     def allowance(self, error: float, n_stages: int, cheap: float) -> float:
         """Return the work to spend in all on this error; within the limit, the ``cheap`` share."""

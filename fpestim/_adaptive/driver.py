@@ -169,11 +169,12 @@ class Strategy:
         """Gather what the runs show of what more work would bring."""
         spent = np.cumsum([self.method.spent(run) for run in runs])
         solved = [n for n, run in enumerate(runs) if run in self.solutions(runs) and run.estimates]
-        further = self.refine(runs, budget.ample())
-        allowed = budget.per_max_work(self.method.n_stages)
-        cost = None if further is None else (spent[-1] + self.method.work(further, best)) / allowed
-        works, errors = spent[solved] / allowed, [runs[n].error for n in solved]
-        return Outlook(works, np.fmin.accumulate(errors), cost, budget.max_work, budget.limit)
+        larger = budget.larger()
+        is_open = larger and self.refine(runs, larger[-1])
+        cost = next(b.max_work for b in larger if self.refine(runs, b)) if is_open else None
+        works = (budget.spent + spent[solved]) / budget.per_max_work(self.method.n_stages)
+        errors = [runs[n].error for n in solved]
+        return Outlook(works, np.fmin.accumulate(errors), cost, budget.limit)
 
     def remedy(self, run: Run, outlook: Outlook) -> str:
         """Say what the user can do about the error that is left."""

@@ -21,8 +21,8 @@ _N_STATES = 500
 #: at least like this power of the work; and it is never expected to beat this power.
 _SPAN, _FALLING, _FASTEST = 5.0, 0.25, 1.5
 #: The budget that is named is this many times what the trend needs, but at most so many times the
-#: cost of the next refinement.
-_RESERVE, _MOST = 2.0, 10.0
+#: one for the next refinement.
+_RESERVE, _MOST = 1.5, 8.0
 #: A part of the box is named if it has this share of the volume. It keeps this share of the width
 #: from the states at fault.
 _LARGE_PART, _MARGIN = 0.5, 0.02
@@ -34,9 +34,8 @@ class Outlook(NamedTuple):
     #: After each solution, the work so far and the least error so far.
     works: Array
     errors: Array
-    #: The work after one more refinement; ``None`` if no budget would bring one.
+    #: A budget that allows one more refinement; ``None`` if none does.
     next_work: float | None
-    max_work: float
     limit: float
 
     @property
@@ -47,22 +46,22 @@ class Outlook(NamedTuple):
         """Name the budget that would do; or say that none is known to."""
         if self.next_work is None:
             return (
-                "No further refinement is possible within the parts' limits and the bound on "
-                "memory, or the last ones gained nothing. No setting is known to help."
+                "Refinement has ceased to gain, or has met a part's limit or the bound on memory. "
+                "No setting is known to help."
             )
         if (rate := self._rate()) is None:
-            enough = _round_up(_RESERVE * max(self.next_work, self.max_work))
+            enough = _round_up(self.next_work)
             return f"The budget allowed no refinement. Raise max_work to {enough}, or more."
         if rate < _FALLING:
             return "The error had stopped falling as the work grew. No setting is known to help."
         needed = _RESERVE * self.works[-1] * (self.errors[-1] / self.limit) ** (1 / rate)
-        least = _RESERVE * max(self.next_work, self.max_work)
+        least = self.next_work
         if needed <= _MOST * least:
             enough = _round_up(max(needed, least))
             return f"The error was still falling. Raise max_work to {enough}, which should do."
         return (
-            f"The error was still falling, but slowly. Raise max_work to {_round_up(least)} for a "
-            "smaller one; the limit is far off."
+            f"The error was still falling, but slowly. Raise max_work to {_round_up(2 * least)} for "
+            "a smaller one; the limit is far off."
         )
 
     def _rate(self) -> float | None:

@@ -19,6 +19,8 @@ class _Weights(NamedTuple):
     model: float
     variable: float
     coefficient: float
+    #: For each of its outcomes, a discrete variable that is looked up.
+    listed: float
     #: For the linear solves: a coefficient, and an entry of a pass over the table.
     product: float
     table: float
@@ -32,10 +34,10 @@ class _Weights(NamedTuple):
 
 
 #: Of a step, and of each of the step-like parts of an estimate.
-_STEP = _Weights(0.9, 0.4, 0.065, 1.4, 0.023, 0.0, 0.005, 1.6, 1.5e5, 5.6)
-_ESTIMATE = _Weights(0.7, 0.6, 0.01, 0.0, 0.038, 0.17, 0.0095, 2.6, 2.4e5, 3.4)
+_STEP = _Weights(0.9, 0.45, 0.065, 0.4, 1.2, 0.023, 0.0, 0.005, 1.6, 1.5e5, 5.6)
+_ESTIMATE = _Weights(0.7, 0.3, 0.01, 0.9, 0.2, 0.038, 0.17, 0.0095, 2.6, 2.4e5, 3.4)
 #: An estimate also follows paths, and looks at W for its probes: by variable, and by coefficient.
-_PATHS, _LOOK = 3e6, (0.1, 0.15)
+_PATHS, _LOOK = 4e6, (0.1, 0.15)
 #: It searches again at so many probes.
 _N_SEARCHED = 128
 #: It holds so many copies of the states and controls under each outcome.
@@ -92,7 +94,8 @@ class TabulatedWork:
         free = [width for j, width in enumerate(self._widths) if j not in fixed]
         coefficients, kernel = q * self._n_outputs * math.prod(free), structure.kernels[0]
         trial = by.model * equations.width + by.variable * q * (1 + len(free))
-        trial += by.coefficient * coefficients
+        n_listed = self._operator.space.n_dims - len(self._sizes)
+        trial += by.coefficient * coefficients + by.listed * q * n_listed
         passes = (1 + _COMMON_PASSES * len(kernel.common)) * sum(self._sizes) * self._n_outputs
         passes *= min(len(structure.kernels), equations.n_choices * q)
         linear = by.product * coefficients + by.table * passes

@@ -52,8 +52,8 @@ class _Settled(Budget):
     def allowance(self, error: float, *arguments: Any) -> float:
         return 0.0 if error <= self.tolerated else super().allowance(error, *arguments)
 
-    def ample(self) -> Budget:
-        return replace(self, tolerated=0.0).ample() if self.tolerated else super().ample()
+    def larger(self) -> list[Budget]:
+        return replace(self, tolerated=0.0).larger() if self.tolerated else super().larger()
 
 
 def solve_again(

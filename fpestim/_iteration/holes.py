@@ -9,7 +9,7 @@ from .discretization.fixed import Discretization
 _MOST_STATES = 0.25
 #: So many steps in all may have such states.
 _MOST_STEPS = 12
-#: A control that moves by this many times its size is running away.
+#: After the first of them, a control that moves by this many times its size is running away.
 _RUNAWAY = 10.0
 
 
@@ -29,7 +29,8 @@ class Holes:
         holes = ~np.isfinite(targets).all(1, keepdims=True)
         found = np.where(holes, values, targets)
         size = np.maximum(abs(values).max(0), self._equations.scale.max())
-        if holes.mean() > _MOST_STATES or (abs(found - values) > _RUNAWAY * size).any():
+        runs_away = self._steps_left < _MOST_STEPS and (abs(found - values) > _RUNAWAY * size).any()
+        if holes.mean() > _MOST_STATES or runs_away:
             return None
         self._steps_left -= 1
         return found

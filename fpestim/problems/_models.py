@@ -108,7 +108,9 @@ class BellmanModel(Model):
     domain, discrete, max_discrete, shocks
         As in :class:`EquilibriumModel`.
     discount : float, or method ``discount(x, y)``
-        A method may give 0, which ends the problem, and 1 where it surely ends.
+        A method may give 0, which ends the problem, and 1 where it surely ends. If it or ``reward``
+        names a third argument ``eps``, that gets the coming shocks, and a choice is worth
+        E[reward + discount · V(x′)].
     taste_shock : float, optional
         The scale s of a logit choice among the actions: V = s·ln Σ exp(vₐ/s).
     actions : array-like of shape (n_actions, m)

@@ -342,7 +342,7 @@ def test_a_hopeless_problem_ends_within_its_budget(capsys):
         return 2 + np.sin(1 / (X[:, 0] + 1e-9)) + f(X) / 2
 
     solver = FixedPointSolver(FunctionOperator(func, UNIT), max_work=1e7, verbose=1)
-    with pytest.warns(AccuracyWarning, match="max_work"):
+    with pytest.warns(AccuracyWarning, match="No setting is known to help"):
         solver.fit()
     assert solver.solution_error_ > 0.1 and sum(n_points) < 1e7
     assert "Refined knots: spline" in capsys.readouterr().err

@@ -4,6 +4,7 @@ import warnings
 
 import pytest
 
+from fpestim import FixedPointSolver
 from fpestim.exceptions import AccuracyWarning
 from tests.cases import (  # noqa: F401
     CASES,
@@ -16,6 +17,7 @@ from tests.cases import (  # noqa: F401
     risks,
     textbook,
 )
+from tests.solvers.remedies import follow_the_remedy
 
 #: These may miss the accuracy somewhere in their box, within the default budget.
 WARNED = {
@@ -27,9 +29,7 @@ WARNED = {
     "pendulum": "a discontinuous policy in two variables",
     "persistent_income": "a kink that runs across both variables",
     "career": "a kink that runs across both variables",
-    "irreversible_firm": "a box that is too small in two variables",
     "deadline": "the last period's policy, which the kinked terminal value makes rough",
-    "portfolio": "the share of savings that all but vanish",
 }
 
 
@@ -48,3 +48,25 @@ def test_says_so(name):
         warnings.filterwarnings("always", category=AccuracyWarning)
         error = CASES[name]()
     assert error < 1e-3 or any("may be off by" in str(one.message) for one in caught)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::fpestim.exceptions.DomainWarning")
+@pytest.mark.filterwarnings("ignore:.*SVR does not follow its targets smoothly")
+@pytest.mark.parametrize("name", WARNED)
+def test_the_remedy_lowers_the_error(name, monkeypatch):
+    fit, fitted = FixedPointSolver.fit, []
+
+    def fit_and_listen(solver, *arguments):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.filterwarnings("always", category=AccuracyWarning)
+            fitted.append((fit(solver, *arguments), caught))
+        return solver
+
+    with monkeypatch.context() as patch, warnings.catch_warnings():
+        patch.setattr(FixedPointSolver, "fit", fit_and_listen)
+        warnings.simplefilter("ignore", AccuracyWarning)
+        error = CASES[name]()
+    assert fitted or error < 1e-3
+    for solver, caught in fitted:
+        follow_the_remedy(solver, caught)

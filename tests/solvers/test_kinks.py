@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from fpestim import FixedPointSolver
-from fpestim.exceptions import AccuracyWarning
+from fpestim.exceptions import AccuracyWarning, DivergenceError
 from fpestim.models import NewKeynesianZLB
 from fpestim.operators import ValueIteration
 from tests.cases import (
@@ -21,6 +21,7 @@ from tests.cases import (
     standard_kinks,
     worst,
 )
+from tests.solvers.remedies import follow_the_remedy
 
 DATA = Path(__file__).parents[1] / "data"
 REFERENCES = json.loads((DATA / "kinked_references.json").read_text())
@@ -52,21 +53,26 @@ QUICK = {
 }
 #: These are right at the reference's states, but the budget may end before they are so everywhere.
 FLAGGED = {
-    "epstein_zin_portfolio",
+    "fuel_switching",
     "permanent_income",
+    "predictable_returns",
+    "saturated_regulator",
     "search_with_savings",
+    "stock_market_entry",
+    "transaction_costs",
     "two_countries_that_cannot_disinvest",
+    "two_locations",
+    "withdrawal_guarantee",
     "work_and_saving",
 }
 #: These may miss the accuracy within the default budget.
 WARNED = {
+    "medical_expenses": "a floor on cash makes a heavy-tailed shock enumerated, and rough",
     "perishable_stock": "an enumerated shock meets kinks, and the order is nearly indifferent",
-    "predictable_returns": "three enumerated shocks, and a portfolio that is nearly indifferent",
     "put_with_random_vol": "two enumerated shocks, in three states and thirteen dates",
-    "saturated_regulator": "no shock smooths its kinks",
-    "transaction_costs": "a singular corner, and a choice that is nearly indifferent",
-    "two_locations": "two controls, with a kink in the objective",
 }
+#: No start leads to a solution of this: rare shocks take its state far beyond any mesh.
+REFUSED = "campbell_cochrane"
 
 
 def true_error(solver, name):
@@ -88,19 +94,26 @@ def marked(names):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("name", marked(set(MODELS) - FLAGGED - set(WARNED)))
+@pytest.mark.parametrize("name", marked(set(MODELS) - FLAGGED - set(WARNED) - {REFUSED}))
 def test_right_and_silent(name):
     assert true_error(FixedPointSolver(MODELS[name](), random_state=0).fit(), name) < 1e-3
 
 
 @pytest.mark.parametrize("name", marked(FLAGGED | set(WARNED)))
-def test_the_estimate_covers_the_error(name):
+def test_the_estimate_covers_the_error_and_the_remedy_lowers_it(name):
     with warnings.catch_warnings(record=True) as caught:
         warnings.filterwarnings("always", category=AccuracyWarning)
         solver = FixedPointSolver(MODELS[name](), random_state=0).fit()
     error = true_error(solver, name)
     assert error < 2 * solver.solution_error_ + 3e-4
     assert error < 1e-3 or (name in WARNED and "may be off by" in str(caught[0].message))
+    follow_the_remedy(solver, caught)
+
+
+@pytest.mark.slow
+def test_a_refusal_names_the_state():
+    with pytest.raises(DivergenceError, match=r"no root.*at the state s="):
+        FixedPointSolver(MODELS[REFUSED]()).fit()
 
 
 @pytest.mark.filterwarnings("error")

@@ -1,0 +1,24 @@
+"""Doing what an ``AccuracyWarning`` says."""
+
+import re
+import warnings
+
+from sklearn.base import clone
+
+from fpestim.exceptions import AccuracyWarning
+
+
+def follow_the_remedy(solver, caught):
+    """Solve again as each warning advises, and require a smaller error."""
+    for message in (str(one.message) for one in caught if one.category is AccuracyWarning):
+        if budget := re.search(r"Raise max_work to (\de\d+)", message):
+            change = {"max_work": float(budget[1])}
+        elif "Leave approximator and sampler at None" in message:
+            change = {"approximator": None, "sampler": None}
+        else:
+            assert "No setting is known to help" in message
+            continue
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", AccuracyWarning)
+            again = clone(solver).set_params(**change).fit()
+        assert again.solution_error_ < solver.solution_error_
