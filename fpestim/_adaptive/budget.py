@@ -3,8 +3,6 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from .._parts.capabilities import may_be_refined, offered
 from .._parts.defaults import is_finite_lived
 from .._records import Run, Scheme
@@ -55,9 +53,10 @@ class Budget:
 
     def larger(self) -> list["Budget"]:
         """List ever larger budgets, to find out whether more work would help."""
-        most, found = _AMPLE * max(self.max_work, MAX_WORK), max(self.max_work, _LEAST_WORK)
-        sizes = found * 2.0 ** np.arange(1, np.log2(most / found) + 1) if most < np.inf else []
-        return [replace(self, max_work=size) for size in sizes]
+        found, size = [], max(self.max_work, _LEAST_WORK)
+        while size < _AMPLE * max(self.max_work, MAX_WORK):
+            found.append(replace(self, max_work=(size := 2 * size)))
+        return found
 
     def allowance(self, error: float, n_stages: int, cheap: float) -> float:
         """Return the work to spend in all on this error; within the limit, the ``cheap`` share."""

@@ -60,8 +60,8 @@ class Outlook(NamedTuple):
             enough = _round_up(max(needed, least))
             return f"The error was still falling. Raise max_work to {enough}, which should do."
         return (
-            f"The error was still falling, but slowly. Raise max_work to {_round_up(2 * least)} for "
-            "a smaller one; the limit is far off."
+            f"The error was still falling, but slowly. Raise max_work to {_round_up(2 * least)} "
+            "for a smaller one; the limit is far off."
         )
 
     def _rate(self) -> float | None:
