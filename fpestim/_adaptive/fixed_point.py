@@ -48,7 +48,7 @@ class Iteration(Method):
         tabulates = fit.operator.traits.tabulates
         found = estimate_tabulated(fit, run.searches) if tabulates else estimate_error(fit)
         if found.error < _PLAUSIBLE and (flaw := dead_end(fit)):
-            return [replace(flaw, trials=found.trials)]
+            return [replace(flaw, trials=found.trials, locate=found.locate)]
         return [found]
 
     def work(self, scheme: Scheme, like: Run) -> float:

@@ -23,6 +23,8 @@ _SPAN, _FALLING, _FASTEST = 5.0, 0.25, 1.5
 #: The budget that is named is this many times what the trend needs, but at most so many times the
 #: one for the next refinement.
 _RESERVE, _MOST = 1.5, 8.0
+#: A larger estimate says only that the solution is far off.
+_FAR_OFF = 0.1
 #: A part of the box is named if it has this share of the volume. It keeps this share of the width
 #: from the states at fault.
 _LARGE_PART, _MARGIN = 0.5, 0.02
@@ -108,7 +110,7 @@ def remedy(run: Run, freedom: Freedom, outlook: Outlook) -> str:
 def _where_it_holds(run: Run, limit: float) -> str:
     """Name a large part of the box in which the estimate is within the limit, if there is one."""
     box, known = run.fit.space.domain, run.estimate.by_state
-    if known is None or not box.n_dims:
+    if known is None or not box.n_dims or not run.error < _FAR_OFF:
         return ""
     X, errors = known
     inner = box_without(box, X[~(errors <= limit), : box.n_dims], _MARGIN)

@@ -90,10 +90,15 @@ class RuleEffects(NamedTuple):
     residual: Array
 
 
-def rule_effects(fit: Fit, found: DefectSample, rule: Rule, rows: Array) -> RuleEffects:
-    """Take the step again under another rule, at some rows of a sample, and compare."""
+def rule_effects(
+    fit: Fit, found: DefectSample, rule: Rule, rows: Array, anew: bool = False
+) -> RuleEffects:
+    """Take the step again under another rule, at some rows of a sample, and compare.
+
+    A maximiser climbs from its choices, unless it is to search ``anew``.
+    """
     operator, targets = fit.operator, (found.values + found.defect)[rows]
-    near = found.controls[rows] if found.controls.size else None
+    near = found.controls[rows] if found.controls.size and not anew else None
     batch = Batch.of(fit.space, found.X[rows], rule)
     batch = replace(batch, guess=targets, slack=_SLACK, near=near)
     change = operator.step(fit.following, batch) - targets

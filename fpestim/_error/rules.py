@@ -17,6 +17,8 @@ from .defects import DefectSample, rule_effects
 _SMOOTH = 1e-7
 #: The states at which any other is checked by a second finer rule.
 _N_CHECKED_TWICE = 12
+#: A control that moves by more than this share of its size has jumped to another hill.
+_SHORT = 0.1
 
 
 def _checking_rule(space: StateSpace, rule: Rule | None) -> Rule | None:
@@ -51,8 +53,12 @@ def with_rule_defects(fit: Fit, found: DefectSample, stand_ins: Array) -> Defect
     if pointwise and size.max() > _SMOOTH and (second := _second_rule(fit.space, fit.rule)):
         # At a jump, two rules can agree by chance. A third seldom agrees too.
         some = np.argsort(-size)[:: -(-len(size) // _N_CHECKED_TWICE)]
-        other = abs(rule_effects(fit, found, second, rows[some]).change) / fit.scale
-        factor = max(other.max(1).sum() / size[some].sum(), 1.0)
+        other = rule_effects(fit, found, second, rows[some], anew=True)
+        factor = max((abs(other.change) / fit.scale).max(1).sum() / size[some].sum(), 1.0)
+        # A kinked integrand gives the objective a kink at each node, on which a climb stays.
+        moves, control_size = abs(other.shift), np.fmax.reduce(abs(found.controls), initial=0)
+        is_short = (moves < _SHORT * control_size).all(1, keepdims=True)
+        shift[some] = np.where(is_short & (moves > abs(shift[some])), other.shift, shift[some])
     kept = factor * found.valid[:, None]
     change, shift, odds = (kept * effect[spread] for effect in (change, shift, odds))
     found = replace(found, rule_defect=change, rule_shift=shift, rule_chances=odds)

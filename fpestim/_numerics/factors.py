@@ -99,6 +99,8 @@ class Factors:
         matrix, order = self._matrix, self._order
         if not (self.cost.is_affordable and np.isfinite(matrix.data).all()):
             return None
+        if not (abs(matrix).sum(0).all() and abs(matrix).sum(1).all()):
+            return None  # On an empty row or column SuperLU prints errors before it gives up.
         matrix = sparse.csc_array(matrix if order is None else matrix[order][:, order])
         try:
             return (

@@ -1,7 +1,7 @@
 """``PostDecision`` for a ``BellmanModel``."""
 
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -45,6 +45,24 @@ class TabulatedValues(BoundPostDecision, BoundValueIteration):
         if self.equations.sees_shocks:
             wrong |= self.equations.sees_other_shocks(x, y, *self.structure.draw(x, rng))
         return wrong
+
+    def _discount(self, batch: Batch, y: Array) -> Array | float:
+        """Doing nothing for ever is worth nothing.
+
+        With a discount of 1 it would be worth the table's own value, and so keep any error in it.
+        """
+        equations, discount = self.equations, super()._discount(batch, y)
+        if self.mesh is None or np.ndim(discount) == 0 or equations.sees_shocks:
+            return discount
+        if not len(rows := np.flatnonzero(np.ravel(discount) == 1)) or not self._may_stay:
+            return discount
+        discount = np.array(discount)
+        discount[rows[equations.does_nothing(batch.X[rows], y[rows])]] = 0
+        return discount
+
+    @cached_property
+    def _may_stay(self) -> bool:
+        return not self.stages or any(stage.cyclic for stage in self.stages)
 
     def _values_ahead(self, f: Any, batch: Batch, y: Array) -> Array:
         if not isinstance(f, Expecting):

@@ -221,6 +221,16 @@ class BellmanEquations(Equations):
     def _unchecked_chances(self, x: Array, y: Array) -> Array:
         return self._probabilities(x, y)[0]
 
+    def does_nothing(self, x: Array, y: Array) -> Array:
+        """Mark the choices that earn nothing, and leave the state as it is under every shock."""
+        found, outcomes = self.reward(x, y)[:, 0] == 0, self._rough_outcomes
+        if found.any():
+            x, y, chain, q = x[found], y[found], self.space.chain, outcomes.size
+            eps = outcomes.eps(len(x), None if chain is None else chain.index_of(x))
+            ahead = self.transition(tile_rows(x, q), tile_rows(y, q), eps)
+            found[found] = (ahead.reshape(q, *x.shape) == x).all((0, 2))
+        return found
+
     def sees_other_shocks(self, x: Array, y: Array, one: Array, other: Array) -> Array:
         """Mark the rows at which the reward or the discount differs between two sets of shocks."""
         methods: list[Any] = [self.reward] * self.random_reward

@@ -7,6 +7,9 @@ from sklearn.base import clone
 
 from fpestim.exceptions import AccuracyWarning
 
+#: From the default budget, following the remedy takes a minute or two for each model.
+SMALL_BUDGET = 3e7
+
 
 def follow_the_remedy(solver, caught):
     """Solve again as each warning advises, and require a smaller error."""

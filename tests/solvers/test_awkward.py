@@ -1,9 +1,11 @@
 """Ties, jumps, controls that do not matter, and states without a solution."""
 
+import warnings
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize
+from scipy import optimize, special
 
 from fpestim import Box, FixedPointSolver
 from fpestim._error import estimate
@@ -179,6 +181,29 @@ def test_a_walker_does_not_go_round_in_circles():
     assert_allclose(FixedPointSolver(Corridor()).fit().policy(column(0, 1, 2, 3, 4)), 1)
 
 
+@pytest.mark.parametrize("operator", [alone, *VALUES])
+def test_a_seller_does_not_hold_an_offer_for_ever(operator, capfd):
+    class Sale(BellmanModel):
+        """Hold the offer for free, pay 0.02 for a new one, or sell. It pays to sell above 0.8."""
+
+        states, controls, actions = ("offer",), ("choice",), [0, 1, 2]
+        domain, shocks = Box(0, 1), Box(0, 1)
+
+        def transition(self, x, y, eps):
+            return np.where(y == 1, eps, x)
+
+        def reward(self, x, y):
+            return np.where(y == 2, x, -0.02 * (y == 1))
+
+        def discount(self, x, y):
+            return 1.0 * (y != 2)
+
+    solver, X = FixedPointSolver(operator(Sale())).fit(), column(0.05, 0.5, 0.78, 0.82, 0.99)
+    assert_allclose(solver.policy(X), 1 + (X > 0.8))
+    assert_allclose(solver.predict(X), np.maximum(X[:, 0], 0.8), atol=1e-3)
+    assert capfd.readouterr() == ("", "")
+
+
 class LooseCap(BellmanModel):
     """Epstein-Zin growth. Consuming 6 for ever is within the bounds, but takes capital below 0."""
 
@@ -215,6 +240,27 @@ def test_a_policy_that_leads_nowhere_is_no_solution(operator):
     with pytest.warns(AccuracyWarning, match=r"leads to k=-.*not defined"):
         solver.fit()
     assert solver.solution_error_ == np.inf
+
+
+@pytest.mark.filterwarnings("ignore::fpestim.exceptions.DomainWarning")
+def test_a_dead_end_two_periods_on_is_named():
+    class Timber(BellmanModel):
+        """Deliveries are contracted a year ahead, and too large a one exhausts the forest."""
+
+        states, controls, discount = ("forest", "due"), ("contract",), 0.95
+        domain = Box([0.1, 0.3], [0.4, 0.48])
+
+        def transition(self, x, y, eps):
+            return x[:, 0] ** 0.3 - x[:, 1], y[:, 0]
+
+        def reward(self, x, y):
+            return np.log(x[:, 1])
+
+        def bounds(self, x):
+            return 0.01, 1
+
+    with pytest.warns(AccuracyWarning):
+        assert FixedPointSolver(Timber(), max_work=3e7).fit().solution_error_ > 0.1
 
 
 class Search(BellmanModel):
@@ -267,6 +313,29 @@ def test_a_reward_and_a_discount_that_see_the_shocks(operator):
     level = (2 * np.log(0.73) + 0.9 * slope * (0.3 * np.log(0.27) + 0.05**2)) / 0.1
     assert_allclose(solver.policy(x), 0.73 * x, 1e-3)
     assert_allclose(solver.predict(x), level + slope * np.log(x[:, 0]), 2e-4)
+
+
+def test_a_choice_that_sits_on_a_node_of_the_rule_is_found_out():
+    class LostSales(BellmanModel):
+        """Demand is seen after ordering. The base stock is its quantile at 1 / 1.15."""
+
+        states, controls, discount = ("stock",), ("order",), 0.95
+        domain, shocks = Box(0, 3), Normal(std=0.3)
+
+        def transition(self, x, y, eps):
+            return np.maximum(x + y - np.exp(eps), 0)
+
+        def reward(self, x, y, eps):
+            return 2 * (x + y) - y - 2.1 * self.transition(x, y, eps)
+
+        def bounds(self, x):
+            return 0, 3 - x
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", AccuracyWarning)
+        solver = FixedPointSolver(LostSales(), max_work=5e7).fit()
+    error = off(solver.policy([[0]]), np.exp(0.3 * special.ndtri(1 / 1.15)))
+    assert error < 2 * solver.solution_error_ < 0.1
 
 
 def test_a_discount_that_a_shock_sets_to_zero():

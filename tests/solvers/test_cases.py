@@ -17,7 +17,7 @@ from tests.cases import (  # noqa: F401
     risks,
     textbook,
 )
-from tests.solvers.remedies import follow_the_remedy
+from tests.solvers.remedies import SMALL_BUDGET, follow_the_remedy
 
 #: These may miss the accuracy somewhere in their box, within the default budget.
 WARNED = {
@@ -60,7 +60,7 @@ def test_the_remedy_lowers_the_error(name, monkeypatch):
     def fit_and_listen(solver, *arguments):
         with warnings.catch_warnings(record=True) as caught:
             warnings.filterwarnings("always", category=AccuracyWarning)
-            fitted.append((fit(solver, *arguments), caught))
+            fitted.append((fit(solver.set_params(max_work=SMALL_BUDGET), *arguments), caught))
         return solver
 
     with monkeypatch.context() as patch, warnings.catch_warnings():

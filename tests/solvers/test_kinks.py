@@ -14,6 +14,7 @@ from fpestim.operators import ValueIteration
 from tests.cases import (
     applied_kinks,
     awkward,
+    further_kinks,
     kinks,
     more_kinks,
     off,
@@ -21,12 +22,12 @@ from tests.cases import (
     standard_kinks,
     worst,
 )
-from tests.solvers.remedies import follow_the_remedy
+from tests.solvers.remedies import SMALL_BUDGET, follow_the_remedy
 
 DATA = Path(__file__).parents[1] / "data"
 REFERENCES = json.loads((DATA / "kinked_references.json").read_text())
 MODELS = kinks.MODELS | more_kinks.MODELS | standard_kinks.MODELS
-MODELS |= applied_kinks.MODELS | awkward.MODELS
+MODELS |= applied_kinks.MODELS | further_kinks.MODELS | awkward.MODELS
 #: These take under two seconds or so.
 QUICK = {
     "battery_arbitrage",
@@ -58,7 +59,6 @@ FLAGGED = {
     "predictable_returns",
     "saturated_regulator",
     "search_with_savings",
-    "stock_market_entry",
     "transaction_costs",
     "two_countries_that_cannot_disinvest",
     "two_locations",
@@ -69,6 +69,8 @@ FLAGGED = {
 WARNED = {
     "medical_expenses": "a floor on cash makes a heavy-tailed shock enumerated, and rough",
     "perishable_stock": "an enumerated shock meets kinks, and the order is nearly indifferent",
+    "resale_option": "the larger of two expectations, under a shock that the integrand tilts",
+    "stock_market_entry": "two actions, two controls, a chain and an enumerated shock, at 45 ages",
     "put_with_random_vol": "two enumerated shocks, in three states and thirteen dates",
 }
 #: No start leads to a solution of this: rare shocks take its state far beyond any mesh.
@@ -100,13 +102,21 @@ def test_right_and_silent(name):
 
 
 @pytest.mark.parametrize("name", marked(FLAGGED | set(WARNED)))
-def test_the_estimate_covers_the_error_and_the_remedy_lowers_it(name):
+def test_the_estimate_covers_the_error(name):
     with warnings.catch_warnings(record=True) as caught:
         warnings.filterwarnings("always", category=AccuracyWarning)
         solver = FixedPointSolver(MODELS[name](), random_state=0).fit()
     error = true_error(solver, name)
     assert error < 2 * solver.solution_error_ + 3e-4
     assert error < 1e-3 or (name in WARNED and "may be off by" in str(caught[0].message))
+
+
+@pytest.mark.parametrize("name", marked(FLAGGED | set(WARNED)))
+def test_the_remedy_lowers_the_error(name):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.filterwarnings("always", category=AccuracyWarning)
+        solver = FixedPointSolver(MODELS[name](), max_work=SMALL_BUDGET, random_state=0).fit()
+    assert caught
     follow_the_remedy(solver, caught)
 
 

@@ -26,6 +26,8 @@ _MINOR = 1e-3
 _STEERED_REACH = 0.3
 #: In a finite life a wide mesh cannot upset an iteration, and may grow by this many widths at once.
 _FINITE_REACH = 4
+#: Once it is so many times as wide as the box, it grows by a whole width at least.
+_WIDENED = 1.5
 #: The choices at which the model's own transition is compared with its kernels.
 _N_CHECKED = 1500
 
@@ -91,7 +93,8 @@ def _wider(fit: Fit, tables: Tables, visits: Visits, minor: float) -> list[Enric
     flat, finite = _is_held_back(fit, tables), is_finite_lived(fit.operator)
     for j, nodes in enumerate(tables.mesh.nodes):
         width, promised = np.ptp(nodes), 2 * fit.space.domain.half_width[j]
-        least = _STEERED_REACH * (width if finite else promised) * (j not in structure.exogenous)
+        least = width if finite and width > _WIDENED * promised else _STEERED_REACH * promised
+        least *= j not in structure.exogenous
         # Among many ages few paths start where the worst is, as rich and young. The nodes do.
         crossed = tables.crossed_sides(j) & (least > 0 and len(fit.operator.stages) > 1)
         wanders = j in wandering(fit) or (flat and least > 0)
