@@ -53,7 +53,7 @@ class Outlook(NamedTuple):
             )
         if (rate := self._rate()) is None:
             enough = _round_up(self.next_work)
-            return f"The budget allowed no refinement. Raise max_work to {enough}, or more."
+            return f"The budget allowed no refinement. Raise max_work to {enough} to try one."
         if rate < _FALLING:
             return "The error had stopped falling as the work grew. No setting is known to help."
         needed = _RESERVE * self.works[-1] * (self.errors[-1] / self.limit) ** (1 / rate)

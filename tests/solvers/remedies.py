@@ -21,7 +21,9 @@ def follow_the_remedy(solver, caught):
         else:
             assert "No setting is known to help" in message
             continue
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", AccuracyWarning)
+        with warnings.catch_warnings(record=True) as later:
+            warnings.filterwarnings("always", category=AccuracyWarning)
             again = clone(solver).set_params(**change).fit()
-        assert again.solution_error_ < solver.solution_error_
+        if not again.solution_error_ < solver.solution_error_:
+            # Only a first refinement is advised without a measured gain, and then only once.
+            assert "to try one" in message and "to try one" not in str(later[-1].message)
