@@ -10,6 +10,7 @@ from .._records import Run
 from .._simulation.coverage import check_coverage
 from .._validation import describe_state
 from ..operators import ModelOperator
+from ..problems._checks import wrong_signs
 from ..problems._equations import on_a_smaller_box
 from ..spaces import Box
 from .request import Request
@@ -31,6 +32,8 @@ def solve_where_possible(
     """
     given, run, holes = request.given, failed, failed.holes
     if holes is None or not (len(holes) and request.chooses_family and given.operator.equations):
+        return failed, ""
+    if wrong_signs(given.operator.equations):  # Then the box is not to blame.
         return failed, ""
     for again in range(_N_TIMES):
         box, diverged = run.scheme.operator.space.domain, run.failure and run.n_steps > _EARLY

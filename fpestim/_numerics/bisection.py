@@ -17,6 +17,8 @@ _PIECES, _ROUNDS = 8, 17
 #: Across the last bracket, a function changes by less than this share of its change across the
 #: first if it is continuous, and by more than this multiple if it has a pole.
 _CONTINUOUS, _POLE = 1e-7, 1e3
+#: A smaller jump is taken for the noise of a solve inside the function.
+_NOISE = 1e-5
 #: A jump that was found before is still there if the sign changes within this share of the size.
 _BESIDE = 1e-12
 
@@ -50,7 +52,7 @@ def find_crossings(g: Curve, start: Array, size: Array, lower: Array, upper: Arr
     last, nearer = np.ptp(heights, axis=0), abs(heights).argmin(0)
     found = (heights[0] * heights[1] <= 0) & (last <= _POLE * first)
     places[rows[found]] = ends[nearer, each][found]
-    jumps[rows] = found & (last > _CONTINUOUS * first) & heights.all(0)
+    jumps[rows] = found & (last > np.maximum(_CONTINUOUS * first, _NOISE)) & heights.all(0)
     return Crossings(places, jumps)
 
 

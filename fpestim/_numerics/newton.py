@@ -56,7 +56,7 @@ def natural_residual(F: Array, y: Array, bounds: Bounds, unit: Array) -> Array:
 
 @dataclass
 class Roughness:
-    """Whether a system's roots lie on a kink, and whether its equations jump."""
+    """Whether a system's roots lie on a kink, and whether any has been found at a jump."""
 
     on_a_kink: bool = False
     jumps: bool = False

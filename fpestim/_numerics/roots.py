@@ -46,7 +46,7 @@ def find_roots(
     if np.isfinite(y).all():
         return y
     # In one variable bisection is the quicker, and finds the root that is nearest to the guess.
-    bisects_first = y.shape[1] == 1 or has_jumps or newton.roughness.jumps
+    bisects_first = y.shape[1] == 1 or newton.roughness.jumps
     if bisects_first:
         _bisect(newton, guess, y)
     _try_other_starts(newton, spares, y, _N_SEARCHES[not slack])
@@ -130,6 +130,7 @@ class _Along:
         memory.at[rows], memory.jumps[rows, j] = np.nan, np.where(jumps, places, np.nan)[which]
         memory.binding[rows] = (found == self._limits[0][which]) | (found == self._limits[1][which])
         memory.binding[rows, j] |= jumps[which]
+        self._newton.roughness.jumps |= bool(jumps[which].any())
 
     def _completed(self, values: Array, which: Array) -> Array:
         """Return all variables, given the values of variable j."""

@@ -3,19 +3,20 @@
 import copy
 from abc import ABC, abstractmethod
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .._numerics.arrays import Array, nonzero
-from .._numerics.newton import Bounds, clip
+from .._numerics.newton import Bounds, Roughness, clip
 from .._rebuilding import up_to_date
 from .._refusals import calls_the_user
 from .._validation import add_remedy, as_columns, describe_state
 from ._declarations import Declarations
 from ._members import asks_for
 from ._models import EquilibriumModel, Model
-from ._roughness import ModelRoughness
+from ._roughness import roots_lie_on_a_kink
 
 #: Probabilities may miss 0, and their sum may miss 1, by this much.
 _ROUNDING = 1e-6
@@ -328,7 +329,12 @@ class EquilibriumEquations(Equations):
             self.residual(x, y, e)
             if self.has_control:
                 self.control(x, e)
-        self.roughness = ModelRoughness(self)
+        self._probed = x, y, e
+
+    @cached_property
+    def roughness(self) -> Roughness:
+        with np.errstate(all="ignore"):
+            return Roughness(roots_lie_on_a_kink(self, *self._probed))
 
     def _read_members(self) -> None:
         self.integrand_takes_eps = asks_for(self.model.integrand, "eps")

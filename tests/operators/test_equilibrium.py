@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from fpestim import Box, ChebyshevCollocation, FixedPointSolver, SplineCollocation
-from fpestim.exceptions import DivergenceError
+from fpestim.exceptions import DivergenceError, DomainWarning
 from fpestim.integrators import GaussHermite
 from fpestim.operators import (
     EulerIteration,
@@ -104,7 +104,8 @@ def test_a_high_degree_survives_next_states_far_outside():
         domain, shocks = Box(0.1, 10), Normal(std=0.8)
 
     solver = FixedPointSolver(TimeIteration(Wide(gamma=1.5)), ChebyshevCollocation(40)).fit()
-    assert solver.score(WEALTH) > 3 and 5 < solver.predict([[30]]) < 30
+    with pytest.warns(DomainWarning, match="far outside"):
+        assert solver.score(WEALTH) > 3 and 5 < solver.predict([[30]]) < 30
 
 
 @pytest.mark.parametrize("scale", [1e-9, 1e9])

@@ -178,6 +178,7 @@ def test_a_finite_horizon_has_none():
         backward_induction(FixedPointSolver(BusEngines()), 2)[0].stationary_distribution()
 
 
+@pytest.mark.filterwarnings("ignore:.*far outside:fpestim.exceptions.DomainWarning")
 def test_simulation_draws_the_action_with_its_own_controls():
     class Hurried(Switch):
         def bounds(self, x, action):

@@ -252,6 +252,7 @@ def test_fresh_draws_converge_when_the_truth_is_in_the_span():
     assert_allclose(solver.fit().predict(POINTS), 2 * POINTS[:, 0], atol=2e-8)
 
 
+@pytest.mark.filterwarnings("ignore:.*far outside:fpestim.exceptions.DomainWarning")
 def test_convergence_is_confirmed_at_the_users_states():
     series = ChebyshevCollocation(4, extrapolate="polynomial")
     solver = FixedPointSolver(
