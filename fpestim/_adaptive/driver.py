@@ -168,7 +168,7 @@ class Strategy:
     def _outlook(self, runs: list[Run], best: Run, budget: Budget) -> Outlook:
         """Gather what the runs show of what more work would bring."""
         spent = np.cumsum([self.method.spent(run) for run in runs])
-        solved = [n for n, run in enumerate(runs) if run in self.solutions(runs) and run.estimates]
+        solved = [n for n, run in enumerate(runs) if run in self.solutions(runs)]
         larger = budget.larger()
         is_open = larger and self.refine(runs, larger[-1])
         cost = next(b.max_work for b in larger if self.refine(runs, b)) if is_open else None

@@ -92,11 +92,13 @@ class Tabulation(Strategy):
         if not (left > 0 and base.estimates and base.estimate.locate and self.may_refine(base)):
             return None
         found, smooths = base.estimate.locate(), self._may_smooth(solutions, base)
-        errors = ErrorMap(_without_ripples(found.inside, base), wider=found.wider)
-        if base.error < _NEARLY and any(map(_failed_further_out, solutions)):
-            # The model may have no solution out there, and knots can still gain much.
-            errors = ErrorMap(errors.inside, wider=base.scheme.box)
+        # The model may have no solution where a wider box has failed, and knots can still gain.
+        failed = [run.scheme.box for run in solutions if _failed_further_out(run)]
+        stays = base.error < _NEARLY and bool(failed) and failed[-1] != base.scheme.box
+        if stays:
             n_failed -= sum(map(_failed_further_out, solutions[len(solutions) - n_failed :]))
+        wider = base.scheme.box if stays else found.wider
+        errors = ErrorMap(_without_ripples(found.inside, base), wider=wider)
         aim = budget.aim(sum(map(self.method.spent, [*runs, base])), self.cheap)
         growth = np.clip(base.error / aim, *_GROWTH)
         for gain in _GAINS:
@@ -110,13 +112,16 @@ class Tabulation(Strategy):
                 return None
             most = growth * self.method.work(base.scheme, base) if gain > _GAINS[-1] else left
             if work <= min(most, left) and fits_in_memory(finer, base):
-                n_steps = affordable_steps(scheme, base, left)
-                plain = self._request.settings.acceleration is None
-                n_steps = n_steps if plain else np.clip(n_steps, *_REFINEMENT_STEPS)
-                is_near = base.error < _NEARLY and not plain
-                patience = _PATIENCE if is_near and _widens_equations(scheme) else None
-                return replace(scheme, may_give_up=True, max_steps=int(n_steps), patience=patience)
+                return self._limited(scheme, base, left)
         return None
+
+    def _limited(self, scheme: Scheme, base: Run, left: float) -> Scheme:
+        """Say when a refinement is to be given up."""
+        n_steps, patience = affordable_steps(scheme, base, left), None
+        if self._request.settings.acceleration is not None:
+            n_steps = np.clip(n_steps, *_REFINEMENT_STEPS)
+            patience = _PATIENCE if base.error < _NEARLY and _widens_equations(scheme) else None
+        return replace(scheme, may_give_up=True, max_steps=int(n_steps), patience=patience)
 
     def _may_smooth(self, solutions: list[Run], base: Run) -> bool:
         """Tell whether a cubic is to replace a linear spline: unless it has proved worse."""
@@ -171,17 +176,18 @@ class Tabulation(Strategy):
 
     def _attempt(self, scheme: Scheme, base: Run, n_failed: int) -> Scheme | None:
         """Give a refinement its start. After failures, try another start and safer splines."""
-        ways = [replace(scheme, start=FromCoarserMesh(base.fit))]
+        near = replace(scheme, start=FromCoarserMesh(base.fit))
         afresh = replace(scheme, start=self._request.given.start or FromOperator())
-        first = afresh if base.error > 1 else ways[0]
+        first, second = (afresh, near) if base.error > 1 else (near, afresh)
+        traits, safer = scheme.operator.traits, []
         if self.freedom.family and scheme.changes:
-            knots, monotone = scheme.regressor.knots, scheme.operator.traits.monotone
-            safer = [_spline(knots, smooth=False)] + [_spline(knots, False, "clip")] * monotone
-            ways += [first.changed(Change.LINEAR, approximator=spline) for spline in safer]
+            knots = scheme.regressor.knots
+            splines = [_spline(knots, False)] + [_spline(knots, False, "clip")] * traits.monotone
+            safer = [first.changed(Change.LINEAR, approximator=spline) for spline in splines]
         # Policy iteration converges from anywhere. Equations need a good start more than a cubic.
-        if scheme.operator.traits.maximizes or base.error > _NEARLY:
-            place = 1 if scheme.operator.traits.maximizes else 2
-            ways.insert(0 if base.error > 1 else place, afresh)
+        ways = [first, second, *safer]
+        if not (traits.maximizes or base.error > 1):
+            ways = [near, *safer] + [afresh] * bool(base.error > _NEARLY)
         return replace(ways[n_failed], way=n_failed) if n_failed < len(ways) else None
 
 

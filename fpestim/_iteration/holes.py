@@ -23,7 +23,10 @@ class Holes:
         self._steps_left = _MOST_STEPS if applies and self._equations else 0
 
     def around(self, values: Array, targets: Array, accelerated: bool) -> Array | None:
-        """Return the targets, with the old values in the holes; ``None`` if that is not needed."""
+        """Return the targets, with the old values in the holes; ``None`` if that is not needed.
+
+        Once a step has been ``accelerated``, a failure is rather that step's fault.
+        """
         if accelerated or not self._steps_left or np.isfinite(targets).all():
             return None
         holes = ~np.isfinite(targets).all(1, keepdims=True)

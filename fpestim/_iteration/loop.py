@@ -56,7 +56,7 @@ class Loop:
         gamma, stepper, monitor = self.gamma, self.stepper, self.monitor
         for iteration in range(monitor.n_iter + 1, last_iteration + 1):
             raw, targets = gamma.starts_raw, self._targets(values)
-            around = self._holes.around(values, targets, stepper.accelerated)
+            around = self._holes.around(values, targets, stepper.has_accelerated)
             if around is not None and iteration < last_iteration and self._may_fail_again:
                 values = around
                 stepper.forget(relocated=True)

@@ -81,14 +81,15 @@ def _bisect(newton: PointwiseNewton, guess: Array, y: Array) -> None:
     for j in range(m if m <= MAX_BISECTED else 0):
         rows = _unsolved(y)
         rows = rows[np.isfinite(guess[rows]).all(1)]
-        # Solving for the others is costly. It pays at many rows only if a few of them show a jump.
+        # Solving for the others is costly. It pays at many rows only if a few show a jump, or
+        # all have a root.
         few = rows[:: len(rows) // _FEW_ROWS + 1] if m > 1 else rows
         for some in few, np.setdiff1d(rows, few):
             if len(some):
                 along = _Along(newton, guess[some], some, j)
                 found = find_crossings(along.curve, guess[some, j], along.size, *along.bounds)
                 along.settle(y, *found)
-            if np.isnan(newton.memory.jumps[:, j]).all():
+            if np.isnan(newton.memory.jumps[:, j]).all() and np.isnan(y[few]).any():
                 break
 
 

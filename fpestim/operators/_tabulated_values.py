@@ -81,13 +81,15 @@ class TabulatedValues(BoundPostDecision, BoundValueIteration):
         short = self.mesh.short_outcomes if several and not batch.hasty else batch.outcomes
         if (share := short.size / batch.n_nodes) < _WORTH_SHORTENING:
             rough = replace(batch[ALL], outcomes=short, memory=dict(batch.memory))
-            first = Chooser(equations, rough, partial(self.worth, W, rough), None, in_step).choose(
-                None
-            )
+            first = self._search(W, rough, in_step)
             batch = replace(batch, hasty=True, memory={"starts": first.starts})
             trials = first.trials * (share + _SEARCH_ITSELF / batch.n_nodes)
-        found = Chooser(equations, batch, partial(self.worth, W, batch), None, in_step).choose(None)
+        found = self._search(W, batch, in_step)
         return replace(found, trials=found.trials + trials)
+
+    def _search(self, W: Expecting, batch: Batch, in_step: bool) -> Choice:
+        worth = partial(self.worth, W, batch)
+        return Chooser(self.equations, batch, worth, None, in_step).choose(None)
 
     def respond(self, W: Any, batch: Batch) -> Array:
         return self.choose(W, batch, in_step=True)[1][:, None]
