@@ -162,13 +162,13 @@ class Strategy:
         best = solutions[0] if budget is None else most_accurate(solutions, budget)
         if budget is None or not budget.missed(best) or best.estimate.remedy:
             return best
-        advice = self.remedy(best, self._outlook(runs, best, budget))
+        advice = self.remedy(best, self._outlook(runs, budget))
         return best.with_error([replace(one, remedy=advice) for one in best.estimates])
 
-    def _outlook(self, runs: list[Run], best: Run, budget: Budget) -> Outlook:
+    def _outlook(self, runs: list[Run], budget: Budget) -> Outlook:
         """Gather what the runs show of what more work would bring."""
         spent = np.cumsum([self.method.spent(run) for run in runs])
-        solved = [n for n, run in enumerate(runs) if run in self.solutions(runs)]
+        solved = [runs.index(run) for run in self.solutions(runs)]
         larger = budget.larger()
         is_open = larger and self.refine(runs, larger[-1])
         cost = next(b.max_work for b in larger if self.refine(runs, b)) if is_open else None

@@ -94,7 +94,7 @@ def local_peaks(
         found, value = _climb(objective, rows, start[:, 0], lower[:, 0], upper[:, 0])
         y[:, 0], rows = np.where(np.isnan(value), start[:, 0], found), rows[np.isnan(value)]
     if len(rows):  # A kink stays where it is, so the start may be the peak.
-        span = np.where(np.isfinite(upper - lower), upper - lower, 8 * (abs(y) + 1))[rows]
+        span = _span(y, lower, upper)[rows]
         axes = np.eye(y.shape[1])
         moves = np.vstack([0 * axes[:1], axes, -axes])[:, None] * (_BESIDE * span)
         here, *beside = evaluate_copies(
@@ -105,12 +105,17 @@ def local_peaks(
     return y, value
 
 
+def _span(y: Array, lower: Array, upper: Array) -> Array:
+    """The width of the bounds; where that is infinite, of a window around ``y``."""
+    return np.where(np.isfinite(upper - lower), upper - lower, 8 * (abs(y) + 1))
+
+
 def _climb(
     objective: Objective, rows: Array, start: Array, lower: Array, upper: Array
 ) -> tuple[Array, Array]:
     """The smooth peaks, or the bounds, that Newton's method reaches; elsewhere the value is NaN."""
     y, value, live = start.copy(), np.full(len(rows), np.nan), np.arange(len(rows))
-    span = np.where(np.isfinite(upper - lower), upper - lower, 8 * (abs(start) + 1))
+    span = _span(start, lower, upper)
     best = np.full(len(rows), -np.inf)
     for _ in range(_MAX_STEPS):
         x, h, low, high = y[live], _DIFFERENCE * span[live], lower[live], upper[live]

@@ -47,6 +47,11 @@ def clip(y: Array, bounds: Bounds, rows: Rows = ALL) -> Array:
     return y if bounds is None else np.minimum(np.maximum(y, bounds[0][rows]), bounds[1][rows])
 
 
+def local_size(y: Array, scale: Array) -> Array:
+    """The size against which a change in a variable is measured, also where that is zero."""
+    return abs(y) + 0.01 * scale
+
+
 def natural_residual(F: Array, y: Array, bounds: Bounds, unit: Array) -> Array:
     """F, capped by the distance (in ``unit``) to the bound that would excuse it."""
     if bounds is None:
@@ -206,7 +211,7 @@ class PointwiseNewton:
         return -self.memory.inverse * ~self.memory.binding[:, None]
 
     def _size(self, step: Array, y: Array) -> Array:
-        return row_max(abs(step) / (abs(y) + 0.01 * self.scale))
+        return row_max(abs(step) / local_size(y, self.scale))
 
     def _renew(self, y: Array, rows: Array, F: Array | None, roughly: bool, width: Array) -> Array:
         """Take new Jacobians, and return the residuals ``F`` that go with them."""

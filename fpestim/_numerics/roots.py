@@ -9,7 +9,7 @@ import numpy as np
 
 from .arrays import Array
 from .bisection import find_crossings, still_cross
-from .newton import Jacobians, PointwiseNewton, Roughness, clip
+from .newton import Jacobians, PointwiseNewton, Roughness, clip, local_size
 
 #: The rounds of a search that is to give up early.
 FEW_ROUNDS = 6
@@ -113,7 +113,7 @@ class _Along:
         free = np.full(guess.shape, np.inf)
         self._limits = (-free, free) if newton.bounds is None else [b[rows] for b in newton.bounds]
         self.bounds = [limit[:, j] for limit in self._limits]
-        self.size = abs(guess[:, j]) + 0.01 * newton.scale[j]
+        self.size = local_size(guess[:, j], newton.scale[j])
 
     def curve(self, points: Array, which: Array) -> Array:
         owners = np.tile(which, len(points))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -216,12 +216,17 @@ class BoundBellman(BoundOperator):
         found = chooser.choose(table.worth_under(f) if table else None)
         return self._remember(found if in_step else self._without_stalling(f, batch, found), batch)
 
+    @cached_property
+    def _may_stay(self) -> bool:
+        """Whether a state can come back, as it cannot in a finite life."""
+        return not self.stages or any(stage.cyclic for stage in self.stages)
+
     def _without_stalling(self, f: Function, batch: Batch, found: Choice) -> Choice:
         equations = self.equations
         may_stall = equations.discount is None and not equations.aggregates
         if not (may_stall and equations.only_actions and equations.taste_shock is None):
             return found
-        if self.stages and not any(stage.cyclic for stage in self.stages):
+        if not self._may_stay:
             return found
         best = Stalling(equations, partial(self.worth, f), batch).best_actions(found.best[0], f)
         assert equations.actions is not None

@@ -12,6 +12,7 @@ from .._numerics.newton import (
     Jacobians,
     PointwiseNewton,
     clip,
+    local_size,
     natural_residual,
 )
 from .._numerics.roots import find_roots
@@ -103,13 +104,13 @@ class BoundEquilibrium(BoundOperator):
 
     def _beside_jumps(self, f: Function, batch: Batch, y: Array, residual: Array) -> Array:
         """If residuals jump across zero, none is larger than the relative distance to its root."""
-        equations, size = self.equations, abs(y) + 0.01 * self.equations.scale
+        equations = self.equations
         if not (abs(residual) > _LEAST_JUMP).any() or not equations.roughness.jumps:
             return residual
         system, memory = partial(self.residual_at, f, batch), Jacobians.empty(*y.shape)
         bounds, roughness = equations.bounds(batch.X), equations.roughness
         newton = PointwiseNewton(system, bounds, equations.scale, memory, None, roughness)
-        distance = row_max(abs(y - find_roots(newton, y, tuple)) / size)
+        distance = row_max(abs(y - find_roots(newton, y, tuple)) / local_size(y, equations.scale))
         most = np.nan_to_num(distance, nan=np.inf)[:, None]
         return np.clip(residual, -most, most)
 

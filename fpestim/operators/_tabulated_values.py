@@ -1,7 +1,7 @@
 """``PostDecision`` for a ``BellmanModel``."""
 
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -59,10 +59,6 @@ class TabulatedValues(BoundPostDecision, BoundValueIteration):
         discount = np.array(discount)
         discount[rows[equations.does_nothing(batch.X[rows], y[rows])]] = 0
         return discount
-
-    @cached_property
-    def _may_stay(self) -> bool:
-        return not self.stages or any(stage.cyclic for stage in self.stages)
 
     def _values_ahead(self, f: Any, batch: Batch, y: Array) -> Array:
         if not isinstance(f, Expecting):
